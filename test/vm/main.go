@@ -1,127 +1,72 @@
-// Command vm is the test that scripts/test-vm runs inside its guest, on emulated NICs.
+// Command vm is the test that scripts/test-vm runs inside its guest: on emulated NICs, and under real routers.
 package main
 
 import (
+	"flag"
 	"fmt"
-	"net/netip"
 	"os"
+	"regexp"
+	"runtime"
 	"strings"
-	"syscall"
-	"time"
 
-	"github.com/vishvananda/netlink"
-
-	"snoopd/bridge"
-	"snoopd/fdb"
 	"snoopd/test/lab"
 )
 
-var group = netip.MustParseAddr("239.1.1.1")
-
 func main() {
 	// It moves interfaces about, which only the guest's are there for.
-	if cmdline, _ := os.ReadFile("/proc/cmdline"); !strings.Contains(string(cmdline), "snoopd-vm") {
+	cmdline, _ := os.ReadFile("/proc/cmdline")
+	if !strings.Contains(string(cmdline), "snoopd-vm") {
 		fmt.Println("run this through scripts/test-vm")
 		os.Exit(1)
 	}
-	test(0, "virtio_net", bridge.XDP)
-	test(1, "e1000", bridge.TC)
-	fmt.Println("snoopd-vm: PASS")
-}
+	cases := flag.String("cases", "", "run only the router cases whose names match this `regexp`")
+	flag.Parse()
+	selected, err := regexp.Compile(*cases)
+	if err != nil {
+		die("%v", err)
+	}
 
-// nic finds an end of a cable by the MAC address that scripts/test-vm gave it.
-func nic(l *lab.Lab, model, cable, end int) netlink.Link {
-	links, err := netlink.LinkList()
-	l.Check(err)
-	for _, link := range links {
-		if link.Attrs().HardwareAddr.String() == fmt.Sprintf("52:54:00:%02d:%02d:%02d", model, cable, end) {
-			return link
+	var failed []string
+	for _, part := range flag.Args() {
+		switch part {
+		case "nics":
+			failed = append(failed, testNICs()...)
+		case "routers":
+			failed = append(failed, testRouters(selected)...)
+		default:
+			die("no part is named %q", part)
 		}
 	}
-	l.Check(fmt.Errorf("no NIC %d/%d/%d", model, cable, end))
-	return nil
+	if len(failed) > 0 {
+		die("%d failed:\n\t%s", len(failed), strings.Join(failed, "\n\t"))
+	}
+	say("PASS")
 }
 
-func test(model int, driver string, want bridge.Datapath) {
-	var l *lab.Lab
-	l = lab.New("/bin/snoopd", "", func(err error) {
-		fmt.Printf("snoopd-vm: FAIL on %s: %v\n%s", driver, err, l.Logs())
-		os.Exit(1)
-	})
-	defer l.Close()
-	box := l.NewNet()
-	var hosts []*lab.Host
-	var ports []string
-	for cable := range 3 {
-		h := l.NewHost(fmt.Sprint("p", cable))
-		box.Adopt(nic(l, model, cable, 0), h.Name)
-		box.SetUp(h.Name, true)
-		h.Adopt(nic(l, model, cable, 1), h.Device)
-		h.Check(h.Netlink.SetPromiscOn(h.Link(h.Device))) // so that its tap sees what the NIC would filter
-		if driver == "e1000" {
-			h.Offloads(h.Device, false, "rx-vlan-hw-parse") // or its tap would not see a tag's priority
-		}
-		h.Configure()
-		hosts, ports = append(hosts, h), append(ports, h.Name)
-	}
-	passed := func(what string) { fmt.Printf("snoopd-vm: %s: %s\n", driver, what) }
-	start := func(want bridge.Datapath, args ...string) *lab.Daemon {
-		d := box.Run(append(args, ports...)...).Settle()
-		if st := d.Status(); st.Datapath != want {
-			l.Check(fmt.Errorf("the datapath is %s: %s", st.Datapath, st.DatapathReason))
-		}
-		return d
-	}
+func say(format string, args ...any) { fmt.Printf("snoopd-vm: "+format+"\n", args...) }
 
-	d := start(want)
-	passed("auto picks " + string(want) + ": " + d.Status().DatapathReason)
-	switches(l, hosts)
-	passed("joins, leaves, TCP and tagged frames")
-	d.Stop(syscall.SIGKILL)
-	time.Sleep(time.Second) // the kernel empties the program array in a work queue
-	l.Check(hosts[0].Probe(netip.MustParseAddr("224.0.0.99"), hosts))
-	passed("nothing is forwarded after SIGKILL")
-
-	d = start(want, "--hitless")
-	receiver, stream := hosts[1].Join(group), hosts[0].Stream(group)
-	unbroken := receiver.Follow(stream)
-	d.Stop(syscall.SIGKILL)
-	d.Launch().Settle()
-	unbroken()
-	stream.Stop()
-	receiver.Leave()
-	d.Ctl("detach")
-	l.Check(hosts[0].Probe(netip.MustParseAddr("224.0.0.99"), hosts))
-	passed("a hitless restart, and detach")
-
-	d = start(bridge.Packet, "--datapath", "packet")
-	switches(l, hosts)
-	d.Stop(syscall.SIGTERM)
-	passed("the packet datapath")
+func die(format string, args ...any) {
+	say("FAIL: "+format, args...)
+	os.Exit(1)
 }
 
-func switches(l *lab.Lab, h []*lab.Host) {
-	reaches := func(want ...*lab.Host) {
-		l.Eventually(lab.Patience, func() error { return h[0].Probe(group, h, want...) })
-	}
-	reaches()
-	first, second, stream := h[1].Join(group), h[2].Join(group, h[0]), h[0].Stream(group)
-	first.Follow(stream)
-	unbroken := second.Follow(stream)
-	reaches(h[1], h[2])
-	first.Leave()
-	reaches(h[2])
-	unbroken()
-	stream.Stop()
-	second.Leave()
-	reaches()
-
-	h[0].Transfer(h[1], h[1].IP, 2<<20)
-	plain := lab.Ethernet(lab.Broadcast, h[0].MAC, 0x88b5, make([]byte, 1500))
-	for _, frame := range [][]byte{lab.InVLAN(plain, 0xa00a), lab.Tagged(lab.InVLAN(plain[:100], 10), fdb.TPIDService, 20)} {
-		l.Eventually(lab.Patience, func() error { return h[0].ProbeFrame(frame, frame, h, h[1], h[2]) })
-	}
-	if n := h[1].Tap().Copies(plain); n > 0 {
-		l.Check(fmt.Errorf("%d frames lost their tag", n))
-	}
+// runCase runs test in a lab of its own. A failure ends only that case.
+func runCase(name, datapath string, test func(*lab.Lab)) (passed bool) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		var l *lab.Lab
+		l = lab.New("/bin/snoopd", datapath, func(err error) {
+			say("%s: FAIL: %v", name, err)
+			if l != nil {
+				fmt.Print(l.Logs())
+			}
+			runtime.Goexit()
+		})
+		defer l.Close()
+		test(l)
+		passed = true
+	}()
+	<-done
+	return passed
 }
