@@ -92,7 +92,7 @@ func (r random) frame() []byte {
 	} else if b = append(append(b, 0x86, 0xdd, 0x60, 0, 0, 0, 0, 0, protocol, 1), ends...); protocol == 0 {
 		b = append(b, pick[byte](r, 58, 103, 17), byte(r.IntN(2)), 0, 0, 0, 0, 0, 0)
 	}
-	b = append(b, slices.Repeat([]byte{pick[byte](r, 0x11, 0x16, 0x22, 0x1f, 130, 132, 135, 143, 151, 153)}, pick(r, 8, 30, 60, 80, 82, 84, 86))...)
+	b = append(b, slices.Repeat([]byte{pick[byte](r, 0x11, 0x16, 0x22, 0x1f, 130, 132, 135, 143, 151, 152, 153)}, pick(r, 8, 30, 60, 80, 82, 84, 86))...)
 	if r.IntN(10) == 0 {
 		b[r.IntN(len(b))] = byte(r.Uint32())
 	}

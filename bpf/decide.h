@@ -89,7 +89,7 @@ static __always_inline enum class classify6(struct frame f, __u32 at, bool to_gr
 	if (next == ICMPV6 && load_slowly(f, at, &type, 1)) {
 		if ((type >= 130 && type <= 132) || type == 143)
 			return CONTROL;
-		announces = type == 151 || type == 153;
+		announces = type >= 151 && type <= 153;
 	}
 	if (!to_group || to_all || (ip[6] & 0xff) != 0xff)
 		return PLAIN;
@@ -164,6 +164,19 @@ static __always_inline void keep_listeners(const struct config *cfg, const struc
 	EACH_WORD(w) v->ports[w] &= wanted[w];
 }
 
+/* announce_move tells the daemon, unless it has yet to take the same news of this port. */
+static __always_inline void announce_move(struct config *cfg, const struct verdict *v)
+{
+	struct port *to = &cfg->ports[v->port & 0xff];
+	struct move move = { v->port, v->vlan };
+
+	if (*(volatile __u32 *)&to->moved == v->vlan + 1)
+		return;
+	to->moved = v->vlan + 1;
+	if (bpf_ringbuf_output(&moves, &move, sizeof(move), 0))
+		to->moved = 0;
+}
+
 static __always_inline void learn(struct config *cfg, struct verdict *v, __u64 key, __u64 now)
 {
 	__u32 place = v->port | (__u32)cfg->ports[v->port & 0xff].epoch << 16;
@@ -183,6 +196,8 @@ static __always_inline void learn(struct config *cfg, struct verdict *v, __u64 k
 			st->seen = now;
 		if (st->place == place && age < AGEING_NS)
 			return;
+		if ((st->place ^ place) & 0xff)
+			announce_move(cfg, v);
 		st->place = place;
 	}
 	__sync_fetch_and_add(&cfg->version, 1);

@@ -33,7 +33,12 @@ struct port {
 	__u32 mtu;
 	__u16 vlan;
 	__u16 epoch;
-	__u32 unused;
+	__u32 moved; /* the VLAN plus one of a move here that the daemon has yet to read */
+};
+
+/* A station has come to this port from another. */
+struct move {
+	__u16 port, vlan;
 };
 
 struct multicast {
@@ -199,6 +204,11 @@ struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, 65536);
 } wanted SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 65536);
+} moves SEC(".maps");
 
 /* The kernel empties this when the daemon dies. See snoopd_gate. */
 struct {

@@ -34,7 +34,7 @@ type kernelConfig struct {
 		Mtu     uint32
 		Vlan    uint16
 		Epoch   uint16
-		Unused  uint32
+		Moved   uint32
 	}
 	_     [4]byte
 	Vlans [4096]struct {
@@ -155,6 +155,7 @@ const (
 	kernelMapFlows       = "flows"
 	kernelMapGroups4     = "groups4"
 	kernelMapGroups6     = "groups6"
+	kernelMapMoves       = "moves"
 	kernelMapPortOf      = "port_of"
 	kernelMapProbe       = "probe"
 	kernelMapStations    = "stations"
@@ -228,6 +229,7 @@ type kernelMapSpecs struct {
 	Flows    *ebpf.MapSpec `ebpf:"flows"`
 	Groups4  *ebpf.MapSpec `ebpf:"groups4"`
 	Groups6  *ebpf.MapSpec `ebpf:"groups6"`
+	Moves    *ebpf.MapSpec `ebpf:"moves"`
 	PortOf   *ebpf.MapSpec `ebpf:"port_of"`
 	Probe    *ebpf.MapSpec `ebpf:"probe"`
 	Stations *ebpf.MapSpec `ebpf:"stations"`
@@ -269,6 +271,7 @@ type kernelMaps struct {
 	Flows    *ebpf.Map `ebpf:"flows"`
 	Groups4  *ebpf.Map `ebpf:"groups4"`
 	Groups6  *ebpf.Map `ebpf:"groups6"`
+	Moves    *ebpf.Map `ebpf:"moves"`
 	PortOf   *ebpf.Map `ebpf:"port_of"`
 	Probe    *ebpf.Map `ebpf:"probe"`
 	Stations *ebpf.Map `ebpf:"stations"`
@@ -286,6 +289,7 @@ func (m *kernelMaps) Close() error {
 		m.Flows,
 		m.Groups4,
 		m.Groups6,
+		m.Moves,
 		m.PortOf,
 		m.Probe,
 		m.Stations,

@@ -3,6 +3,7 @@ package bridge
 import (
 	"encoding/binary"
 	"errors"
+	"net/netip"
 	"time"
 
 	"snoopd/fdb"
@@ -105,7 +106,20 @@ func (m *message) parse(f *fdb.Frame) (err error) {
 			return igmp.ErrNotControl
 		}
 	}
+	if err == nil && m.Kind == igmp.Query && !reachesGroup([6]byte(f.Data), m.Destination) {
+		m.Stray = true
+	}
 	return err
+}
+
+// reachesGroup reports whether a group's members take a frame sent to mac (RFC 1112 6.4, RFC 2464 7).
+func reachesGroup(mac [6]byte, group netip.Addr) bool {
+	b := group.As16()
+	want := [6]byte{0x33, 0x33, b[12], b[13], b[14], b[15]}
+	if group.Is4() {
+		want = [6]byte{0x01, 0x00, 0x5e, b[13] & 0x7f, b[14], b[15]}
+	}
+	return mac == want || mac == [6]byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 }
 
 // isTopologyChange reads a BPDU from its LLC header on (IEEE 802.1D 9.3).

@@ -28,6 +28,9 @@ func (s *Switch) forward(w *wire, b *batch) (kept bool) {
 		if v.NotLearned {
 			c.NotLearned++
 		}
+		if v.Moved {
+			s.moves.add(fdb.Move{Port: w.port, VLAN: v.VLAN})
+		}
 		if watching && v.Class == fdb.Stream {
 			w.traffic.count(v.Stream, f.segments(), length)
 		}

@@ -64,9 +64,13 @@ func (s *Switch) announceWarnings(known map[string]bool) map[string]bool {
 // sweepMACs removes the stations that no longer count, and of the others those
 // that visit, if not nil, selects.
 func (s *Switch) sweepMACs(visit func(fdb.Station) (remove bool)) (err error) {
-	kept := int64(0)
+	kept, departed := int64(0), 0
 	remove := func(st fdb.Station) bool {
-		if !s.table.Settings().Current(st) || visit != nil && visit(st) {
+		if !s.table.Settings().Current(st) {
+			departed++
+			return departed > maxDeparted || st.Age >= fdb.Ageing
+		}
+		if visit != nil && visit(st) {
 			return true
 		}
 		kept++

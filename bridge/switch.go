@@ -27,6 +27,7 @@ type Switch struct {
 
 	wires    wires
 	events   events
+	moves    *moves
 	watchers watchers
 	stations atomic.Int64 // at the last sweep
 
@@ -88,7 +89,7 @@ func Start(cfg Config) (*Switch, error) {
 
 func start(cfg Config, path pathState) (_ *Switch, err error) {
 	s := &Switch{
-		started: time.Now(), log: cfg.Log, path: path,
+		started: time.Now(), log: cfg.Log, path: path, moves: newMoves(),
 		turns: make(chan *turn, 4*MaxPorts), calls: make(chan func()), sweepNow: make(chan struct{}, 1),
 		stop: make(chan struct{}), stopped: make(chan struct{}), quit: make(chan struct{}),
 		links: links{}, refused: map[string]refusal{}, static: map[staticKey]snoop.Filter{},
@@ -133,6 +134,7 @@ func start(cfg Config, path pathState) (_ *Switch, err error) {
 	go s.logEvents(logged) // not waited for: it may be stuck on a full pipe
 	s.workers.Go(func() { s.followLinks(updates) })
 	s.workers.Go(s.housekeep)
+	s.workers.Go(s.followMoves)
 	if s.kernel != nil {
 		s.workers.Go(s.followXDPFeatures)
 	}

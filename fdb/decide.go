@@ -40,6 +40,7 @@ type Verdict struct {
 	TooBig          PortSet  // would have got it, but for their MTU
 	Stream          GroupKey // of class Stream
 	NotLearned      bool     // the MAC table is full
+	Moved           bool     // the source was last seen on another port
 }
 
 // Classify finds a frame's VLAN and class without changing the table. Ports is
@@ -108,7 +109,8 @@ func (t *Table) Decide(f *Frame, now time.Duration, v *Verdict) {
 		return
 	}
 	if src := f.Data[6:12]; [6]byte(src) != [6]byte{} {
-		v.NotLearned = !t.macs.learn(stationKey(v.VLAN, src), f.Port, s.Ports[f.Port].Epoch, now)
+		known, moved := t.macs.learn(stationKey(v.VLAN, src), f.Port, s.Ports[f.Port].Epoch, now)
+		v.NotLearned, v.Moved = !known, moved
 	}
 	switch {
 	case v.Class == Control:

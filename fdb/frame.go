@@ -59,7 +59,7 @@ const (
 	Plain   Class = iota // switched by its MAC address
 	Stream               // IP multicast data
 	Control              // IGMP or MLD: the engine forwards it
-	Notice               // flooded, and the engine gets a copy: BPDUs and routers' announcements
+	Notice               // flooded, and the engine gets a copy: BPDUs, PIM hellos and IPv6's router discovery
 )
 
 // classifyIPv4 fills key for a Stream.
@@ -103,7 +103,7 @@ func classifyIPv6(ip []byte, toGroup, toAll bool, key *GroupKey) Class {
 		switch ip[at] {
 		case 130, 131, 132, 143:
 			return Control
-		case 151, 153:
+		case 151, 152, 153: // RFC 4286
 			announces = true
 		}
 	}

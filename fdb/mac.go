@@ -24,6 +24,12 @@ type Station struct {
 	Age   time.Duration
 }
 
+// Move says that a station has come to Port from another.
+type Move struct {
+	Port int
+	VLAN uint16
+}
+
 // StationKey is a MAC address in the low 48 bits, little-endian, and its VLAN above.
 type StationKey uint64
 
@@ -57,25 +63,27 @@ func unpackStation(key StationKey, word uint64, now time.Duration) Station {
 	return Station{key, int(word & 0xff), uint16(word >> 8), max(0, now-time.Duration(word>>24)*time.Millisecond)}
 }
 
-// learn reports false if the table is full.
-func (m *macTable) learn(key StationKey, port int, epoch uint16, now time.Duration) bool {
+// learn reports whether the station is now known, which it is not if the table
+// is full, and whether it was last seen on another port.
+func (m *macTable) learn(key StationKey, port int, epoch uint16, now time.Duration) (known, moved bool) {
 	word := packStation(port, epoch, now)
 	if n := m.hash.get(key); n != nil {
-		if st := unpackStation(key, n.value.Load(), now); st.Port != port || st.Epoch != epoch || st.Age > refreshAfter {
+		st := unpackStation(key, n.value.Load(), now)
+		if st.Port != port || st.Epoch != epoch || st.Age > refreshAfter {
 			n.value.Store(word)
 		}
-		return true
+		return true, st.Port != port
 	}
 	if m.size.Add(1) > MaxStations {
 		m.size.Add(-1)
-		return false
+		return false, false
 	}
 	n := &node[StationKey, atomic.Uint64]{key: key}
 	n.value.Store(word)
 	if !m.hash.insert(n) {
 		m.size.Add(-1)
 	}
-	return true
+	return true, false
 }
 
 // Sweep shows every station to remove, and removes those for which it returns

@@ -84,5 +84,9 @@ type Packet struct {
 	// ZeroChecksum marks an IPv4 header whose checksum was left unfilled, as
 	// in a capture made on the sender. On the wire it is damage.
 	ZeroChecksum bool
+	// Stray marks a query that hosts discard for its headers: MLD with a hop limit
+	// above 1 or without Router Alert (RFC 3810 6.2). A caller that sees the frame
+	// sets it for one that is not sent to its group's MAC address.
+	Stray bool
 	Message
 }

@@ -2,6 +2,7 @@ package snoop
 
 import (
 	"net/netip"
+	"reflect"
 	"slices"
 	"time"
 )
@@ -30,9 +31,15 @@ type domain struct {
 	// intervals that no longer apply.
 	hold instant
 
-	routers  map[*port][]router
-	settling map[*port]*settling
-	members  map[*port]*member // the proxy, towards each router port
+	started     instant // when snooping did
+	routerHeard instant // the last sign of a router, or of a querier with an address
+	nextRelay   instant
+	switches    map[netip.Addr]instant // addresses known to be no router's, and until when
+
+	fixedRouters []*port // by their settings
+	routers      map[*port][]router
+	settling     map[*port]*settling
+	members      map[*port]*member // the proxy, towards each router port
 
 	published *Forwarding
 }
@@ -50,6 +57,7 @@ func (e *Engine) domain(vlan uint16, family Family) *domain {
 		d = &domain{
 			domainKey: key, e: e,
 			routers: map[*port][]router{}, settling: map[*port]*settling{}, members: map[*port]*member{},
+			switches: map[netip.Addr]instant{},
 		}
 		e.domains[key] = d
 		d.configure()
@@ -86,26 +94,33 @@ func (d *domain) configure() {
 	switch {
 	case !d.cfg.Snooping:
 		for p := range d.ports {
-			d.dropPort(p, "snooping is off")
+			d.dropPort(p, "snooping is off", endedConfig)
 		}
-		d.update() // flood before the members go
-		for r := range d.records {
-			d.e.forget(r, endedConfig)
-		}
-		return
 	case !old.Snooping:
-		d.settleAll("snooping has just started")
-	case old.SnoopLinkScope != d.cfg.SnoopLinkScope || old.Proxy != d.cfg.Proxy:
-		d.settleAll("the settings changed")
-	}
-	if old.Snooping && (old.Address != d.cfg.Address || old.Version != d.cfg.Version || old.Robustness != d.cfg.Robustness ||
-		old.QueryInterval != d.cfg.QueryInterval || old.QueryResponseInterval != d.cfg.QueryResponseInterval) {
-		d.holdFor(d.responseInterval())
-		if d.nextQuery != 0 {
-			d.nextQuery = d.e.now
-		}
+		d.started = d.e.now
+		d.askAll(needRouters, "snooping has just started")
+	case !reflect.DeepEqual(old, d.cfg):
+		d.reconfigure(old)
 	}
 	d.update()
+}
+
+// reconfigure asks every port, since any setting can change what is refused or who must hear it.
+func (d *domain) reconfigure(old Protocol) {
+	d.elect()
+	d.askAgain()
+	if old.SnoopLinkScope != d.cfg.SnoopLinkScope {
+		d.askAll(needFlood, "the settings changed")
+	} else {
+		d.askAll(needHosts, "the settings changed")
+	}
+	if old.Address != d.cfg.Address || old.Proxy != d.cfg.Proxy {
+		clear(d.members) // they start again, with what they now report
+	}
+	d.holdFor(d.responseInterval()) // the timers were set for the old intervals
+	if d.nextQuery != 0 {
+		d.nextQuery = d.e.now
+	}
 }
 
 func (d *domain) holdFor(response time.Duration) {
@@ -131,24 +146,41 @@ func (d *domain) records(yield func(*record) bool) {
 	}
 }
 
-func (d *domain) portChanged(p *port, old PortConfig) {
+func (d *domain) portConfigured(p *port, old PortConfig) {
+	const reason = "its settings changed"
 	switch {
 	case !p.cfg.Carries(d.vlan):
-		d.dropPort(p, "port left the VLAN")
-	case p.cfg.Router == RouterNever:
-		d.dropRouters(p, "router is set to never")
-	}
-	if !old.Carries(d.vlan) || old.Router != p.cfg.Router || old.MaxGroups != p.cfg.MaxGroups ||
-		!slices.Equal(old.Allow, p.cfg.Allow) || !slices.Equal(old.Deny, p.cfg.Deny) {
-		// Only ask where a policy changed: a flood would hand over denied groups.
-		flood := !old.Carries(d.vlan) || old.Router == RouterAlways
-		d.ask(p, "its settings changed", flood)
+		d.dropPort(p, "port left the VLAN", endedConfig)
+	case !old.Carries(d.vlan):
+		d.linkCameUp(p, reason)
+	case old.Router != p.cfg.Router:
+		if p.cfg.Router == RouterNever {
+			d.dropRouters(p, "router is set to never")
+		}
+		d.update()
+		d.linkCameUp(p, reason)
+	case old.MaxGroups != p.cfg.MaxGroups || !slices.Equal(old.Allow, p.cfg.Allow) || !slices.Equal(old.Deny, p.cfg.Deny):
+		d.ask(p, needHosts, reason) // a flood would hand over denied groups
+		d.urgeQuerier()
 	}
 	d.update()
 }
 
-func (d *domain) dropPort(p *port, cause string) {
+// linkCameUp finds out what is behind p. If that is a router, it must hear of the members.
+func (d *domain) linkCameUp(p *port, reason string) {
+	if !p.up || !p.cfg.Carries(d.vlan) {
+		return
+	}
+	d.ask(p, needRouters, reason)
+	if d.isRouter(p) {
+		d.askFor(p)
+	}
+	d.urgeQuerier()
+}
+
+func (d *domain) dropPort(p *port, cause string, end ending) {
 	d.dropRouters(p, cause)
+	d.discard(p, end)
 	delete(d.settling, p)
 }
 
@@ -158,6 +190,7 @@ func (d *domain) advance() {
 	d.elect()
 	d.sendGeneralQuery()
 	d.advanceSettling()
+	d.relay()
 	for p := range d.ports {
 		if m := d.members[p]; m != nil {
 			d.advanceMember(p, m)
@@ -170,22 +203,26 @@ func (d *domain) advance() {
 func (d *domain) update() {
 	d.elect()
 	f := Forwarding{Family: d.family, Snooping: d.cfg.Snooping, FloodAll: !d.elected.exists()}
-	next := earliest(never, d.nextQuery)
+	next := earliest(earliest(never, d.nextQuery), d.nextRelay)
 	for _, q := range d.queriers {
 		next = min(next, q.expires)
 	}
 	d.syncMembers()
+	d.fixedRouters = d.fixedRouters[:0]
 	for p := range d.e.allPorts {
 		if !p.cfg.Carries(d.vlan) {
 			f.Outside = append(f.Outside, p.id)
 			continue
 		}
+		if p.cfg.Router == RouterAlways {
+			d.fixedRouters = append(d.fixedRouters, p)
+		}
 		s := d.settling[p]
-		if d.isRouter(p) || s != nil && s.flood {
+		if d.isRouter(p) || s.floods() {
 			f.Always = append(f.Always, p.id)
 		}
 		if s != nil {
-			next = earliest(min(next, s.until), s.askAt)
+			next = min(next, s.deadline())
 		}
 		for _, r := range d.routers[p] {
 			next = min(next, r.expires)

@@ -10,6 +10,7 @@ package snoop
 import (
 	"math/rand/v2"
 	"net/netip"
+	"reflect"
 	"time"
 
 	"snoopd/igmp"
@@ -75,6 +76,8 @@ type Engine struct {
 	recordTimers timers[*record]
 	domainTimers timers[*domain]
 	topology     topologyState
+	lastChange   instant   // the latest of the ports' changed
+	sweeps       []*roster // with stale records to forget
 
 	records, tracked int // against cfg.Limits
 	overflows        [numLimits]uint64
@@ -98,10 +101,16 @@ func New(now time.Time, cfg Config) *Engine {
 // Configure replaces the settings and keeps what was learned.
 func (e *Engine) Configure(now time.Time, cfg Config) {
 	e.clock(now)
+	remapped := !reflect.DeepEqual(e.cfg.SSMMaps, cfg.SSMMaps)
 	e.cfg = cfg
 	for _, d := range e.sortedDomains() {
 		d.configure()
+		if remapped {
+			d.askAll(needHosts, "the settings changed")
+			d.update()
+		}
 	}
+	e.sweep(sweepAtOnce)
 	for _, v := range cfg.VLANs {
 		e.nameVLAN(v.ID)
 	}
@@ -117,6 +126,9 @@ func (e *Engine) clock(now time.Time) {
 }
 
 func (e *Engine) deadline() instant {
+	if len(e.sweeps) > 0 {
+		return e.now
+	}
 	return earliest(min(e.recordTimers.next(), e.domainTimers.next()), e.topology.deferred)
 }
 
@@ -144,6 +156,8 @@ func (e *Engine) Advance(now time.Time) {
 			e.domainTimers[0].advance()
 		case e.recordTimers.next() <= e.now:
 			e.advanceRecord(e.recordTimers[0])
+		case len(e.sweeps) > 0:
+			e.sweep(1)
 		default:
 			return
 		}

@@ -3,7 +3,6 @@ package snoop
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 	"time"
 
@@ -44,7 +43,10 @@ func (e *Engine) Explain(now time.Time, id Port, vlan uint16, group, source neti
 	if r.static != nil {
 		parts = append(parts, "static entry"+describe(*r.static))
 	}
-	if r.learned() {
+	switch {
+	case r.stale():
+		parts = append(parts, fmt.Sprintf("the membership of %v is about to go: %s", r.reporter, endingText[r.roster.end].cause))
+	case r.learned():
 		parts = append(parts, e.explainRecord(r, source))
 	}
 	x.Member = strings.Join(parts, "; ")
@@ -70,7 +72,7 @@ func (e *Engine) explainRecord(r *record, source netip.Addr) string {
 	if r.widened {
 		text += ", past a source limit, so from every source"
 	}
-	if slices.ContainsFunc(e.cfg.SSMMaps, func(m SSMMap) bool { return m.Groups.Contains(r.group) }) {
+	if e.mapped(r.group) {
 		text += ", under an ssm_map"
 	}
 	expires, checking := r.lastTimer(), r.checking
@@ -116,28 +118,24 @@ func (e *Engine) explainAlways(p *port, key domainKey) string {
 		return "flooded: " + reason
 	}
 	role := "router port"
-	if d.members[p] != nil {
+	if d.members[p] != nil && d.proxies() {
 		role += " that the proxy reports to"
 	}
 	if p.cfg.Router == RouterAlways {
 		return role + ", set by hand in the config or with --router-port"
 	}
 	if routers := d.routers[p]; len(routers) > 0 {
-		r := longestLived(routers)
+		r := plainest(routers)
 		text := fmt.Sprintf("%s, learned from %s from %v", role, learnedText[r.how].text, r.address)
 		if r.expires != never {
 			text += "; expires in " + span(r.expires-e.now)
 		}
 		return text
 	}
-	if s := d.settling[p]; s != nil && s.flood {
+	if s := d.settling[p]; s.floods() {
 		return "flooded: " + e.settleReason(s)
 	}
 	return ""
-}
-
-func longestLived(routers []router) router {
-	return slices.MaxFunc(routers, func(a, b router) int { return int(min(max(a.expires-b.expires, -1), 1)) })
 }
 
 // floodReason says why a whole VLAN floods, if it does. d may be nil.
@@ -171,14 +169,15 @@ func describe(f Filter) string {
 	return " for any source"
 }
 
-func list(addrs []netip.Addr) string {
+// list names a few items, and counts the rest.
+func list[T netip.Addr | string](items []T) string {
 	const most = 4
 	var names []string
-	for _, a := range addrs[:min(len(addrs), most)] {
-		names = append(names, a.String())
+	for _, item := range items[:min(len(items), most)] {
+		names = append(names, fmt.Sprint(item))
 	}
-	if len(addrs) > most {
-		return fmt.Sprintf("%s and %d more", strings.Join(names, ", "), len(addrs)-most)
+	if len(items) > most {
+		return fmt.Sprintf("%s and %d more", strings.Join(names, ", "), len(items)-most)
 	}
 	return strings.Join(names, ", ")
 }

@@ -1,6 +1,7 @@
 package snoop
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -132,10 +133,10 @@ func (h *harness) wait(d time.Duration) {
 	h.Advance(end)
 }
 
-// take returns and forgets the IGMP messages sent, but for solicitations.
+// take returns and forgets the IGMP messages sent, but for those of RFC 4286.
 func (h *harness) take() []sent {
 	h.drain()
-	all := slices.DeleteFunc(h.sent, func(s sent) bool { return !s.Source.Is4() || s.Message.Kind == igmp.Solicitation })
+	all := slices.DeleteFunc(h.sent, func(s sent) bool { return !s.Source.Is4() || s.Message.Kind > igmp.Leave })
 	h.sent = nil
 	return all
 }
@@ -152,8 +153,12 @@ func (h *harness) specific() string {
 }
 
 func (h *harness) hear(port Port, from netip.Addr, m igmp.Message) Verdict {
-	b := from.As16()
-	v := h.Receive(h.now, &Input{Port: port, MAC: [6]byte(b[10:]), Packet: igmp.Packet{Source: from, Destination: group, RouterAlert: true, Message: m}})
+	return h.receive(port, igmp.Packet{Source: from, Destination: cmp.Or(m.Group, allHosts[FamilyOf(from)]), RouterAlert: true, Message: m})
+}
+
+func (h *harness) receive(port Port, pkt igmp.Packet) Verdict {
+	b := pkt.Source.As16()
+	v := h.Receive(h.now, &Input{Port: port, MAC: [6]byte(b[10:]), Packet: pkt})
 	v.To = slices.Clone(v.To)
 	h.drain()
 	return v
@@ -202,6 +207,16 @@ func (h *harness) is(want string) {
 func (h *harness) floods(port Port) bool {
 	f := h.flood[domainKey{0, IGMP}]
 	return f.FloodAll || slices.Contains(f.Always, port)
+}
+
+// routerPorts names IGMP's router ports.
+func (h *harness) routerPorts() (names []string) {
+	for _, r := range h.Routers(h.now) {
+		if r.Protocol == "igmp" {
+			names = append(names, r.Port)
+		}
+	}
+	return names
 }
 
 func (h *harness) gets(port Port, g, source netip.Addr) bool {

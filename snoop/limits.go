@@ -1,6 +1,9 @@
 package snoop
 
-import "net/netip"
+import (
+	"net/netip"
+	"slices"
+)
 
 type limit uint8
 
@@ -12,17 +15,30 @@ const (
 	numLimits
 )
 
-// admit decides on a group that is new on p.
-func (e *Engine) admit(p *port, group netip.Addr) Refusal {
-	switch why := p.policy(group); {
-	case why != Accepted:
+// admit decides on a group that is new on p. Stale records make way for it.
+func (d *domain) admit(p *port, group netip.Addr) Refusal {
+	if why := p.policy(group); why != Accepted {
 		return why
-	case p.joined >= p.maxGroups():
-		return RefusedPortFull
-	case !e.hasRoom(p, 1):
-		return RefusedTableFull
+	}
+	for d.portFull(p, group) {
+		if !d.e.evict(p) {
+			return RefusedPortFull
+		}
+	}
+	for !d.e.hasRoom(p, 1) {
+		if !slices.ContainsFunc(d.e.ports, func(q *port) bool { return q != nil && d.e.evict(q) }) {
+			return RefusedTableFull
+		}
 	}
 	return Accepted
+}
+
+// portFull spares max_groups the groups that flood anyway. They have a bound of their own.
+func (d *domain) portFull(p *port, group netip.Addr) bool {
+	if d.filters(group) {
+		return p.joined >= p.maxGroups()
+	}
+	return p.unfiltered >= DefaultMaxGroups
 }
 
 func (e *Engine) hasRoom(p *port, n int) bool {
@@ -58,10 +74,20 @@ func (e *Engine) account(r *record) {
 	if r.learned() {
 		size = 1 + len(r.sources)
 	}
-	r.port.joined += min(size, 1) - min(int(r.counted), 1)
+	*r.groupCount() -= min(int(r.counted), 1)
+	r.limited = r.domain.filters(r.group)
+	*r.groupCount() += min(size, 1)
 	r.port.records += size - int(r.counted)
 	e.records += size - int(r.counted)
 	r.counted = int32(size)
+}
+
+// groupCount returns the port's count that r is part of.
+func (r *record) groupCount() *int {
+	if r.limited {
+		return &r.port.joined
+	}
+	return &r.port.unfiltered
 }
 
 // Usage returns the size of the engine's tables. A limit that applies to each
@@ -83,7 +109,7 @@ func (e *Engine) Usage() []Usage {
 // Groups returns how many groups a port has.
 func (e *Engine) Groups(id Port) int {
 	if p := e.port(id); p != nil {
-		return len(p.groups)
+		return len(p.groups) - p.stale
 	}
 	return 0
 }

@@ -11,10 +11,9 @@ import (
 )
 
 const (
-	unsolicitedInterval    = time.Second      // RFC 3376 8.11
-	oldUnsolicitedInterval = 10 * time.Second // RFC 2236 8.10
-	maxPendingSources      = 4096             // RFC 3376 9.1: past it, answer for the whole group
-	memberBudget           = 1024             // groups served by one advance
+	unsolicitedInterval = time.Second // RFC 3376 8.11; RFC 2236's 10 s would leave a lost join unmended for as long
+	maxPendingSources   = 4096        // RFC 3376 9.1: past it, answer for the whole group
+	memberBudget        = 1024        // groups served by one advance
 )
 
 // member is the group-member side of the protocol on one link: RFC 3376
@@ -48,7 +47,6 @@ type memberGroup struct {
 	answerAt instant      // the group timer
 	asked    []netip.Addr // the recorded sources; empty for a group-specific query
 
-	reportedLast bool // RFC 2236: only the last reporter sends a leave
 }
 
 func newMember(family Family, r *rand.Rand) *member {
@@ -174,18 +172,9 @@ func (m *member) heardOldQuery(now instant, q igmp.Message) {
 		start(g, limit)
 	}
 	if !q.Group.IsValid() {
-		for _, g := range m.groups {
-			start(g, limit)
+		for _, group := range slices.SortedFunc(maps.Keys(m.groups), netip.Addr.Compare) { // so that a seed repeats a run
+			start(m.groups[group], limit)
 		}
-	}
-}
-
-// heardReport suppresses our answer where another old host has given it.
-func (m *member) heardReport(now instant, group netip.Addr) {
-	m.updateMode(now)
-	if g := m.groups[group]; g != nil && m.mode != igmp.V3 && g.answerAt != 0 {
-		g.answerAt, g.reportedLast = 0, false
-		m.schedule(g)
 	}
 }
 
@@ -268,7 +257,7 @@ func (m *member) appendRecords(records []igmp.Record, now instant, g *memberGrou
 func (m *member) appendOld(out []igmp.Message, now instant, g *memberGroup) []igmp.Message {
 	if g.filter.empty() {
 		g.changeAt = 0
-		if m.mode == igmp.V2 && g.reportedLast {
+		if m.mode == igmp.V2 {
 			out = append(out, igmp.Message{Kind: igmp.Leave, Version: igmp.V2, Group: g.address})
 		}
 		return out
@@ -276,10 +265,10 @@ func (m *member) appendOld(out []igmp.Message, now instant, g *memberGroup) []ig
 	if g.changeAt != 0 && g.changeAt <= now {
 		g.changeAt = 0
 		if g.modeReports--; g.modeReports > 0 {
-			g.changeAt = m.delay(now, oldUnsolicitedInterval)
+			g.changeAt = m.delay(now, unsolicitedInterval)
 		}
 	}
-	g.answerAt, g.reportedLast = 0, true
+	g.answerAt = 0
 	return append(out, igmp.Message{Kind: igmp.Report, Version: m.mode, Group: g.address})
 }
 

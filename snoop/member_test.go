@@ -151,9 +151,8 @@ func TestUnderOlderQueriers(t *testing.T) {
 	m.set(m.now, group, ex(""))
 	m.sends(10*time.Second, "v2 report, v2 report")
 	m.ask(true, "", time.Second)
-	m.heardReport(m.now, group)
 	m.set(m.now, group, Filter{})
-	m.sends(time.Minute, "") // another host reported last
+	m.sends(time.Minute, "v2 leave") // and not the answer
 
 	m.heardVersion(m.now, igmp.V1, m.now+time.Minute)
 	m.set(m.now, group, ex(""))
@@ -195,13 +194,16 @@ func TestProxy(t *testing.T) {
 	}
 	h.report(igmp.Allow, "a")
 	h.hear(3, routerA, igmp.Message{Kind: igmp.Hello, Period: 200 * time.Second})
-	upstream("ALLOW(a), ALLOW(a)")
+	upstream("ALLOW(a), IS_IN(a), ALLOW(a), IS_IN(a)")
 	v := h.hear(1, hostAddr(2), v3(igmp.Allow, group, sources("ab")))
 	h.expect(len(v.To) == 0, "a host's report was forwarded")
 	upstream("ALLOW(b), ALLOW(b)")
 	h.hear(3, hostAddr(3), v3(igmp.ToExclude, group, nil)) // the router's own side is not told of itself
 	h.report(igmp.Block, "a")
 	upstream("")
+	h.hear(3, routerA, general(125*time.Second))
+	upstream("IS_IN(ab), IS_IN(ab)") // a querier that is new is answered twice
+	h.wait(114 * time.Second)
 	h.hear(3, routerA, general(125*time.Second))
 	upstream("IS_IN(ab)")
 	h.empties()

@@ -31,9 +31,11 @@ func (e *Engine) commit(r *record, cause string, end ending) {
 		r.domain.proxyChanged(r.group)
 	}
 	if r.learned() {
-		e.recordTimers.wake(r, r.deadline())
+		r.enrol()
+		e.recordTimers.wake(r, r.wakeAt())
 		return
 	}
+	r.strike()
 	e.recordTimers.set(r, never)
 	r.untrackAll()
 	*r = record{groupKey: r.groupKey, port: p, domain: r.domain, static: r.static, applied: r.applied}
@@ -56,15 +58,45 @@ func (e *Engine) advanceRecord(r *record) {
 	if r.expire(e.now) {
 		end = endedLeave
 	}
+	if r.stale() {
+		end = r.roster.end
+	}
 	if r.queryAt != 0 && r.queryAt <= e.now {
 		r.sendQueries()
+	}
+	if r.lastCallAt() <= e.now && !r.stale() {
+		r.domain.lastCall(r)
 	}
 	if !r.learned() && end == endedUnanswered && !r.answered && r.domain.lastQuery > r.born && !r.maybeSuppressed() {
 		end = endedSilent
 		r.port.faults[faultSilentHost].note(e.now, r.groupKey, r.reporter)
 	}
-	e.recordTimers.set(r, r.deadline())
+	e.recordTimers.set(r, r.wakeAt())
 	e.commit(r, "", end)
+}
+
+// lastCallAt returns when the answers that would keep r whole are overdue.
+func (r *record) lastCallAt() instant {
+	first := never
+	if !r.checking {
+		first = earliest(first, r.expires)
+	}
+	for _, s := range r.sources {
+		if !s.checking {
+			first = earliest(first, s.expires)
+		}
+	}
+	if first == never {
+		return never
+	}
+	return first - r.domain.responseInterval()
+}
+
+func (r *record) wakeAt() instant {
+	if at := r.lastCallAt(); at > r.domain.e.now {
+		return min(at, r.deadline())
+	}
+	return r.deadline()
 }
 
 // postpone keeps timers that no leave has lowered running until t.

@@ -86,6 +86,10 @@ func isSSM(group netip.Addr) bool {
 	return b[1]>>4 == 3 && b[2] == 0 && b[3] == 0
 }
 
+func (e *Engine) mapped(group netip.Addr) bool {
+	return slices.ContainsFunc(e.cfg.SSMMaps, func(m SSMMap) bool { return m.Groups.Contains(group) })
+}
+
 // applySSM rewrites an any-source join of a mapped group as a join of the
 // map's sources, and refuses other such joins under RFC 4604.
 func (d *domain) applySSM(rec *igmp.Record) (mapped bool, why Refusal) {

@@ -18,14 +18,20 @@ type port struct {
 	up  bool
 	mtu int
 
-	groups  map[groupKey]*record
-	joined  int // groups with learned state, against MaxGroups
-	records int // group and source records
-	tracked int
+	groups     map[groupKey]*record
+	rosters    map[domainKey]*roster
+	joined     int // groups with learned state, against MaxGroups
+	unfiltered int // those that flood anyway, and do not count
+	stale      int // of both
+	records    int // group and source records
+	tracked    int
 
-	v1Until instant // an IGMPv1 host was heard, which takes 10 s to answer
-	history history
-	faults  [numFaults]fault
+	changed     instant    // its link came up, or the spanning tree changed
+	unknown     instant    // when its hosts last became unknown
+	bridgeHeard [2]instant // a Linux bridge behind it, by Family
+	v1Until     instant    // an IGMPv1 host was heard, which takes 10 s to answer
+	history     history
+	faults      [numFaults]fault
 }
 
 // Carries reports whether the port is in a VLAN.
@@ -58,22 +64,26 @@ func (e *Engine) SetPort(now time.Time, id Port, cfg PortConfig) {
 	}
 	p := e.ports[id]
 	if p == nil {
-		p = &port{id: id, mtu: 1500, groups: map[groupKey]*record{}}
+		e.finishSweeps(id)
+		p = &port{id: id, mtu: 1500, groups: map[groupKey]*record{}, rosters: map[domainKey]*roster{}}
 		e.ports[id] = p
 	}
 	old := p.cfg
 	p.cfg = cfg
-	if old.VLAN != cfg.VLAN || !slices.Equal(old.Tagged, cfg.Tagged) ||
-		!slices.Equal(old.Allow, cfg.Allow) || !slices.Equal(old.Deny, cfg.Deny) {
+	if !slices.Equal(old.Allow, cfg.Allow) || !slices.Equal(old.Deny, cfg.Deny) {
 		for _, r := range p.groups {
-			if !cfg.Carries(r.vlan) || p.policy(r.group) != Accepted {
+			if p.policy(r.group) != Accepted {
 				e.forget(r, endedConfig)
 			}
 		}
 	}
-	for _, d := range e.sortedDomains() {
-		d.portChanged(p, old)
+	if old.VLAN != cfg.VLAN || !slices.Equal(old.Tagged, cfg.Tagged) || old.Router != cfg.Router {
+		e.portChanged(p)
 	}
+	for _, d := range e.sortedDomains() {
+		d.portConfigured(p, old)
+	}
+	e.sweep(sweepAtOnce)
 	if cfg.VLAN != 0 || len(cfg.Tagged) == 0 {
 		e.nameVLAN(cfg.VLAN)
 	}
@@ -90,14 +100,17 @@ func (e *Engine) RemovePort(now time.Time, id Port) {
 		return
 	}
 	for _, r := range p.groups {
-		r.static = nil
-		e.forget(r, endedRemoved)
+		if r.static != nil {
+			r.static = nil
+			e.forget(r, endedRemoved)
+		}
 	}
 	e.ports[id] = nil
 	for _, d := range e.sortedDomains() {
-		d.dropPort(p, "port removed")
+		d.dropPort(p, "port removed", endedRemoved)
 		d.update()
 	}
+	e.sweep(sweepAtOnce)
 }
 
 // SetLink gives the state of a port's link. Router ports and the querier are
@@ -113,16 +126,28 @@ func (e *Engine) SetLink(now time.Time, id Port, up bool, mtu int) {
 		return
 	}
 	p.up = up
-	if !up {
-		for _, r := range p.groups {
-			e.forget(r, endedLinkDown)
-		}
+	if up {
+		e.portChanged(p)
 	}
 	for _, d := range e.sortedDomains() {
-		delete(d.settling, p)
-		d.settle(p, "its link came up")
+		if up {
+			d.linkCameUp(p, "its link came up")
+		} else {
+			d.linkWentDown(p)
+		}
 		d.update()
 	}
+	e.sweep(sweepAtOnce)
+}
+
+func (d *domain) linkWentDown(p *port) {
+	delete(d.settling, p)
+	if d.proxies() && !d.cfg.Querier {
+		// If the proxy left these groups, it could not ask for them when the link returns.
+		p.rosters[d.domainKey].giveUp(endedLinkDown)
+		return
+	}
+	d.discard(p, endedLinkDown)
 }
 
 // SetStatic makes a port want a group whatever its hosts say. The zero Filter
@@ -148,21 +173,28 @@ func (e *Engine) SetStatic(now time.Time, id Port, vlan uint16, group netip.Addr
 // asked again and flooded meanwhile, so nobody loses a stream.
 func (e *Engine) Flush(now time.Time, match func(id Port, vlan uint16) bool) (forgotten int) {
 	e.clock(now)
+	var rosters []*roster
 	for _, d := range e.sortedDomains() {
 		for p := range d.ports {
-			if match(p.id, d.vlan) {
-				d.settle(p, "its groups were flushed")
+			if !match(p.id, d.vlan) {
+				continue
+			}
+			ro := p.rosters[d.domainKey]
+			forgotten += ro.giveUp(endedFlush)
+			d.ask(p, needFlood, "its groups were flushed")
+			d.urgeQuerier()
+			if !d.proxies() || !p.up {
+				rosters = append(rosters, ro)
 			}
 		}
 		d.update()
 	}
-	for p := range e.allPorts {
-		for _, r := range p.groups {
-			if r.learned() && match(p.id, r.vlan) {
-				e.forget(r, endedFlush)
-				forgotten++
-			}
+	// A large table, or a proxy's, is swept only of what the answers have not made good.
+	if forgotten <= sweepAtOnce {
+		for _, ro := range rosters {
+			e.startSweep(ro)
 		}
+		e.sweep(sweepAtOnce)
 	}
 	return forgotten
 }

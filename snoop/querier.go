@@ -11,6 +11,7 @@ import (
 const (
 	maxQueriers = 8 // heard on one VLAN; only the lowest address matters
 	v1Response  = 10 * time.Second
+	jitter      = 2 * time.Second // of a querier that keeps to its interval
 )
 
 // querier is another system that sends general queries.
@@ -22,7 +23,13 @@ type querier struct {
 	interval    time.Duration // likewise
 	maxResponse time.Duration
 	first, last instant
+	gap         time.Duration // between its last two queries
+	crossed     bool          // its last query met one of ours from 0.0.0.0: if it is a Linux bridge, each has yielded to the other
+	erratic     bool          // the last was out of turn
 	expires     instant
+
+	answers bool    // it is a router whose kernel reports when it is probed
+	probed  instant // when it last was
 }
 
 // identity says who won the election. The zero identity is nobody.
@@ -77,11 +84,12 @@ func (d *domain) elect() {
 		ev.Cause = "snoopd took over " + d.protocol() + " from " + old.address.String()
 		d.nextQuery = d.e.now
 		d.holdFor(d.responseInterval())
+		d.askAll(needReports, "")
 	default:
 		ev.Cause = "snoopd started querying " + d.protocol()
 		d.nextQuery, d.startup = d.e.now, d.cfg.Robustness
 		if !old.exists() {
-			d.settleAll("snooping has just started")
+			d.askAll(needRouters, "snooping has just started")
 		}
 	}
 	if old.exists() {
@@ -95,76 +103,103 @@ func (d *domain) hasAddressedQuerier() bool {
 	return d.elected.exists() && !d.elected.address.IsUnspecified()
 }
 
-func (d *domain) heardGeneralQuery(p *port, pkt *igmp.Packet) {
-	anonymous := pkt.Source.IsUnspecified()
-	if anonymous && d.hasAddressedQuerier() {
-		// A switch there has not heard of the querier, so it keeps its reports
-		// and streams to itself. A query shows it the way.
-		if d.cfg.Querier && d.settling[p] == nil && !d.towardsQuerier(p) {
-			d.ask(p, "", false)
-			d.update()
-		}
-		return
+// heardGeneralQuery takes a query that the hosts of the given ports will hear.
+func (d *domain) heardGeneralQuery(p *port, pkt *igmp.Packet, to []Port) {
+	if d.isSwitch(pkt.Source) && d.loses(pkt.Source) {
+		d.heardLosingSwitch(p, pkt)
+	} else {
+		d.heardQuerier(p, pkt)
 	}
-	hadQuerier, interval := d.elected.exists(), d.membershipInterval(igmp.V3)
-	i := slices.IndexFunc(d.queriers, func(q *querier) bool { return q.address == pkt.Source })
-	if i < 0 {
-		i = len(d.queriers)
-		d.queriers = append(d.queriers, &querier{address: pkt.Source, first: d.e.now})
+	for _, id := range to {
+		d.queriedByOther(d.e.ports[id], pkt.MaxResponse)
 	}
-	q := d.queriers[i]
-	q.port, q.version, q.last = p, pkt.Version, d.e.now
-	q.robustness, q.interval, q.maxResponse = pkt.Robustness, pkt.Interval, pkt.MaxResponse
-	robustness, queryInterval := d.variables(q)
-	// RFC 3376 8.5
-	q.expires = d.e.now + time.Duration(robustness)*queryInterval + d.cfg.QueryResponseInterval/2
-	d.learnRouter(p, router{byQuery, q.address, q.expires})
-	if !anonymous {
-		d.retireAnonymous(pkt.MaxResponse)
+	if d.isRouter(p) {
+		d.queriedByOther(p, pkt.MaxResponse)
 	}
-	d.rankQueriers()
-	d.queriers = d.queriers[:min(len(d.queriers), maxQueriers)]
+	d.update()
+}
 
+// loses reports whether the elected querier beats an address.
+func (d *domain) loses(address netip.Addr) bool {
+	return d.hasAddressedQuerier() && (address.IsUnspecified() || d.elected.address.Less(address))
+}
+
+// heardLosingSwitch takes the query of a switch that has not heard the querier,
+// and so keeps its reports and streams to itself. Asking it shows it the way.
+func (d *domain) heardLosingSwitch(p *port, pkt *igmp.Packet) {
+	switch {
+	case d.isRouter(p):
+	case !d.elected.self && d.mayHideRouter(p):
+		d.heardClaim(p, byClaim, pkt) // it may be we who are out of date
+	case !d.settling[p].asking():
+		d.ask(p, needReports, "")
+	}
+}
+
+func (d *domain) heardQuerier(p *port, pkt *igmp.Packet) {
+	hadQuerier, interval := d.elected.exists(), d.membershipInterval(igmp.V3)
+	if !pkt.Source.IsUnspecified() {
+		d.queriers = slices.DeleteFunc(d.queriers, func(q *querier) bool { return q.address.IsUnspecified() })
+	}
+	q, fresh := d.recordQuerier(p, pkt)
+	d.learnRouter(p, router{how: byQuery, address: q.address, expires: q.expires})
+	if d.isSwitch(q.address) {
+		d.noteSwitch(q.address)
+	}
 	d.elect()
 	if d.membershipInterval(igmp.V3) > interval {
 		d.holdFor(pkt.MaxResponse)
 	}
 	if !hadQuerier {
-		d.settleAll("the querier has just appeared")
+		d.askAll(needFlood, "the querier has just appeared")
 	}
 	d.lastQuery = d.e.now
-	d.queriedByOther(pkt.MaxResponse)
-	d.update()
+	if q.address.IsUnspecified() {
+		return
+	}
+	d.routerHeard = d.e.now
+	if q == d.other() {
+		d.endProvisional()
+	}
+	// A router that has just started or come into reach need not wait for slow answers.
+	if fresh && !d.isSwitch(q.address) && pkt.MaxResponse > settleTime {
+		d.askFor(p)
+	}
 }
 
-// retireAnonymous forgets queriers at 0.0.0.0 once a real one is heard. Their
-// ports stay router ports until the hosts behind them have answered it.
-func (d *domain) retireAnonymous(response time.Duration) {
-	d.queriers = slices.DeleteFunc(d.queriers, func(q *querier) bool { return q.address.IsUnspecified() })
-	for _, routers := range d.routers {
-		for i := range routers {
-			if r := &routers[i]; r.how == byQuery && r.address.IsUnspecified() {
-				r.expires = min(r.expires, d.e.now+response+answerMargin)
-			}
-		}
+// recordQuerier reports whether the querier is new on p, or seems to have restarted.
+func (d *domain) recordQuerier(p *port, pkt *igmp.Packet) (q *querier, fresh bool) {
+	now := d.e.now
+	i := slices.IndexFunc(d.queriers, func(q *querier) bool { return q.address == pkt.Source })
+	if i < 0 {
+		i = len(d.queriers)
+		q = &querier{address: pkt.Source, first: now, last: now, answers: d.findRouter(p, byReport, pkt.Source) >= 0}
+		d.queriers = append(d.queriers, q)
 	}
+	q = d.queriers[i]
+	q.version, q.robustness, q.interval, q.maxResponse = pkt.Version, pkt.Robustness, pkt.Interval, pkt.MaxResponse
+	robustness, interval := d.variables(q)
+	gap := now - q.last
+	expected := []time.Duration{q.gap, interval}
+	if q.gap == 0 || q.erratic {
+		expected = append(expected, interval/4) // RFC 3376 8.6
+	}
+	outOfTurn := !slices.ContainsFunc(expected, func(e time.Duration) bool { return (gap - e).Abs() < jitter })
+	fresh = q.port != p || outOfTurn && !q.erratic
+	q.erratic = outOfTurn
+	q.port, q.last, q.gap = p, now, gap
+	q.expires = now + time.Duration(robustness)*interval + d.cfg.QueryResponseInterval/2 // RFC 3376 8.5
+	q.crossed = d.address().IsUnspecified() && !q.address.IsUnspecified() && d.settling[p].justAsked(now) && !q.answers
+	if q.crossed {
+		q.expires = min(q.expires, now+interval+jitter)
+	}
+	d.rankQueriers()
+	d.queriers = d.queriers[:min(len(d.queriers), maxQueriers)]
+	return q, fresh
 }
 
 func (d *domain) expireQueriers() {
-	lost := d.other()
 	d.queriers = slices.DeleteFunc(d.queriers, func(q *querier) bool { return q.expires <= d.e.now })
-	if lost != nil && lost.expires <= d.e.now && d.cfg.Querier && !lost.address.IsUnspecified() {
-		// Reports from that side went to the old querier, not to us.
-		d.elect()
-		d.settle(lost.port, "the querier there went silent")
-	}
-}
-
-// towardsQuerier reports whether a querier with an address is known behind p.
-// A Linux bridge would hand its role to a query from 0.0.0.0.
-func (d *domain) towardsQuerier(p *port) bool {
-	q := d.other()
-	return q != nil && q.port == p && !q.address.IsUnspecified()
 }
 
 // variables returns the Robustness Variable and Query Interval that q announced,
@@ -227,49 +262,6 @@ func (d *domain) lastMemberTime(interval time.Duration) time.Duration {
 		return time.Duration(n) * interval
 	}
 	return interval + answerMargin // the only answer may come at the very end
-}
-
-// sendGeneralQuery sends the periodic query if it is due, except to ports that
-// are about to be asked anyway.
-func (d *domain) sendGeneralQuery() {
-	if d.nextQuery == 0 || d.nextQuery > d.e.now {
-		return
-	}
-	for p := range d.ports {
-		if s := d.settling[p]; s == nil || s.askAt == 0 || s.askAt > d.e.now {
-			d.sendQuery(p, igmp.Message{MaxResponse: d.hurry(s, d.cfg.QueryResponseInterval)})
-		}
-	}
-	d.lastQuery, d.nextQuery = d.e.now, d.e.now+d.cfg.QueryInterval
-	if d.startup--; d.startup > 0 { // RFC 3376 8.6, 8.7
-		d.nextQuery = d.e.now + d.cfg.QueryInterval/4
-	}
-}
-
-// sendQuery completes and sends a query, split at the MTU (RFC 3376 4.1.8).
-func (d *domain) sendQuery(p *port, m igmp.Message) {
-	source := d.address()
-	if !d.elected.self {
-		source = d.anonymous()
-	}
-	if !p.up || source.IsUnspecified() && d.towardsQuerier(p) {
-		return
-	}
-	m.Kind, m.Version = igmp.Query, d.version()
-	m.Robustness, m.Interval = d.variables(d.other())
-	room, addrLen := d.family.payload(p.mtu)
-	fit := (room - 12) / addrLen
-	if d.family == MLD {
-		fit = (room - 28) / addrLen
-	}
-	for rest := m.Sources; ; {
-		n := min(len(rest), fit)
-		m.Sources, rest = rest[:n], rest[n:]
-		d.e.out.Sends = append(d.e.out.Sends, Send{p.id, d.vlan, source, m})
-		if len(rest) == 0 {
-			return
-		}
-	}
 }
 
 func (d *domain) protocol() string { return [...]string{"IGMP", "MLD"}[d.family] }

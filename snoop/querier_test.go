@@ -28,7 +28,7 @@ func TestStart(t *testing.T) {
 	h.expect(!h.floods(0), "the flood outlasts 2 s")
 	h.wait(300 * time.Second)
 	got := fmt.Sprint(h.generals(0, start))
-	h.expect(got == "[0/1 0.7/1 31.25/10 156.25/10 281.25/10]", "queries: %s", got)
+	h.expect(got == "[0/0.5 0.7/0.5 31.25/10 156.25/10 281.25/10]", "queries: %s", got)
 
 	h = newHarness(t, func(c *Config) { c.IGMP.Version = igmp.V1 })
 	h.wait(10800 * time.Millisecond)
@@ -42,6 +42,8 @@ func TestYieldAndTakeOver(t *testing.T) {
 	v := h.hear(3, addr("10.255.255.254"), general(60*time.Second))
 	h.expect(slices.Equal(v.To, []Port{0, 1, 2}) && h.floods(3) && !h.Queriers(h.now)[0].Self, "verdict %+v", v)
 	heard := h.now
+	h.wait(time.Second)
+	h.expect(fmt.Sprint(h.generals(0, heard)) == "[0/0.5 0.7/0.5]", "the hosts were not hurried for the new router")
 	h.expect(slices.Equal(h.report(igmp.ToExclude, "").To, []Port{3}), "the report does not go to the router alone")
 	h.is("EX 140") // its QQIC
 
@@ -52,7 +54,7 @@ func TestYieldAndTakeOver(t *testing.T) {
 
 	h.wait(125 * time.Second)
 	got := fmt.Sprint(h.generals(0, heard))
-	h.expect(got == "[125/10]" && h.Queriers(h.now)[0].Self && h.floods(3), "takeover: %s", got)
+	h.expect(got == "[125/0.5 125.7/0.5]" && h.Queriers(h.now)[0].Self && h.floods(3), "takeover: %s", got)
 	h.wait(10 * time.Second)
 	h.expect(h.forwarded() == "abcde" && !h.floods(3), "after the takeover: %s", h.state())
 	h.empties()
@@ -62,6 +64,8 @@ func TestElection(t *testing.T) {
 	ours := addr("10.0.0.5")
 	h := settled(t, func(c *Config) { c.IGMP.Address = ours })
 	h.hear(1, addr("10.0.0.9"), general(125*time.Second))
+	h.wait(2 * time.Second)
+	h.take()
 	h.hear(2, nobody, general(125*time.Second))
 	h.hear(3, routerA, igmp.Message{Kind: igmp.Query, Version: igmp.V3, Group: group})
 	h.expect(h.Queriers(h.now)[0].Self && h.floods(1) && !h.floods(2) && !h.floods(3), "a loser, 0.0.0.0 and a specific query: %+v", h.Routers(h.now))
@@ -72,8 +76,10 @@ func TestElection(t *testing.T) {
 
 	h.hear(3, routerA, general(125*time.Second))
 	h.expect(h.Queriers(h.now)[0].Address == routerA && h.warned("two or more"), "the lowest address did not win")
-	h.wait(oqpi - 1)
-	h.expect(len(h.take()) == 0, "queried as non-querier")
+	h.wait(time.Second)
+	h.take() // the hosts are asked for its sake
+	h.wait(oqpi - time.Second - 1)
+	h.expect(!slices.ContainsFunc(h.take(), func(s sent) bool { return s.Source == ours }), "queried as non-querier")
 	h.wait(1)
 	h.expect(h.take()[0].Source == ours, "no takeover")
 	h.empties()
@@ -99,7 +105,7 @@ func TestQueriersWithoutAddress(t *testing.T) {
 	h.hear(3, hostAddr(1), v3(igmp.ToInclude, group, nil))
 	h.wait(5 * time.Second)
 	asked := h.take()
-	h.expect(len(asked) == 2 && asked[0].Port == 2 && asked[1].Port == 2, "asked %+v", asked)
+	h.expect(len(asked) == 6 && !slices.ContainsFunc(asked, func(s sent) bool { return s.Port == 3 }), "asked %+v", asked)
 }
 
 func TestWithoutOurQuerier(t *testing.T) {
@@ -119,7 +125,7 @@ func TestWithoutOurQuerier(t *testing.T) {
 	h.wait(11 * time.Second)
 	h.expect(!h.floods(1), "the new link still floods")
 	h.wait(oqpi)
-	h.expect(h.floods(0) && len(h.take()) == 0, "after the querier went")
+	h.expect(h.floods(0) && !slices.ContainsFunc(h.take(), func(s sent) bool { return !s.Message.Group.IsValid() }), "after the querier went")
 }
 
 func TestOtherQueriersSpecificQueries(t *testing.T) {
@@ -171,9 +177,9 @@ func TestRouterAnnouncements(t *testing.T) {
 	for _, step := range []struct {
 		wait time.Duration
 		want string
-	}{{time.Second, "[1 2 3]"}, {2 * time.Second, "[1 2]"}, {58 * time.Second, "[1 2]"}, {time.Second, "[1]"}, {43 * time.Second, "[]"}} {
+	}{{time.Second, "[p1 p2 p3]"}, {2 * time.Second, "[p1 p2]"}, {58 * time.Second, "[p1 p2]"}, {time.Second, "[p1]"}, {43 * time.Second, "[]"}} {
 		h.wait(step.wait)
-		got := fmt.Sprint(h.flood[domainKey{}].Always)
+		got := fmt.Sprint(h.routerPorts())
 		h.expect(got == step.want, "router ports %s, want %s", got, step.want)
 	}
 }
@@ -187,7 +193,7 @@ func TestTopologyChangesAreBounded(t *testing.T) {
 	}
 	h.wait(20 * time.Second)
 	got := fmt.Sprint(h.generals(0, start))
-	h.expect(got == "[0/1 0.7/1 5/1 5.7/1]", "queries: %s", got)
+	h.expect(got == "[0/0.5 0.7/0.5 2/0.5 2.7/0.5 4/0.5 4.7/0.5 6/0.5 6.7/0.5]", "queries: %s", got)
 }
 
 func TestLastMLDQueryIsAnsweredBeforeTheFloodEnds(t *testing.T) {

@@ -43,22 +43,18 @@ func (e *Engine) Receive(now time.Time, in *Input) Verdict {
 	}
 	switch in.Kind {
 	case igmp.Query:
-		if !in.Group.IsValid() {
-			d.heardGeneralQuery(p, &in.Packet)
-		}
 		v.To = d.selectPorts(p, func(q *port) bool { return !in.Source.IsUnspecified() || !d.towardsQuerier(q) })
-		if in.Group.IsValid() {
-			d.heardSpecificQuery(&in.Packet, v.To)
-		}
-		d.proxyHeard(p, &in.Packet)
+		d.heardQuery(p, &in.Packet, v.To)
 	case igmp.Report, igmp.Leave:
-		permitted := d.heardReport(p, in, &v)
-		d.proxyHeard(p, &in.Packet)
-		if permitted && !d.cfg.Proxy {
-			v.To = d.routerPorts(p)
+		ofNeighbour := d.heardNeighbour(p, in)
+		if d.heardReport(p, in, &v) {
+			v.To = d.reportPorts(p, in, ofNeighbour)
 		}
 	case igmp.Hello, igmp.Advertisement, igmp.Termination:
 		d.heardRouter(p, &in.Packet)
+		v.To = d.selectPorts(p, nil)
+	case igmp.Solicitation:
+		d.heardSolicitation(p)
 		v.To = d.selectPorts(p, nil)
 	default:
 		v.To = d.selectPorts(p, nil)
@@ -66,27 +62,41 @@ func (e *Engine) Receive(now time.Time, in *Input) Verdict {
 	return v
 }
 
-func (d *domain) selectPorts(from *port, keep func(*port) bool) []Port {
-	to := d.e.forward[:0]
-	for p := range d.ports {
-		if p != from && p.up && (keep == nil || keep(p)) {
-			to = append(to, p.id)
-		}
+// heardQuery takes a query that goes on to the given ports.
+func (d *domain) heardQuery(p *port, pkt *igmp.Packet, to []Port) {
+	switch {
+	case !heeded(pkt):
+		d.e.emit(Event{
+			Kind: EventRefused, VLAN: d.vlan, Port: p.cfg.Name, Group: pkt.Group, Host: pkt.Source,
+			Cause: "query: not every host will answer it, so it was passed on and changed nothing",
+		})
+	case pkt.Group.IsValid():
+		d.heardSpecificQuery(pkt, to)
+	default:
+		d.heardGeneralQuery(p, pkt, to)
 	}
-	d.e.forward = to
-	return to
+	d.proxyHeard(p, &pkt.Message)
+	for _, id := range to {
+		d.proxyHeard(d.e.ports[id], &pkt.Message)
+	}
 }
 
-// routerPorts looks only at the ports that get everything, since it runs for every report.
-func (d *domain) routerPorts(from *port) []Port {
-	to := d.e.forward[:0]
-	for _, id := range d.published.Always {
-		if p := d.e.ports[id]; p != from && p.up && d.isRouter(p) {
-			to = append(to, id)
+// heardNeighbour looks for the groups that give a router or a Linux bridge away.
+// It reports whether the next switch needs that report itself, even from a proxy.
+func (d *domain) heardNeighbour(p *port, in *Input) (found bool) {
+	var one [1]igmp.Record
+	for _, rec := range in.records(&one) {
+		switch {
+		case !anySource(rec.Type):
+		case rec.Group == routersGroup[d.family] && p.cfg.Router != RouterNever:
+			d.heardRoutersReport(p, in, rec)
+			found = true
+		case rec.Group == bridgesGroup[d.family]:
+			d.heardBridge(p, rec)
+			found = found || d.family == MLD // a bridge upstream passes advertisements only to members
 		}
 	}
-	d.e.forward = to
-	return to
+	return found
 }
 
 // records returns a report or leave as version 3 records (RFC 3376 7.3.2).
@@ -132,17 +142,17 @@ func (d *domain) heardRecord(p *port, in *Input, rec igmp.Record) Refusal {
 		return why
 	}
 	r := p.groups[groupKey{rec.Group, d.vlan}]
-	if r == nil || !r.learned() {
+	if r == nil || !r.learned() || r.stale() {
 		if !anySource(rec.Type) && (rec.Type == igmp.Block || len(rec.Sources) == 0) {
 			return Accepted // it asks for nothing
 		}
-		if why := e.admit(p, rec.Group); why != Accepted {
+		r, why = d.begin(p, rec.Group)
+		if why != Accepted {
 			return why
 		}
-		if r == nil {
-			r = newRecord(p, d, rec.Group)
+		if in.Version == igmp.V3 && rec.Type <= igmp.IsExclude {
+			d.heardAnswer(p)
 		}
-		r.born = e.now
 	}
 	r.track(in, rec)
 	if in.Kind == igmp.Report && rec.Type <= igmp.IsExclude && d.lastQuery > r.born {
@@ -164,6 +174,21 @@ func (d *domain) heardRecord(p *port, in *Input, rec igmp.Record) Refusal {
 	}
 	e.commit(r, causeOf(in), endedLeave)
 	return Accepted
+}
+
+// begin returns an empty record for a group of which nothing is known on p, if it is admitted.
+func (d *domain) begin(p *port, group netip.Addr) (*record, Refusal) {
+	r := p.groups[groupKey{group, d.vlan}]
+	if r != nil && r.stale() {
+		r.revive()
+	} else if why := d.admit(p, group); why != Accepted {
+		return nil, why
+	}
+	if r == nil {
+		r = newRecord(p, d, group)
+	}
+	r.born = d.e.now
+	return r, Accepted
 }
 
 func anySource(t igmp.RecordType) bool { return t == igmp.IsExclude || t == igmp.ToExclude }
@@ -211,5 +236,18 @@ func (d *domain) keeps(group netip.Addr) bool {
 	if scope := group.As16()[1] & 0xf; scope != 2 {
 		return scope > 2
 	}
-	return (d.cfg.SnoopLinkScope || d.cfg.Proxy) && group != netip.IPv6LinkLocalAllNodes()
+	return (d.cfg.SnoopLinkScope || d.proxies()) && group != allHosts[MLD]
+}
+
+var solicitedNodes = netip.MustParsePrefix("ff02::1:ff00:0/104")
+
+// filters reports whether a membership of a group that is kept changes what a port
+// gets. fdb.Settings.AlwaysFloods has the same rule.
+func (d *domain) filters(group netip.Addr) bool {
+	if group.Is4() || !group.IsLinkLocalMulticast() {
+		return true
+	}
+	b := group.As16()
+	b[1] = 2 // the flags make no difference
+	return d.cfg.SnoopLinkScope && [13]byte(b[2:]) != [13]byte{} && !solicitedNodes.Contains(netip.AddrFrom16(b))
 }

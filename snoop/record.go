@@ -13,6 +13,7 @@ type record struct {
 	groupKey
 	port   *port
 	domain *domain
+	roster *roster // nil while nothing is learned
 
 	sources          []source // sorted
 	expires          instant  // the group timer; running exactly in EXCLUDE mode
@@ -27,11 +28,13 @@ type record struct {
 	static  *Filter
 	applied Filter // what the forwarding table has
 
+	place    int32 // in the roster
 	counted  int32 // records charged to the limits
 	queries  uint8 // group-specific queries still to send
 	checking bool  // the group timer was lowered after a leave
 	answered bool  // some general query got a report
 	widened  bool  // a limit made it take every source
+	limited  bool  // it counts against max_groups
 }
 
 type source struct {

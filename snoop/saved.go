@@ -96,7 +96,7 @@ func (e *Engine) SaveVLANs(now time.Time) []SavedVLAN {
 			for _, r := range d.routers[p] {
 				v.Routers = append(v.Routers, SavedRouter{r.address, p.cfg.Name, learnedText[r.how].name, e.stamp(now, r.expires)})
 			}
-			if s := d.settling[p]; !p.up || !d.elected.exists() || s != nil && s.flood {
+			if s := d.settling[p]; !p.up || !d.elected.exists() || s.floods() {
 				v.Unsettled = append(v.Unsettled, p.cfg.Name)
 			}
 		}
@@ -116,7 +116,7 @@ func (e *Engine) SaveGroups(now time.Time) iter.Seq[SavedGroup] {
 			for _, s := range r.sources {
 				g.Sources = append(g.Sources, SavedSource{s.address, e.stamp(now, s.expires)})
 			}
-			if r.learned() && !yield(g) {
+			if r.learned() && !r.stale() && !yield(g) {
 				return
 			}
 		}
@@ -175,16 +175,16 @@ func (d *domain) restore(now time.Time, v SavedVLAN, ports map[string]*port, com
 			if r.Expires != -1 {
 				expires = e.unstamp(now, r.Expires, 0)
 			}
-			d.learnRouter(p, router{learnedBy(how), r.Address, expires})
+			d.learnRouter(p, router{how: learnedBy(how), address: r.Address, expires: expires})
 		}
 	}
 	d.elect()
 	d.changes = [3]instant{}
+	d.askAgain() // the restored querier may speak IGMPv1, and has a side that we may not ask
 	for p, s := range d.settling {
 		if !d.cfg.Querier {
 			break // we may not ask for the joins that we missed
 		}
-		s.until = e.now + d.settleTime(p) // the restored querier may speak IGMPv1
 		if slices.Contains(complete, p.cfg.Name) && !slices.Contains(v.Unsettled, p.cfg.Name) {
 			s.flood = false
 		}
@@ -194,14 +194,15 @@ func (d *domain) restore(now time.Time, v SavedVLAN, ports map[string]*port, com
 
 func (d *domain) restoreGroup(now time.Time, p *port, g SavedGroup) {
 	e := d.e
-	r := p.groups[groupKey{g.Group, d.vlan}]
-	if !d.cfg.Snooping || !d.keeps(g.Group) || r != nil && r.learned() || e.admit(p, g.Group) != Accepted {
+	known := p.groups[groupKey{g.Group, d.vlan}]
+	if !d.cfg.Snooping || !d.keeps(g.Group) || known != nil && known.learned() {
 		return
 	}
-	if r == nil {
-		r = newRecord(p, d, g.Group)
+	r, why := d.begin(p, g.Group)
+	if why != Accepted {
+		return
 	}
-	r.born, r.answered, r.reporter = e.now, true, g.Reporter
+	r.answered, r.reporter = true, g.Reporter
 	r.partialUntil = e.now + d.membershipInterval(igmp.V3) // hosts are not saved
 	if g.V1 > now.UnixMilli() {
 		r.v1Until = e.unstamp(now, g.V1, 0)

@@ -29,7 +29,7 @@ func (e *Engine) Queriers(now time.Time) []Querier {
 		robustness, interval := d.variables(d.other())
 		q := Querier{
 			VLAN: d.vlan, Protocol: d.family.String(), Address: d.elected.address, Self: d.elected.self,
-			Version: d.family.Number(d.version()), Robustness: robustness, Interval: interval.Seconds(), Proxy: d.cfg.Proxy,
+			Version: d.family.Number(d.version()), Robustness: robustness, Interval: interval.Seconds(), Proxy: d.proxies(),
 		}
 		if other := d.other(); other != nil {
 			q.Version, q.Port, q.Expires = d.family.Number(other.version), other.port.cfg.Name, e.left(other.expires)
@@ -50,7 +50,7 @@ func (e *Engine) Routers(now time.Time) []Router {
 			}
 			row := Router{VLAN: d.vlan, Protocol: d.family.String(), Port: p.cfg.Name, Learned: "config"}
 			if p.cfg.Router != RouterAlways {
-				r := longestLived(d.routers[p])
+				r := plainest(d.routers[p])
 				row.Learned, row.Address, row.Expires = learnedText[r.how].name, r.address, e.left(r.expires)
 			}
 			out = append(out, row)
@@ -66,7 +66,7 @@ func (e *Engine) Flooding() []Flood {
 		first, all := len(out), e.floodReason(d.domainKey, d)
 		for p := range d.ports {
 			reason := all
-			if s := d.settling[p]; reason == "" && s != nil && s.flood {
+			if s := d.settling[p]; reason == "" && s.floods() {
 				reason = e.settleReason(s)
 			}
 			if reason == "" {
@@ -99,7 +99,7 @@ func (e *Engine) Memberships(now time.Time, hosts bool) iter.Seq[Membership] {
 func (e *Engine) allRecords(yield func(*record) bool) {
 	for p := range e.allPorts {
 		for _, r := range p.groups {
-			if !yield(r) {
+			if (r.static != nil || !r.stale()) && !yield(r) {
 				return
 			}
 		}
@@ -118,7 +118,7 @@ func (e *Engine) membership(r *record, hosts bool) Membership {
 		m.Sources, m.Blocked = orEmpty(r.running()), m.Sources
 	}
 	for i := 0; hosts && i < len(r.hosts); i++ {
-		if h := &r.hosts[i]; !h.gone(e.now) {
+		if h := &r.hosts[i]; !r.gone(h) {
 			m.Hosts = append(m.Hosts, Host{
 				Address: h.address, MAC: net.HardwareAddr(h.mac[:]).String(), Mode: h.filter().mode(),
 				Sources: orEmpty(h.sources), Version: family.Number(h.version), Expires: e.left(h.expires),

@@ -2,10 +2,14 @@ package snoop
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"snoopd/igmp"
 )
+
+// shortestResponse is IGMP's unit of response time.
+const shortestResponse = 100 * time.Millisecond
 
 // check carries out "Send Q(G,A)" and "Send Q(G)" (RFC 3376 6.6.3) on the
 // record's port alone.
@@ -33,6 +37,10 @@ func (r *record) check(sources []netip.Addr, group bool) {
 // sendQueries sends the pending specific queries once and schedules the rest.
 func (r *record) sendQueries() {
 	d := r.domain
+	if r.queries == 0 && !slices.ContainsFunc(r.sources, func(s source) bool { return s.queries > 0 }) {
+		r.recheck()
+		return
+	}
 	end := d.e.now + d.lastMemberTime(d.cfg.LastMemberInterval)
 	var refreshed, lowered []netip.Addr
 	more := false
@@ -59,7 +67,7 @@ func (r *record) sendQueries() {
 	}
 
 	send := func(suppress bool, sources []netip.Addr) {
-		d.sendQuery(r.port, igmp.Message{Group: r.group, Sources: sources, Suppress: suppress, MaxResponse: d.cfg.LastMemberInterval})
+		r.query(igmp.Message{Sources: sources, Suppress: suppress, MaxResponse: d.cfg.LastMemberInterval})
 	}
 	if d.version() != igmp.V3 {
 		// Version 2 has neither sources nor the S flag: stop once answered (RFC 2236 7).
@@ -78,26 +86,77 @@ func (r *record) sendQueries() {
 	}
 }
 
-// heardSpecificQuery applies RFC 3376 6.6.1 to the ports that the query goes
-// to. Hosts behind its own port may not have heard it.
-func (d *domain) heardSpecificQuery(pkt *igmp.Packet, to []Port) {
-	if pkt.Suppress || !pkt.Destination.IsMulticast() {
+// query sends a specific query on the record's port. A router or a Linux bridge
+// that hears it gives up the group unless somebody on our side answers too.
+func (r *record) query(m igmp.Message) {
+	d := r.domain
+	m.Group = r.group
+	d.sendQuery(r.port, m)
+	mayBeRouter := d.isRouter(r.port) || !d.elected.exists()
+	if !mayBeRouter || d.towardsQuerier(r.port) || m.Suppress || d.proxies() {
 		return
 	}
-	end := d.e.now + d.lastMemberTime(max(pkt.MaxResponse, 100*time.Millisecond))
+	for p := range d.ports {
+		if p != r.port && (p.groups[r.groupKey] != nil || d.isRouter(p) || d.settling[p].unsure()) {
+			d.sendQuery(p, m)
+		}
+	}
+}
+
+// heardSpecificQuery applies RFC 3376 6.6.1 to the ports that the query goes
+// to. Hosts behind its own port may not have heard it, and the answers from
+// behind a router port may have no reason to come here.
+func (d *domain) heardSpecificQuery(pkt *igmp.Packet, to []Port) {
+	if pkt.Suppress {
+		return
+	}
+	response := max(pkt.MaxResponse, shortestResponse)
+	end := d.e.now + d.lastMemberTime(response)
 	for _, id := range to {
 		r := d.e.ports[id].groups[groupKey{pkt.Group, d.vlan}]
-		if r == nil || r.oldestHost(d.e.now) == igmp.V1 { // those hosts ignore it
+		if r == nil || d.isRouter(r.port) || r.oldestHost(d.e.now) == igmp.V1 { // those hosts ignore it
 			continue
 		}
-		if len(pkt.Sources) == 0 && r.expires > end {
-			r.expires, r.checking = end, true
-		}
-		for _, a := range pkt.Sources {
-			if s := findSource(r.sources, a); s != nil && s.expires > end {
-				s.expires, s.checking = end, true
-			}
+		if r.lower(pkt.Sources, end) && r.queryAt == 0 {
+			r.queryAt = d.e.now + response + answerMargin/4
 		}
 		d.e.recordTimers.wake(r, r.deadline())
+	}
+}
+
+// lower lowers the timers of sources, or without any the group's, and reports whether one moved.
+func (r *record) lower(sources []netip.Addr, end instant) (moved bool) {
+	if len(sources) == 0 && r.expires > end {
+		r.expires, r.checking, moved = end, true, true
+	}
+	for _, a := range sources {
+		if s := findSource(r.sources, a); s != nil && s.expires > end {
+			s.expires, s.checking, moved = end, true, true
+		}
+	}
+	return moved
+}
+
+// recheck repeats another's specific query that got no answer on this port. Its
+// sender stops at the first answer from anywhere, so ours may have been lost.
+func (r *record) recheck() {
+	d := r.domain
+	r.queryAt = 0
+	var m igmp.Message
+	end := never
+	for _, s := range r.sources {
+		if s.checking {
+			m.Sources, end = append(m.Sources, s.address), min(end, s.expires)
+		}
+	}
+	if r.checking {
+		end = min(end, r.expires)
+	}
+	if r.checking || d.version() != igmp.V3 {
+		m.Sources = nil
+	}
+	m.MaxResponse = min(d.cfg.LastMemberInterval, end-d.e.now-answerMargin/4).Truncate(shortestResponse)
+	if end != never && m.MaxResponse > 0 && d.version() != igmp.V1 {
+		r.query(m)
 	}
 }

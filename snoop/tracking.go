@@ -25,9 +25,12 @@ func (h *host) filter() Filter { return Filter{h.exclude, h.sources} }
 // size is what the host counts for against the tracking limits.
 func (h *host) size() int { return 1 + len(h.sources) }
 
-// gone reports whether the host has stopped answering. An old host may be
-// quiet because it heard another's report, so only its leave ends it.
-func (h *host) gone(now instant) bool { return h.version == igmp.V3 && h.expires <= now }
+// gone reports whether a host has stopped answering. Where older reports are heard
+// it may be quiet because it heard another's, so only its leave ends it.
+func (r *record) gone(h *host) bool {
+	now := r.domain.e.now
+	return h.version == igmp.V3 && h.expires <= now && r.compatibility(now) == igmp.V3
+}
 
 // after returns the filter of a host that sent rec.
 func (f Filter) after(rec igmp.Record) Filter {
@@ -57,13 +60,13 @@ func (r *record) track(in *Input, rec igmp.Record) {
 		if same {
 			f = o.filter()
 		}
-		if same || o.gone(e.now) {
+		if same || r.gone(&o) {
 			r.charge(-o.size())
 			return true
 		}
 		return false
 	})
-	if in.Version != igmp.V3 && r.born == e.now && d.settling[p] != nil {
+	if in.Version != igmp.V3 && d.settling[p].unsure() {
 		r.partialUntil = never // it may have answered for hosts that joined before we listened
 	}
 	if f = f.after(rec); f.empty() {
@@ -105,7 +108,7 @@ func (r *record) untrackAll() {
 // hosts are known. It reports whether they are.
 func (r *record) leaveAtOnce() bool {
 	now := r.domain.e.now
-	if s := r.domain.settling[r.port]; r.partialUntil > now || s != nil && r.born <= s.start {
+	if s := r.domain.settling[r.port]; r.partialUntil > now || s.unsure() && r.born <= s.start {
 		return false
 	}
 	var wanted Filter

@@ -31,9 +31,6 @@ func (f *fault) note(now instant, key groupKey, host netip.Addr) {
 
 func (f *fault) recent(now instant) bool { return f.count > 0 && now-f.at < warnFor }
 
-// yielding holds the default MLD addresses, whose owners query as little as they can.
-var yielding = netip.MustParsePrefix("fe80::ffff:ffff:0:0/96")
-
 // Warnings returns the faults that an operator should know of.
 func (e *Engine) Warnings(now time.Time) []Warning {
 	e.clock(now)
@@ -79,6 +76,13 @@ func (d *domain) appendWarnings(out []Warning) []Warning {
 		out = append(out, Warning{fmt.Sprintf("%v/%d/%s", d.family, d.vlan, key), where + text})
 	}
 	name := d.protocol()
+	if d.cfg.Proxy && !d.proxies() {
+		warn("proxy", "proxy needs a querier_address, since routers ignore reports from 0.0.0.0; until it has one the hosts' "+
+			"own reports are passed on, and routers hear nothing of static groups and ssm_map")
+	}
+	if d.elected.exists() || d.routerBeside(nil) {
+		d.warnOfDoubts(warn)
+	}
 	if !d.elected.exists() {
 		warn("none", fmt.Sprintf("no querier is heard for %s, so memberships lapse and multicast floods to every port; "+
 			"turn a querier on, here or on a router", name))

@@ -63,6 +63,7 @@ func Parse(ip []byte) (igmp.Packet, error) {
 	if p.Kind == igmp.Query && !p.Source.IsLinkLocalUnicast() {
 		return igmp.Packet{}, igmp.ErrAddress
 	}
+	p.Stray = p.Kind == igmp.Query && (ip[7] != 1 || !p.RouterAlert)
 	return p, nil
 }
 

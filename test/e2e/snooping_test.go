@@ -206,7 +206,7 @@ func TestRouterPortsAreLearnedAndExpire(t *testing.T) {
 	onAll(t, func(r *rig) {
 		h := r.add(4)
 		d := r.start(quiet).Settle()
-		hello := lab.Multicast(h[1].MAC, lab.IP(h[1].IP, addr("224.0.0.13"), 103, lab.Checksummed([]byte{0x20, 0, 0, 0, 0, 1, 0, 2, 0, 2})))
+		hello := h[1].Hello(2)
 		r.passes(h[1], hello, h[0], h[2], h[3])
 		stopHellos := r.every(300*time.Millisecond, h[1], hello)
 		stopAdverts := r.every(300*time.Millisecond, h[2], h[2].Message(h[2].IP, igmp.Message{Kind: igmp.Advertisement, Period: time.Second}))

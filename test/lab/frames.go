@@ -93,6 +93,13 @@ func (h *Host) Query(source netip.Addr, interval time.Duration) []byte {
 	return h.Message(source, igmp.Message{Kind: igmp.Query, Version: igmp.V3, MaxResponse: 500 * time.Millisecond, Robustness: 2, Interval: interval})
 }
 
+// Hello returns a PIM hello with a hold time in seconds.
+func (h *Host) Hello(hold byte) []byte {
+	const protocolPIM = 103
+	hello := Checksummed([]byte{0x20, 0, 0, 0, 0, 1, 0, 2, 0, hold})
+	return Multicast(h.MAC, IP(h.IP, netip.MustParseAddr("224.0.0.13"), protocolPIM, hello))
+}
+
 // Control is a control message from a tap.
 type Control struct {
 	igmp.Packet

@@ -211,6 +211,9 @@ func (p *player) drain() {
 func (p *player) look(expected map[string]bool) {
 	p.lastLook = p.now
 	for _, w := range p.engine.Warnings(p.now) {
+		if strings.Contains(w.Key, "/doubt/") {
+			continue // the doubts of a switch that was never there
+		}
 		if place, missing := strings.CutSuffix(w.Key, "/none"); !missing || expected[place] {
 			p.find(w.Key, w.Text)
 		}
