@@ -236,9 +236,9 @@ func (h *harness) warned(part string) bool {
 func (h *harness) empties() {
 	h.t.Helper()
 	h.wait(time.Hour)
-	left := len(h.table) + len(h.recordTimers) + h.records + h.tracked
+	left := len(h.table) + len(h.recordTimers) + len(h.sweeps) + h.records + h.tracked
 	for p := range h.allPorts {
-		left += len(p.groups) + p.joined + p.records + p.tracked
+		left += len(p.groups) + len(p.rosters) + p.joined + p.unfiltered + p.stale + p.records + p.tracked
 	}
 	for _, d := range h.domains {
 		left += len(d.queriers) + len(d.routers) + len(d.members)

@@ -174,6 +174,7 @@ func (e *Engine) SetStatic(now time.Time, id Port, vlan uint16, group netip.Addr
 func (e *Engine) Flush(now time.Time, match func(id Port, vlan uint16) bool) (forgotten int) {
 	e.clock(now)
 	var rosters []*roster
+	stale := 0
 	for _, d := range e.sortedDomains() {
 		for p := range d.ports {
 			if !match(p.id, d.vlan) {
@@ -183,19 +184,22 @@ func (e *Engine) Flush(now time.Time, match func(id Port, vlan uint16) bool) (fo
 			forgotten += ro.giveUp(endedFlush)
 			d.ask(p, needFlood, "its groups were flushed")
 			d.urgeQuerier()
-			if !d.proxies() || !p.up {
-				rosters = append(rosters, ro)
+			switch {
+			case !p.up: // no answer will come
+				e.startSweep(ro)
+			case ro != nil && !d.proxies():
+				rosters, stale = append(rosters, ro), stale+ro.stale
 			}
 		}
 		d.update()
 	}
 	// A large table, or a proxy's, is swept only of what the answers have not made good.
-	if forgotten <= sweepAtOnce {
+	if stale <= sweepAtOnce {
 		for _, ro := range rosters {
 			e.startSweep(ro)
 		}
-		e.sweep(sweepAtOnce)
 	}
+	e.sweep(sweepAtOnce)
 	return forgotten
 }
 

@@ -61,8 +61,7 @@ func TestYieldAndTakeOver(t *testing.T) {
 }
 
 func TestElection(t *testing.T) {
-	ours := addr("10.0.0.5")
-	h := settled(t, func(c *Config) { c.IGMP.Address = ours })
+	h := settled(t, addressed)
 	h.hear(1, addr("10.0.0.9"), general(125*time.Second))
 	h.wait(2 * time.Second)
 	h.take()

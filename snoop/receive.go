@@ -150,9 +150,7 @@ func (d *domain) heardRecord(p *port, in *Input, rec igmp.Record) Refusal {
 		if why != Accepted {
 			return why
 		}
-		if in.Version == igmp.V3 && rec.Type <= igmp.IsExclude {
-			d.heardAnswer(p)
-		}
+		d.heardNewGroup(p)
 	}
 	r.track(in, rec)
 	if in.Kind == igmp.Report && rec.Type <= igmp.IsExclude && d.lastQuery > r.born {

@@ -18,6 +18,7 @@ const (
 	settleTime = 1900 * time.Millisecond
 	// Answers that are still coming in lengthen it, up to this.
 	longestSettle = 30 * time.Second
+	largeTable    = 256 // groups on a port, from which they may
 
 	// However often there is cause, a port gets this many queries at once and then one each askGap.
 	askBurst = 4
@@ -118,7 +119,7 @@ func (d *domain) ask(p *port, n need, reason string) {
 		s.reason, s.flood = reason, n >= needFlood
 	}
 	s.start, s.until, p.unknown = d.e.now, never, d.e.now
-	if d.cfg.Querier {
+	if d.cfg.Querier || d.towardsQuerier(p) { // that side gets everything for as long as it is the querier's
 		s.until = s.askAt + d.settleTime(p)
 	}
 	p.rosters[d.domainKey].pauseSweep()
@@ -164,9 +165,12 @@ func (d *domain) heardV1(p *port) {
 	}
 }
 
-// heardAnswer keeps p flooded while its hosts are still telling us of groups.
-// Those of a large table take longer to arrive than any query allows.
-func (d *domain) heardAnswer(p *port) {
+// heardNewGroup keeps p flooded while its hosts are still telling us of a large
+// table. That takes longer than any query allows.
+func (d *domain) heardNewGroup(p *port) {
+	if len(p.groups) < largeTable {
+		return
+	}
 	if s := d.settling[p]; s.floods() {
 		s.until = max(s.until, min(d.e.now+2*answerMargin, s.start+longestSettle))
 	}

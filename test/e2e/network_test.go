@@ -242,15 +242,19 @@ func TestStartUnderALinuxBridgeThatIsTheQuerier(t *testing.T) {
 	inOldAndNew(t, func(r *rig, version int) {
 		b, upstream := newBox(r.Net), newBox(r.NewNet())
 		b.Connect("link", upstream.Net, "link")
-		upstream.bridge(fmt.Sprint(rareBridge, " mcast_querier 1 mcast_igmp_version ", version, " mcast_mld_version ", version-1), "link")
+		upstream.bridge(fmt.Sprint(rareBridge, " mcast_igmp_version ", version, " mcast_mld_version ", version-1), "link")
 		upstream.member.ForceIGMP(version)
 		upstream.member.ForceMLD(version - 1)
 		b.member.ForceIGMP(version)
 		b.member.ForceMLD(version - 1)
 		upstream.AddAddress("br0", "10.0.0.1/16")
 		upstream.SetUp("br0", true)
+		r.until("the bridge can send MLD", func() bool { return strings.Contains(upstream.Exec("ip", "addr", "show", "br0"), "fe80") })
+		upstream.Exec("ip", "link", "set", "br0", "type", "bridge", "mcast_querier", "1")
 		pairs := []streams{between(upstream.member, b.member, group), between(upstream.member, b.member, group6)}
-		time.Sleep(2 * time.Second)
+		for _, g := range []netip.Addr{group, group6} { // until then the bridge floods
+			r.Eventually(lab.Patience, func() error { return upstream.member.Probe(g, []*lab.Host{upstream.idle}) })
+		}
 		d := b.run("--querier-address", "10.0.0.2")
 		for _, both := range pairs {
 			both.still(d)
@@ -322,14 +326,17 @@ func TestUnansweredCheckIsRepeated(t *testing.T) {
 		member.Tap()
 		d := r.start(rare).Settle()
 		r.elect(router, d)
-		check := member.Join(group).Follow(router.Stream(group))
-		time.Sleep(200 * time.Millisecond)
-		// The member's kernel takes no query from its own address, as if that or its answer were lost.
-		router.Send(router.Message(member.IP, igmp.Message{Kind: igmp.Query, Version: igmp.V2, Group: group, MaxResponse: 2 * time.Second}))
-		time.Sleep(5 * time.Second)
-		check()
-		repeats := member.Tap().Controls(func(c lab.Control) bool { return c.Kind == igmp.Query && c.Group == group && anonymous(c) })
-		r.expect(len(repeats) == 1, "snoopd asked %d times", len(repeats))
+		report := member.Message(member.IP, igmp.Message{Kind: igmp.Report, Version: igmp.V2, Group: group})
+		member.Send(report)
+		r.reaches(router, group, member)
+		router.Send(router.Message(routerAddress, igmp.Message{Kind: igmp.Query, Version: igmp.V2, Group: group, MaxResponse: 3 * time.Second}))
+		r.until("snoopd asks again", func() bool { // the answer to the router's query is lost
+			return len(member.Tap().Controls(func(c lab.Control) bool { return c.Kind == igmp.Query && c.Group == group && anonymous(c) })) > 0
+		})
+		r.because(d, "p1", true, "a leave is being checked", group.String())
+		member.Send(report)
+		time.Sleep(4 * time.Second)
+		r.Check(router.Probe(group, h, member))
 	})
 }
 
