@@ -6,7 +6,7 @@ import (
 )
 
 // warnOfDoubts names the cases in which the protocols leave no way to be sure
-// that every stream flows. docs/networks.md lists them.
+// that every stream flows. docs/recovery.md lists them.
 func (d *domain) warnOfDoubts(warn func(key, text string)) {
 	name := d.protocol()
 	var unasked []string

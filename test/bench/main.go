@@ -61,7 +61,9 @@ func main() {
 	b.check(err)
 
 	fmt.Println(b.Machine)
-	for _, part := range []func(){b.throughput, b.tcp, b.latency, b.joinLatency, b.recordRate, b.fullTable, b.idle, b.growth, b.listing, b.overload} {
+	for _, part := range []func(){
+		b.throughput, b.tcp, b.latency, b.joinLatency, b.recordRate, b.fullTable, b.idle, b.growth, b.listing, b.massEndings, b.overload,
+	} {
 		part()
 	}
 	text, err := json.Marshal(b.Results)
