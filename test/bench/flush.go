@@ -27,6 +27,10 @@ func (b *bench) massEndings() {
 		}
 	}
 	n.report(crowd, igmp.ToExclude, groups)
+	var answers [members][][]byte
+	for i, h := range crowd {
+		answers[i] = h.Reports(igmp.IsExclude, groups)
+	}
 
 	// The stream is that of the last record of the last host to answer.
 	last, stream := crowd[members-1].Tap(), n.hosts[0].Stream(groups[perPort-1])
@@ -34,7 +38,9 @@ func (b *bench) massEndings() {
 	from, start := stream.Sent(), time.Now()
 	n.daemon.Ctl("flush", "groups")
 	b.figure(name+", flush returns", float64(time.Since(start).Milliseconds()), "ms", 0)
-	n.report(crowd, igmp.IsExclude, groups)
+	for i, h := range crowd {
+		h.Send(answers[i]...)
+	}
 	n.daemon.Settle()
 	b.figure(name+", flooded after a flush, with no frame lost", time.Since(start).Seconds(), "s", 0)
 	time.Sleep(time.Second)
