@@ -1,9 +1,15 @@
 package bridge
 
 import (
+	"cmp"
 	"log/slog"
 	"net/netip"
 
+	"snoopd/bridge/internal/loop"
+	"snoopd/bridge/internal/names"
+	"snoopd/bridge/internal/plan"
+	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/static"
 	"snoopd/snoop"
 )
 
@@ -22,7 +28,7 @@ const (
 	// MaxPorts is the most ports that a switch takes.
 	MaxPorts = 256
 	// MaxVLAN is the highest VLAN ID that can be configured.
-	MaxVLAN = 4094
+	MaxVLAN = static.MaxVLAN
 )
 
 // Config describes a switch. The caller checks values and their consistency;
@@ -59,4 +65,43 @@ type StaticGroup struct {
 	Group   netip.Addr   `json:"group"`
 	Sources []netip.Addr `json:"sources"` // empty: any source
 	Ports   []string     `json:"ports"`   // names or patterns
+}
+
+// IsPattern reports whether a port name is a pattern.
+func IsPattern(name string) bool { return names.IsPattern(name) }
+
+// Matches reports whether a port name or pattern selects an interface.
+func Matches(pattern, name string) bool { return names.Matches(pattern, name) }
+
+// VLANAware reports whether any port has a VLAN mode.
+func (c Config) VLANAware() bool { return c.forPlan().VLANAware() }
+
+// Port returns the settings of the interface with this name, and whether it is a port.
+func (c Config) Port(name string) (snoop.PortConfig, bool) { return c.forPlan().Port(name) }
+
+func (c Config) asked() Datapath { return cmp.Or(c.Datapath, Auto) }
+
+func (c Config) logger() *slog.Logger {
+	if c.Log == nil {
+		return slog.New(slog.DiscardHandler)
+	}
+	return c.Log
+}
+
+// forPlan returns the settings that concern the interfaces.
+func (c Config) forPlan() plan.Config {
+	cfg := plan.Config{Datapath: plan.Datapath(c.asked()), Force: c.Force, Local: c.Local, Hitless: c.Hitless}
+	for _, p := range c.Ports {
+		cfg.Ports = append(cfg.Ports, plan.Selector(p))
+	}
+	return cfg
+}
+
+// forPorts returns those, and the settings that concern the engine and the tables.
+func (c Config) forPorts() ports.Config {
+	setup := loop.Setup{Snoop: c.Snoop, VLANAware: c.VLANAware(), ForwardLLDP: c.ForwardLLDP, ForwardEAPOL: c.ForwardEAPOL}
+	for _, g := range c.Static {
+		setup.Static = append(setup.Static, static.Group(g))
+	}
+	return ports.Config{Plan: c.forPlan(), Setup: setup}
 }

@@ -2,12 +2,12 @@ package bridge
 
 import (
 	"cmp"
-	"fmt"
-	"iter"
 	"net"
 	"slices"
 	"time"
 
+	"snoopd/bridge/internal/loop"
+	"snoopd/bridge/internal/static"
 	"snoopd/fdb"
 	"snoopd/snoop"
 )
@@ -15,83 +15,81 @@ import (
 // Groups gives use the memberships a page at a time, in no order, with their
 // hosts if asked. use must not keep the page. Joins are served in between.
 func (s *Switch) Groups(hosts bool, use func([]snoop.Membership) error) error {
-	return pages(s, func(now time.Time) iter.Seq[snoop.Membership] { return s.engine.Memberships(now, hosts) }, use)
+	return s.loop.Groups(hosts, use)
 }
 
-// lock takes s.admin unless the switch has stopped.
-func (s *Switch) lock() error {
-	if s.admin.Lock(); s.closed {
-		s.admin.Unlock()
-		return ErrClosed
+// Why says for every port whether it gets a stream, and why. Without a source,
+// a port counts as getting the stream if it gets the group from any source.
+func (s *Switch) Why(q Question) ([]Answer, error) {
+	if err := CheckStream(q.VLAN, q.Group, q.Source); err != nil {
+		return nil, err
 	}
-	return nil
+	rows, err := s.loop.Why(loop.Question(q))
+	if err != nil {
+		return nil, err
+	}
+	answers := make([]Answer, len(rows))
+	for i, row := range rows {
+		answers[i] = Answer(row)
+	}
+	return answers, nil
 }
 
-func (s *Switch) portNames() (names [fdb.MaxPorts]string) {
-	for _, p := range s.ports {
-		names[p.id] = p.cfg.Name
+// AddStatic adds a static membership beside those of the configuration. It
+// lasts through reloads, and through restarts of a hitless switch.
+func (s *Switch) AddStatic(g StaticGroup) error { return s.editStatic(static.Add, g) }
+
+// RemoveStatic removes what AddStatic added: the given sources, or without any the whole entry.
+func (s *Switch) RemoveStatic(g StaticGroup) error { return s.editStatic(static.Remove, g) }
+
+// editStatic cannot succeed after the last save.
+func (s *Switch) editStatic(edit static.Edit, g StaticGroup) error {
+	return s.life.during(func() error { return s.loop.EditStatic(edit, static.Group(g)) })
+}
+
+// FlushGroups forgets learned memberships and returns how many. Their ports are
+// asked again, and flooded until the answers are in.
+func (s *Switch) FlushGroups(scope Scope) (n int, err error) { return s.loop.Flush(loop.Scope(scope)) }
+
+func namesByID(ports []loop.Port) (names [fdb.MaxPorts]string) {
+	for _, p := range ports {
+		names[p.ID] = p.Config.Name
 	}
 	return names
 }
 
 // MACs returns the learned stations, sorted.
 func (s *Switch) MACs() ([]MAC, error) {
-	if err := s.lock(); err != nil {
+	ports, err := s.loop.Ports()
+	if err != nil {
 		return nil, err
 	}
-	names, macs := s.portNames(), []MAC{}
-	err := s.sweepMACs(func(st fdb.Station) bool {
-		macs = append(macs, MAC{st.Key.VLAN(), net.HardwareAddr(st.Key.MAC()).String(), names[st.Port], int(st.Age / time.Second)})
+	names, macs := namesByID(ports), []MAC{}
+	err = s.sweepStations(func(st fdb.Station) bool {
+		address := net.HardwareAddr(st.Key.MAC()).String()
+		macs = append(macs, MAC{VLAN: st.Key.VLAN(), MAC: address, Port: names[st.Port], Age: int(st.Age / time.Second)})
 		return false
 	})
-	s.admin.Unlock()
 	slices.SortFunc(macs, func(a, b MAC) int { return cmp.Or(cmp.Compare(a.VLAN, b.VLAN), cmp.Compare(a.MAC, b.MAC)) })
 	return macs, err
 }
 
-func (s *Switch) portNamed(name string) (*port, error) {
-	if p := s.portsByName()[name]; p != nil {
-		return p, nil
-	}
-	return nil, fmt.Errorf("%s is not a port of this switch; `snoopd ports` lists them", name)
-}
-
-// inScope runs f under s.admin, with a test for the ports and VLANs of scope.
-func (s *Switch) inScope(scope Scope, f func(match func(id snoop.Port, vlan uint16) bool) error) (err error) {
-	if err := s.lock(); err != nil {
-		return err
-	}
-	defer s.admin.Unlock()
-	var only *port
-	if scope.Port != "" {
-		if only, err = s.portNamed(scope.Port); err != nil {
-			return err
-		}
-	}
-	return f(func(id snoop.Port, vlan uint16) bool {
-		return (only == nil || only.id == int(id)) && (scope.VLAN == nil || *scope.VLAN == vlan)
-	})
-}
-
-// FlushGroups forgets learned memberships and returns how many. Their ports are
-// asked again, and flooded until the answers are in.
-func (s *Switch) FlushGroups(scope Scope) (n int, err error) {
-	err = s.inScope(scope, func(match func(snoop.Port, uint16) bool) error {
-		return s.do(func(now time.Time) { n = s.engine.Flush(now, match) })
-	})
-	return n, err
-}
-
 // FlushMACs forgets learned stations and returns how many.
 func (s *Switch) FlushMACs(scope Scope) (n int, err error) {
-	err = s.inScope(scope, func(match func(snoop.Port, uint16) bool) error {
-		return s.sweepMACs(func(st fdb.Station) bool {
-			remove := match(snoop.Port(st.Port), st.Key.VLAN())
-			if remove {
-				n++
-			}
-			return remove
-		})
+	match, err := s.loop.Resolve(loop.Scope(scope))
+	if err != nil {
+		return 0, err
+	}
+	err = s.sweepStations(func(st fdb.Station) bool {
+		remove := match(snoop.Port(st.Port), st.Key.VLAN())
+		if remove {
+			n++
+		}
+		return remove
 	})
 	return n, err
+}
+
+func (s *Switch) sweepStations(visit func(fdb.Station) (remove bool)) error {
+	return s.life.during(func() error { return s.stations.sweep(visit) })
 }

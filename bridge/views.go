@@ -1,9 +1,9 @@
 package bridge
 
 import (
-	"fmt"
 	"net/netip"
 
+	"snoopd/bridge/internal/static"
 	"snoopd/snoop"
 )
 
@@ -94,18 +94,7 @@ type Stream struct {
 // CheckStream returns an error unless group is a multicast group, the sources
 // could send to it and the VLAN can exist. A source may be the zero Addr.
 func CheckStream(vlan uint16, group netip.Addr, sources ...netip.Addr) error {
-	if !group.IsMulticast() || group.Is4In6() || group.Zone() != "" {
-		return fmt.Errorf("%v is not a multicast group: those are in 224.0.0.0/4 and ff00::/8", group)
-	}
-	for _, source := range sources {
-		if source.IsValid() && (source.Is4() != group.Is4() || source.IsMulticast() || source.Zone() != "") {
-			return fmt.Errorf("%v cannot be a source of %v: give a unicast address of the group's family", source, group)
-		}
-	}
-	if vlan > MaxVLAN {
-		return fmt.Errorf("VLAN %d does not exist: the highest is %d", vlan, MaxVLAN)
-	}
-	return nil
+	return static.CheckStream(vlan, group, sources...)
 }
 
 // Scope selects what a flush forgets. Fields left zero select everything.

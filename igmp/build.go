@@ -5,25 +5,25 @@ import (
 	"fmt"
 	"net/netip"
 
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+
 	"snoopd/igmp/internal/wire"
 )
 
 // Build returns m as an IPv4 packet from source to the address that its kind
 // goes to, with TTL 1, ToS 0xc0 and Router Alert (RFC 3376 section 4).
-//
-// gopacket would frame it too, but its tables cost every process 4 MiB.
 func Build(source netip.Addr, m Message) ([]byte, error) {
 	body, destination := m.marshal()
 	if body == nil || !source.Is4() || !destination.Is4() {
 		return nil, fmt.Errorf("cannot build an IGMP %v from %v to %v", m.Kind, source, destination)
 	}
-	binary.BigEndian.PutUint16(body[2:], wire.Fold(wire.Sum(0, body)))
-	const headerLen, dontFragment = 24, 0x40
-	total := headerLen + len(body)
-	ip := append(make([]byte, 0, total), 0x46, 0xc0, byte(total>>8), byte(total), 0, 0, dontFragment, 0, 1, protocolIGMP, 0, 0)
-	ip = append(wire.AppendAddr(wire.AppendAddr(ip, source, addrLen), destination, addrLen), optionRouterAlert, 4, 0, 0)
-	binary.BigEndian.PutUint16(ip[10:], wire.Fold(wire.Sum(0, ip)))
-	return append(ip, body...), nil
+	binary.BigEndian.PutUint16(body[2:], wire.Fold(wire.Sum(0, body))) // gopacket cannot write IGMP
+	return wire.Serialize(&layers.IPv4{
+		Version: 4, TOS: 0xc0, Flags: layers.IPv4DontFragment, TTL: 1, Protocol: layers.IPProtocolIGMP,
+		SrcIP: source.AsSlice(), DstIP: destination.AsSlice(),
+		Options: []layers.IPv4Option{{OptionType: optionRouterAlert, OptionLength: 4, OptionData: []byte{0, 0}}},
+	}, gopacket.Payload(body))
 }
 
 func localGroup(last byte) netip.Addr { return netip.AddrFrom4([4]byte{224, 0, 0, last}) }

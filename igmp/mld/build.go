@@ -1,10 +1,12 @@
 package mld
 
 import (
-	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"time"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
 
 	"snoopd/igmp"
 	"snoopd/igmp/internal/wire"
@@ -17,11 +19,19 @@ func Build(source netip.Addr, m igmp.Message) ([]byte, error) {
 	if body == nil || !source.Is6() || !destination.Is6() {
 		return nil, fmt.Errorf("cannot build an MLD %v from %v to %v", m.Kind, source, destination)
 	}
-	length := 8 + len(body) // with the hop-by-hop header
-	ip := append(make([]byte, 0, headerLen+length), 0x60, 0, 0, 0, byte(length>>8), byte(length), nextHopByHop, 1)
-	ip = wire.AppendAddr(wire.AppendAddr(ip, source, addrLen), destination, addrLen)
-	binary.BigEndian.PutUint16(body[2:], checksum(ip[8:], nextICMPv6, body))
-	return append(append(ip, nextICMPv6, 0, optionRouterAlert, 2, 0, 0, 1, 0), body...), nil
+	ip := &layers.IPv6{
+		Version: 6, HopLimit: 1, NextHeader: layers.IPProtocolIPv6HopByHop, SrcIP: source.AsSlice(), DstIP: destination.AsSlice(),
+	}
+	const padN = 1
+	options := &layers.IPv6HopByHop{Options: []*layers.IPv6HopByHopOption{
+		{OptionType: optionRouterAlert, OptionData: []byte{0, 0}}, {OptionType: padN},
+	}}
+	options.NextHeader = layers.IPProtocolICMPv6
+	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(body[0], body[1])}
+	if err := icmp.SetNetworkLayerForChecksum(ip); err != nil {
+		return nil, err
+	}
+	return wire.Serialize(ip, options, icmp, gopacket.Payload(body[4:]))
 }
 
 func linkGroup(last byte) netip.Addr { return netip.AddrFrom16([16]byte{0: 0xff, 1: 2, 15: last}) }

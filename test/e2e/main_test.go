@@ -17,6 +17,7 @@ import (
 )
 
 var (
+	buildDir   string
 	binaryPath string
 	unusable   error
 
@@ -35,12 +36,13 @@ var (
 const quickGMI = 3 * time.Second
 
 func TestMain(m *testing.M) {
-	dir, err := os.MkdirTemp("", "snoopd-e2e")
+	var err error
+	buildDir, err = os.MkdirTemp("", "snoopd-e2e")
 	if err == nil {
-		err = os.Chmod(dir, 0o755) // some tests run it as another user
+		err = os.Chmod(buildDir, 0o755) // some tests run it as another user
 	}
 	if err == nil {
-		binaryPath, err = lab.Build(dir, buildFlags...)
+		binaryPath, err = lab.Build(buildDir, buildFlags...)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
@@ -48,7 +50,7 @@ func TestMain(m *testing.M) {
 	}
 	unusable = lab.Usable()
 	code := m.Run()
-	_ = os.RemoveAll(dir)
+	_ = os.RemoveAll(buildDir)
 	os.Exit(code)
 }
 

@@ -47,18 +47,6 @@ func New(binary, datapath string, fail func(error)) *Lab {
 	return l
 }
 
-// Build compiles snoopd into dir, unless $SNOOPD_BINARY names one.
-func Build(dir string, flags ...string) (string, error) {
-	if binary := os.Getenv("SNOOPD_BINARY"); binary != "" {
-		return binary, nil
-	}
-	binary := filepath.Join(dir, "snoopd")
-	if out, err := exec.Command("go", slices.Concat([]string{"build", "-o", binary}, flags, []string{"snoopd/cmd/snoopd"})...).CombinedOutput(); err != nil {
-		return "", fmt.Errorf("build snoopd: %w\n%s", err, out)
-	}
-	return binary, nil
-}
-
 // Usable returns an error unless this process may make namespaces.
 func Usable() error {
 	cmd := exec.Command("true")

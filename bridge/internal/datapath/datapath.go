@@ -1,0 +1,83 @@
+// Package datapath owns what moves data frames: the kernel's programs, or
+// AF_PACKET sockets and their readers. It hands control frames to a Judge and
+// sends them where that says. It knows nothing of the engine.
+//
+// Open, Attach, Plug, Unplug and Steer are for one goroutine at a time, which in a
+// running switch holds the lock of package ports. Any may call the rest, until Close.
+package datapath
+
+import (
+	"snoopd/bridge/internal/afpacket"
+	"snoopd/bridge/internal/netdev"
+	"snoopd/fdb"
+)
+
+// Datapath switches frames by the table that it was made with.
+type Datapath interface {
+	Ports
+	Readout
+	Close()
+}
+
+// Ports is how interfaces get on and off a datapath: Open, Attach, Plug, and
+// later Unplug and Wire.Close. What Attach changed, the netdev.Held puts back.
+type Ports interface {
+	// Open opens an interface's sockets.
+	Open(*netdev.Held) (*Wire, error)
+	// Attach takes the interface's frames away from the box, or from an earlier process.
+	Attach(*netdev.Held, Layer) error
+	// Plug makes an interface a port, and switches its frames.
+	Plug(Binding) error
+	Unplug(port int) error
+	// Steer says whether frames are switched at XDP, and to which ports never.
+	Steer(xdp bool, viaTC fdb.PortSet)
+	// Counters returns what was counted under each port number, beside the Binding's Stats.
+	Counters() (*[fdb.MaxPorts]fdb.Counters, error)
+}
+
+// Readout is what a datapath has learned and counted.
+type Readout interface {
+	// SweepStations shows every station to remove, and removes those for which it returns true.
+	SweepStations(remove func(fdb.Station) bool) error
+	// Watch turns the counting of each stream on or off.
+	Watch(on bool)
+	// SweepTraffic is SweepStations for the counted streams.
+	SweepTraffic(remove func(fdb.Traffic) bool) error
+	// KernelMemory returns the bytes of its BPF maps.
+	KernelMemory() uint64
+}
+
+// Layer is where on an interface frames are taken.
+type Layer int
+
+const (
+	// Base can carry every frame.
+	Base Layer = iota
+	// XDP goes in front of Base, and carries what it can.
+	XDP
+)
+
+// Binding ties an interface to a port.
+type Binding struct {
+	Port  int
+	Wire  *Wire
+	Stats *afpacket.Stats
+	Judge Judge
+}
+
+// Judge takes classified control frames, and narrows each verdict's Ports to
+// where its frame goes. It is called from the port's reader.
+type Judge func(frames []fdb.Frame, verdicts []fdb.Verdict)
+
+// Shared is what a datapath has in common with the rest of the switch.
+type Shared struct {
+	Outlets *afpacket.Outlets // it fills these
+	Moves   *Moves            // and adds to these
+}
+
+// UnavailableError says that the kernel's datapath cannot be had.
+type UnavailableError struct{ Cause error }
+
+func (e UnavailableError) Error() string { return e.Cause.Error() }
+
+func (e UnavailableError) Unwrap() error { return e.Cause }

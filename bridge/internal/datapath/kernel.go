@@ -1,0 +1,147 @@
+package datapath
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"snoopd/bpf"
+	"snoopd/bridge/internal/afpacket"
+	"snoopd/bridge/internal/netdev"
+	"snoopd/fdb"
+)
+
+// OrphanAfter is how long programs that outlive their daemon go on filtering without a Heartbeat.
+const OrphanAfter = 10 * time.Second
+
+// Kernel is the Datapath of the BPF programs, at tc and XDP.
+type Kernel struct {
+	programs   *bpf.Datapath
+	control    controlPath
+	persistent bool
+
+	moves   *bpf.Moves
+	workers sync.WaitGroup
+}
+
+// NewKernel loads the programs, and returns the table that they mirror. With an
+// owner they stay attached after the process ends. The error is an UnavailableError.
+func NewKernel(owner string, shared Shared) (*Kernel, *fdb.Table, error) {
+	programs, err := bpf.Load(owner)
+	if err != nil {
+		return nil, nil, UnavailableError{Cause: err}
+	}
+	moves, err := programs.Moves()
+	if err != nil {
+		programs.Close()
+		return nil, nil, UnavailableError{Cause: fmt.Errorf("set up the BPF maps: %w", err)}
+	}
+	table := fdb.New(programs)
+	k := &Kernel{
+		programs: programs, persistent: owner != "", moves: moves,
+		control: controlPath{table: table, outlets: shared.Outlets, unwrap: unwrap},
+	}
+	k.Heartbeat()
+	k.workers.Go(func() { k.readMoves(shared.Moves) })
+	return k, table, nil
+}
+
+// unwrap undoes hand_up in bpf/switch.c.
+func unwrap(f *fdb.Frame) {
+	f.Data, _ = fdb.Untag(f.Data)
+	f.Data, f.Tag = fdb.Untag(f.Data)
+}
+
+func (k *Kernel) readMoves(to *Moves) {
+	for move, ok := k.moves.Next(); ok; move, ok = k.moves.Next() {
+		if isNew := to.add(move); !isNew {
+			time.Sleep(time.Millisecond)
+		}
+	}
+}
+
+// Heartbeat tells programs that outlive their daemon that it is still there.
+func (k *Kernel) Heartbeat() {
+	if k.persistent {
+		k.programs.FloodAfter(OrphanAfter)
+	}
+}
+
+// Open implements Ports.
+func (k *Kernel) Open(h *netdev.Held) (*Wire, error) {
+	return openWire(h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_8021Q})
+}
+
+// Attach implements Ports.
+func (k *Kernel) Attach(h *netdev.Held, layer Layer) error {
+	k.Heartbeat() // many ports take seconds
+	if layer == XDP {
+		return k.attachXDP(h)
+	}
+	if err := h.Hook.AttachTC(k.programs); err != nil {
+		return UnavailableError{Cause: fmt.Errorf("attach to %s at tc: %w", h.Link.Name, err)}
+	}
+	if !k.persistent {
+		return nil
+	}
+	if err := h.StayPromiscuous(); err != nil {
+		return fmt.Errorf("port %s: make it promiscuous: %w", h.Link.Name, err)
+	}
+	return nil
+}
+
+func (k *Kernel) attachXDP(h *netdev.Held) error {
+	l, err := h.Link, h.Hook.AttachXDP(k.programs)
+	switch {
+	case errors.Is(err, unix.ERANGE), errors.Is(err, unix.EINVAL) && l.MTU > 1500:
+		return fmt.Errorf("the MTU of %s (%d) or of its far end is too large for native XDP", l.Name, l.MTU)
+	case errors.Is(err, unix.EOPNOTSUPP):
+		return fmt.Errorf("the driver of %s has no native XDP, or none at an MTU of %d", l.Name, l.MTU)
+	case err != nil:
+		return fmt.Errorf("attach to %s at XDP: %w", l.Name, err)
+	}
+	return nil
+}
+
+// Plug implements Ports.
+func (k *Kernel) Plug(b Binding) error {
+	k.control.plug(b)
+	return k.programs.SetInterface(b.Port, b.Wire.ifindex)
+}
+
+// Unplug implements Ports.
+func (k *Kernel) Unplug(port int) error {
+	k.control.unplug(port)
+	return k.programs.SetInterface(port, 0)
+}
+
+// Steer implements Ports. With xdp off the program stays and passes everything
+// to tc, since detaching it resets many NICs.
+func (k *Kernel) Steer(xdp bool, viaTC fdb.PortSet) { k.programs.SetXDP(xdp, viaTC) }
+
+// Counters implements Ports.
+func (k *Kernel) Counters() (*[fdb.MaxPorts]fdb.Counters, error) { return k.programs.Counters() }
+
+// SweepStations implements Readout.
+func (k *Kernel) SweepStations(remove func(fdb.Station) bool) error { return k.programs.Sweep(remove) }
+
+// Watch implements Readout.
+func (k *Kernel) Watch(on bool) { k.programs.Watch(on) }
+
+// SweepTraffic implements Readout.
+func (k *Kernel) SweepTraffic(remove func(fdb.Traffic) bool) error {
+	return k.programs.SweepTraffic(remove)
+}
+
+// KernelMemory implements Readout.
+func (k *Kernel) KernelMemory() uint64 { return k.programs.Memory() }
+
+// Close lets go of the programs. Those that are attached go on as they are.
+func (k *Kernel) Close() {
+	k.moves.Close()
+	k.workers.Wait()
+	k.programs.Close()
+}

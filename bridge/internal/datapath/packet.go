@@ -1,0 +1,168 @@
+package datapath
+
+import (
+	"fmt"
+	"maps"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"snoopd/bridge/internal/afpacket"
+	"snoopd/bridge/internal/netdev"
+	"snoopd/fdb"
+)
+
+// Packet is the Datapath in which the process itself moves every frame, over AF_PACKET.
+type Packet struct {
+	Shared
+	table    *fdb.Table
+	control  controlPath
+	started  time.Time // the MAC table's clock runs from then
+	watching atomic.Bool
+	ports    [fdb.MaxPorts]atomic.Pointer[packetPort]
+}
+
+// packetPort is the state of one port's reader. Its locks are shared with no other port.
+type packetPort struct {
+	Binding
+	backlog afpacket.Backlog
+
+	mu      sync.Mutex
+	streams map[fdb.GroupKey]fdb.Traffic
+}
+
+// NewPacket returns the datapath, and the table that it decides from.
+func NewPacket(shared Shared) (*Packet, *fdb.Table) {
+	table := fdb.New(nil)
+	control := controlPath{table: table, outlets: shared.Outlets, unwrap: func(*fdb.Frame) {}}
+	return &Packet{Shared: shared, table: table, control: control, started: time.Now()}, table
+}
+
+// Open implements Ports. There are two queues, so that a surfeit of data cannot push reports out.
+func (p *Packet) Open(h *netdev.Held) (*Wire, error) {
+	w, err := openWire(h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_ALL, Filter: controlFilter})
+	if err != nil {
+		return nil, err
+	}
+	w.data, err = afpacket.Listen(h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_ALL, Buffer: dataBuffer, Offloads: true})
+	if err != nil {
+		w.Close()
+		return nil, err
+	}
+	return w, nil
+}
+
+// Attach implements Ports.
+func (p *Packet) Attach(h *netdev.Held, layer Layer) error {
+	if layer != Base {
+		return fmt.Errorf("port %s: the packet datapath has no XDP", h.Link.Name)
+	}
+	if err := h.Clear(); err != nil {
+		return fmt.Errorf("port %s: remove what an earlier snoopd left: %w", h.Link.Name, err)
+	}
+	if err := h.Mute(); err != nil {
+		h.Troubles = append(h.Troubles, "the box's own stack may still answer on this port: "+err.Error())
+	}
+	return nil
+}
+
+// Plug implements Ports.
+func (p *Packet) Plug(b Binding) error {
+	port := &packetPort{Binding: b, streams: map[fdb.GroupKey]fdb.Traffic{}}
+	p.ports[b.Port].Store(port)
+	p.control.plug(b)
+	b.Wire.readers.Go(func() {
+		b.Wire.data.Serve(&b.Stats.Unreadable, func(batch *afpacket.Batch) bool { return p.forward(port, batch) })
+	})
+	return nil
+}
+
+// Unplug implements Ports.
+func (p *Packet) Unplug(port int) error {
+	p.ports[port].Store(nil)
+	p.control.unplug(port)
+	return nil
+}
+
+// forward switches one batch from one port.
+func (p *Packet) forward(from *packetPort, batch *afpacket.Batch) (kept bool) {
+	if p.ports[from.Port].Load() != from {
+		return false // its number may be another port's by now
+	}
+	var c fdb.Counters
+	var v fdb.Verdict
+	now, watching, slots := time.Since(p.started), p.watching.Load(), batch.Slots()
+	for i := range slots {
+		f := &slots[i]
+		f.Port = from.Port
+		length := uint64(len(f.Data) + f.Tag.Len())
+		c.RxFrames++
+		c.RxBytes += length
+		if f.Truncated {
+			from.Stats.Unreadable.Add(1)
+			continue
+		}
+		p.table.Decide(&f.Frame, now, &v)
+		if v.Drop != fdb.NotDropped {
+			c.Drops[v.Drop]++
+		}
+		if v.NotLearned {
+			c.NotLearned++
+		}
+		if v.Moved {
+			p.Moves.add(fdb.Move{Port: from.Port, VLAN: v.VLAN})
+		}
+		if watching && v.Class == fdb.Stream {
+			from.count(v.Stream, f.Segments(), length)
+		}
+		p.Outlets.CountTooBig(v.TooBig)
+		batch.Queue(i, &v)
+	}
+	from.Stats.Add(&c)
+	return from.backlog.Flush(batch, p.Outlets)
+}
+
+func (p *packetPort) count(key fdb.GroupKey, packets, bytes uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if old, ok := p.streams[key]; ok || len(p.streams) < fdb.MaxWatched {
+		p.streams[key] = fdb.Traffic{Key: key, Port: p.Port, Packets: old.Packets + packets, Bytes: old.Bytes + bytes}
+	}
+}
+
+// Steer implements Ports. There is only one way here.
+func (*Packet) Steer(bool, fdb.PortSet) {}
+
+// Counters implements Ports. All is in the Bindings' Stats.
+func (*Packet) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
+	return new([fdb.MaxPorts]fdb.Counters), nil
+}
+
+// SweepStations implements Readout.
+func (p *Packet) SweepStations(remove func(fdb.Station) bool) error {
+	p.table.Sweep(time.Since(p.started), remove)
+	return nil
+}
+
+// Watch implements Readout.
+func (p *Packet) Watch(on bool) { p.watching.Store(on) }
+
+// SweepTraffic implements Readout.
+func (p *Packet) SweepTraffic(remove func(fdb.Traffic) bool) error {
+	for i := range p.ports {
+		if port := p.ports[i].Load(); port != nil {
+			port.mu.Lock()
+			maps.DeleteFunc(port.streams, func(_ fdb.GroupKey, row fdb.Traffic) bool { return remove(row) })
+			port.mu.Unlock()
+		}
+	}
+	return nil
+}
+
+// KernelMemory implements Readout.
+func (*Packet) KernelMemory() uint64 { return 0 }
+
+// Close has nothing to do once the wires are closed.
+func (*Packet) Close() {}

@@ -1,0 +1,99 @@
+package datapath
+
+import (
+	"sync"
+
+	"snoopd/bridge/internal/afpacket"
+	"snoopd/fdb"
+)
+
+const (
+	controlBuffer = 32 << 20 // 65,536 one-record reports at once
+	dataBuffer    = 8 << 20
+)
+
+// Wire is the sockets of one interface, and their readers.
+type Wire struct {
+	ifindex int
+	control *afpacket.Receiver
+	data    *afpacket.Receiver // on the packet datapath alone
+	sender  *afpacket.Sender
+	readers sync.WaitGroup
+}
+
+func openWire(ifindex int, control afpacket.Options) (*Wire, error) {
+	sender, err := afpacket.Dial(ifindex)
+	if err != nil {
+		return nil, err
+	}
+	control.Buffer = controlBuffer
+	receiver, err := afpacket.Listen(ifindex, control)
+	if err != nil {
+		sender.Close()
+		return nil, err
+	}
+	return &Wire{ifindex: ifindex, control: receiver, sender: sender}, nil
+}
+
+// Close takes an RCU grace period for each socket, so they go together.
+func (w *Wire) Close() {
+	w.readers.Go(w.control.Close)
+	w.readers.Go(w.data.Close)
+	w.sender.Close()
+	w.readers.Wait()
+}
+
+// CollectOverruns adds the frames that its sockets had no room for.
+func (w *Wire) CollectOverruns(stats *afpacket.Stats) {
+	stats.ControlOverruns.Add(w.control.Overruns())
+	stats.Overruns.Add(w.data.Overruns())
+}
+
+// controlPath is what every datapath does with control frames.
+type controlPath struct {
+	table   *fdb.Table
+	outlets *afpacket.Outlets
+	unwrap  func(*fdb.Frame) // undoes what was done to a frame to bring it here
+}
+
+func (c *controlPath) plug(b Binding) {
+	c.outlets[b.Port].Store(&afpacket.Outlet{Sender: b.Wire.sender, Stats: b.Stats})
+	b.Wire.readers.Go(func() {
+		b.Wire.control.Serve(&b.Stats.Unreadable, func(batch *afpacket.Batch) bool {
+			c.serve(&b, batch)
+			return false
+		})
+	})
+}
+
+func (c *controlPath) unplug(port int) { c.outlets[port].Store(nil) }
+
+// docket is a batch on its way to the judge. They are pooled, so that idle ports hold none.
+type docket struct {
+	frames   [afpacket.BatchSize]fdb.Frame
+	verdicts [afpacket.BatchSize]fdb.Verdict
+}
+
+var dockets = sync.Pool{New: func() any { return new(docket) }}
+
+func (c *controlPath) serve(b *Binding, batch *afpacket.Batch) {
+	d, slots := dockets.Get().(*docket), batch.Slots()
+	defer dockets.Put(d)
+	for i := range slots {
+		f := &slots[i].Frame
+		f.Port = b.Port
+		c.unwrap(f)
+		c.table.Classify(f, &d.verdicts[i])
+		d.frames[i] = *f
+	}
+	b.Judge(d.frames[:len(slots)], d.verdicts[:len(slots)])
+	settings := c.table.Settings()
+	for i := range slots {
+		if v := &d.verdicts[i]; v.Class == fdb.Control {
+			settings.Fit(&slots[i].Frame, v)
+			c.outlets.CountTooBig(v.TooBig)
+			batch.Queue(i, v)
+		}
+	}
+	batch.Flush(c.outlets)
+}

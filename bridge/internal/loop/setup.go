@@ -1,0 +1,199 @@
+package loop
+
+import (
+	"fmt"
+	"net"
+	"reflect"
+	"slices"
+	"time"
+
+	"snoopd/bridge/internal/static"
+	"snoopd/fdb"
+	"snoopd/snoop"
+)
+
+// Setup is the settings of the switch, and its ports.
+type Setup struct {
+	Snoop                     snoop.Config
+	Static                    []static.Group
+	VLANAware                 bool
+	ForwardLLDP, ForwardEAPOL bool
+	Ports                     []Port // in the order shown
+}
+
+// Port is a port's number and settings. A port is the same for as long as its name is.
+type Port struct {
+	ID     int
+	Config snoop.PortConfig
+}
+
+// Link is the state of a port's interface. The zero Link is none.
+type Link struct {
+	Present, Up bool
+	MTU         int
+	MAC         net.HardwareAddr
+	Downs       int // a change shows a flap between two looks
+}
+
+type port struct {
+	Port
+	link     Link
+	inbox    *Inbox // of its present interface
+	messages messageStats
+}
+
+func (p *port) engineID() snoop.Port { return snoop.Port(p.ID) }
+
+func (l *Loop) find(name string) *port {
+	if i := slices.IndexFunc(l.ports, func(p *port) bool { return p.Config.Name == name }); i >= 0 {
+		return l.ports[i]
+	}
+	return nil
+}
+
+func (l *Loop) portNamed(name string) (*port, error) {
+	if p := l.find(name); p != nil {
+		return p, nil
+	}
+	return nil, fmt.Errorf("%s is not a port of this switch; `snoopd ports` lists them", name)
+}
+
+// Configure applies the differences to the last Setup. A new port has no link
+// until SetLinks, and one that goes must have been unplugged.
+func (l *Loop) Configure(setup Setup) error {
+	return l.do(func(now time.Time) {
+		if reflect.DeepEqual(setup, l.setup) {
+			return
+		}
+		old := l.setup
+		l.setup = setup
+		l.replacePorts(now)
+		l.publishVLANs()
+		if !reflect.DeepEqual(old.Snoop, setup.Snoop) {
+			l.engine.Configure(now, setup.Snoop)
+		}
+		for i, p := range l.ports {
+			if cfg := setup.Ports[i].Config; !reflect.DeepEqual(p.Config, cfg) {
+				p.Config = cfg
+				l.engine.SetPort(now, p.engineID(), cfg)
+			}
+		}
+		l.syncStatic(now)
+	})
+}
+
+// replacePorts makes l.ports those of l.setup. The new ones have no settings yet.
+func (l *Loop) replacePorts(now time.Time) {
+	gone := l.byID
+	l.ports, l.byID = nil, [fdb.MaxPorts]*port{}
+	for _, want := range l.setup.Ports {
+		p := gone[want.ID]
+		if p != nil && p.Config.Name == want.Config.Name {
+			gone[want.ID] = nil
+		} else {
+			p = &port{Port: Port{ID: want.ID}}
+		}
+		l.ports, l.byID[want.ID] = append(l.ports, p), p
+	}
+	for _, p := range gone {
+		if p != nil {
+			l.engine.RemovePort(now, p.engineID())
+		}
+	}
+	l.apply()
+}
+
+// publishVLANs gives the table the ports' VLANs. It comes before the engine
+// hears of them, so that a VLAN floods rather than starves in between.
+func (l *Loop) publishVLANs() {
+	const eapol, lldp = 1 << 0x3, 1 << 0xe
+	set, table := &l.settings, l.out.Table
+	set.VLANAware, set.SnoopLinkScope, set.LinkLocal = l.setup.VLANAware, l.setup.Snoop.MLD.SnoopLinkScope, 0
+	if l.setup.ForwardEAPOL {
+		set.LinkLocal |= eapol
+	}
+	if l.setup.ForwardLLDP {
+		set.LinkLocal |= lldp
+	}
+	vlans := make([]struct{ members, untagged fdb.PortSet }, fdb.NumVLANs)
+	l.unregistered = fdb.PortSet{}
+	for _, p := range l.setup.Ports {
+		set.Ports[p.ID].VLAN = p.Config.VLAN
+		l.unregistered = l.unregistered.With(p.ID, p.Config.FloodUnregistered)
+		for _, id := range p.Config.Tagged {
+			vlans[id].members = vlans[id].members.With(p.ID, true)
+		}
+		if set.VLANAware {
+			own := &vlans[p.Config.VLAN]
+			own.members, own.untagged = own.members.With(p.ID, true), own.untagged.With(p.ID, true)
+		}
+	}
+	if !set.VLANAware {
+		table.SetSettings(*set) // stop looking at the VLANs' members before they go
+	}
+	for id, ports := range vlans {
+		old := table.VLAN(uint16(id))
+		v := old
+		v.Members, v.Untagged = ports.members, ports.untagged
+		for family := range v.Multicast {
+			if m := &v.Multicast[family]; !m.Filtered.Empty() {
+				m.Unregistered = l.unregistered
+			}
+		}
+		if v != old {
+			table.SetVLAN(uint16(id), v)
+		}
+	}
+	table.SetSettings(*set)
+}
+
+// SetLinks gives the state of the interfaces that ports have, by port number.
+func (l *Loop) SetLinks(links map[int]Link) error {
+	return l.do(func(now time.Time) {
+		before := l.settings
+		for _, p := range l.ports {
+			if link, ok := links[p.ID]; ok {
+				l.setLink(now, p, link)
+			}
+		}
+		if l.settings != before {
+			l.out.Table.SetSettings(l.settings)
+		}
+	})
+}
+
+func (l *Loop) setLink(now time.Time, p *port, link Link) {
+	if p.link.Up && (!link.Up || link.Downs != p.link.Downs) {
+		l.setUp(now, p, false, "link down")
+	}
+	wasUp := p.link.Up
+	p.link, l.settings.Ports[p.ID].MTU = link, link.MTU
+	l.engine.SetLink(now, p.engineID(), wasUp, link.MTU)
+	if link.Up && !wasUp {
+		l.setUp(now, p, true, "link up")
+	}
+}
+
+// Unplug says that ports have lost their interfaces, and ends their inboxes.
+func (l *Loop) Unplug(ids []int, cause string) error {
+	return l.do(func(now time.Time) {
+		for _, id := range ids {
+			p := l.byID[id]
+			l.setUp(now, p, false, cause)
+			p.link, p.inbox = Link{MTU: p.link.MTU}, nil
+		}
+		l.out.Table.SetSettings(l.settings)
+	})
+}
+
+// setUp takes effect on the data path with the next SetSettings.
+func (l *Loop) setUp(now time.Time, p *port, up bool, cause string) {
+	p.link.Up, l.settings.Active = up, l.settings.Active.With(p.ID, up)
+	if !up {
+		l.forgetStations(fdb.PortSet{}.With(p.ID, true))
+	}
+	if l.running {
+		l.out.Events.Announce(snoop.EventLink, p.Config.Name, cause)
+	}
+	l.engine.SetLink(now, p.engineID(), up, p.link.MTU)
+}

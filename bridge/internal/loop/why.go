@@ -1,0 +1,92 @@
+package loop
+
+import (
+	"fmt"
+	"net/netip"
+	"time"
+
+	"snoopd/fdb"
+)
+
+// Question is bridge.Question.
+type Question struct {
+	Group, Source netip.Addr
+	VLAN          uint16
+	From          string
+}
+
+// Answer is bridge.Answer.
+type Answer struct {
+	Port      string
+	Forwarded bool
+	Reason    string
+}
+
+// Why says for every port whether it gets a stream, and why.
+func (l *Loop) Why(q Question) (answers []Answer, err error) {
+	err = l.try(func(now time.Time) (err error) {
+		var from *port
+		if q.From != "" {
+			from, err = l.portNamed(q.From)
+		}
+		if err != nil {
+			return err
+		}
+		for _, p := range l.ports {
+			answers = append(answers, l.answer(now, q, from, p))
+		}
+		return nil
+	})
+	return answers, err
+}
+
+// ownVLAN is the VLAN that is meant where a question names none.
+func (p *port) ownVLAN() uint16 {
+	if p.Config.VLAN == 0 && len(p.Config.Tagged) > 0 {
+		return p.Config.Tagged[0]
+	}
+	return p.Config.VLAN
+}
+
+// answer takes the verdict from the forwarding table, and only the words from the engine.
+func (l *Loop) answer(now time.Time, q Question, from, p *port) Answer {
+	vlan := q.VLAN
+	if vlan == 0 && from != nil {
+		vlan = from.ownVLAN()
+	} else if vlan == 0 {
+		vlan = p.ownVLAN()
+	}
+	x := l.engine.Explain(now, p.engineID(), vlan, q.Group, q.Source)
+	source := q.Source
+	if !source.IsValid() && len(x.Sources) > 0 {
+		source = x.Sources[0]
+	}
+	key := fdb.KeyOf(vlan, q.Group, source)
+	key.HasSource = true
+	a := Answer{Port: p.Config.Name, Forwarded: l.out.Table.Route(key).Has(p.ID)}
+	switch {
+	case from != nil && !from.Config.Carries(vlan):
+		a.Forwarded, a.Reason = false, fmt.Sprintf("dropped on arrival: %s is not in VLAN %d", from.Config.Name, vlan)
+	case p == from:
+		a.Forwarded, a.Reason = false, "the stream comes in on this port, and nothing returns to its ingress port"
+	case !p.link.Present:
+		a.Reason = "the interface is missing"
+	case !p.link.Up:
+		a.Reason = "the link is down"
+	case !p.Config.Carries(vlan):
+		a.Reason = fmt.Sprintf("the port is not in VLAN %d", vlan)
+	case l.settings.AlwaysFloods(key):
+		a.Reason = "flooded: link-local groups are never filtered"
+	case x.Wanted && x.Always != "":
+		a.Reason = x.Member + "; also " + x.Always
+	case x.Always != "":
+		a.Reason = x.Always
+	case x.Wanted || !a.Forwarded:
+		a.Reason = x.Member
+	case l.out.Table.Overflowed(vlan, key.Family, p.ID):
+		a.Reason = "flooded: the kernel's group map is at its limit"
+	default:
+		a.Reason = "flood_unregistered is set, and no port has joined the group"
+	}
+	return a
+}

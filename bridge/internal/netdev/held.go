@@ -1,0 +1,104 @@
+package netdev
+
+import (
+	"errors"
+	"fmt"
+	"net"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"snoopd/bpf"
+)
+
+// ErrInUse says that another snoopd holds the interface.
+var ErrInUse = errors.New("in use by another snoopd")
+
+// Held is an interface that this process alone may change, and all that must be put back.
+type Held struct {
+	Link Link // as it was taken
+	// Hook is the programs on it. Its note is the part of the undo that outlives the process.
+	Hook *bpf.Hook
+	// FormerOwner names the hitless switch that was forwarding on it, if one was.
+	FormerOwner string
+	// Troubles are changes that could not be made, in words.
+	Troubles []string
+
+	local   bool // it is the inner end of a local interface, and goes when it is put back
+	lock    net.Conn
+	sysctls map[string]string // former values
+	ownXDP  map[uint32]bool   // programs that have been ours, which old news may still show
+}
+
+// Hold claims an interface, and changes nothing on it.
+func Hold(l Link, local bool) (*Held, error) {
+	// An abstract socket belongs to the network namespace, as interfaces do, and ends with its process.
+	lock, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Net: "unixgram", Name: fmt.Sprint("@snoopd/port/", l.Index)})
+	if errors.Is(err, unix.EADDRINUSE) {
+		return nil, ErrInUse
+	}
+	if err != nil {
+		return nil, err
+	}
+	hook, err := bpf.Inspect(l.Index)
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	return &Held{Link: l, Hook: hook, FormerOwner: hook.Note.Owner, local: local, lock: lock, ownXDP: map[uint32]bool{}}, nil
+}
+
+// Release lets others have the interface. What has not been put back stays.
+func (h *Held) Release() error { return h.lock.Close() }
+
+// ForeignXDP reports whether the XDP program with this ID, or 0, is another's.
+func (h *Held) ForeignXDP(id uint32) bool {
+	if id == 0 || h.Hook.OwnsXDP(id) {
+		h.ownXDP[id] = true
+	}
+	return !h.ownXDP[id]
+}
+
+// StayPromiscuous sets the flag itself, so that it outlives the process's sockets.
+func (h *Held) StayPromiscuous() error {
+	if h.Link.Promisc {
+		return nil
+	}
+	h.Hook.Note.Promisc = true
+	return errors.Join(h.Hook.SaveNote(), netlink.SetPromiscOn(device(h.Link.Index)))
+}
+
+// LeaveXDP takes the XDP program off, and turns every offload back on.
+func (h *Held) LeaveXDP() error {
+	return errors.Join(h.Hook.DetachXDP(), h.restoreOffloads(h.Link.Name), h.Hook.SaveNote())
+}
+
+// Clear removes the programs and undoes the changes, those of an earlier process too.
+func (h *Held) Clear() error { return h.clear(h.Link.Name) }
+
+// clear is Clear for an interface that now has the given name.
+func (h *Held) clear(name string) error {
+	err := errors.Join(h.Hook.Remove(), h.restoreSysctls(name))
+	if h.Hook.Note.Promisc {
+		h.Hook.Note.Promisc = false
+		err = errors.Join(err, netlink.SetPromiscOff(device(h.Link.Index)))
+	}
+	return errors.Join(err, h.restoreOffloads(name))
+}
+
+// PutBack removes snoopd from the interface, if that still exists.
+func (h *Held) PutBack() error {
+	l, err := netlink.LinkByIndex(h.Link.Index)
+	switch {
+	case isGone(err):
+		return h.Hook.Close()
+	case err != nil:
+	case h.local:
+		err = errors.Join(h.Hook.Close(), netlink.LinkDel(l))
+	default:
+		err = h.clear(l.Attrs().Name)
+	}
+	if err != nil {
+		return fmt.Errorf("put %s back: %w", h.Link.Name, err)
+	}
+	return nil
+}

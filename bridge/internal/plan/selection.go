@@ -1,0 +1,127 @@
+package plan
+
+import (
+	"fmt"
+	"maps"
+	"net"
+	"slices"
+
+	"snoopd/bridge/internal/names"
+	"snoopd/bridge/internal/netdev"
+	"snoopd/snoop"
+)
+
+// Config is the part of a switch's settings that concerns its interfaces. Package bridge documents it.
+type Config struct {
+	Datapath Datapath
+	Ports    []Selector
+	Force    bool
+	Local    string
+	Hitless  bool
+}
+
+// Selector selects interfaces by a name or a pattern.
+type Selector struct {
+	snoop.PortConfig
+	Optional bool
+}
+
+// VLANAware reports whether any port has a VLAN mode.
+func (c Config) VLANAware() bool {
+	return slices.ContainsFunc(c.Ports, func(s Selector) bool { return s.VLAN != 0 || len(s.Tagged) > 0 })
+}
+
+// Port returns the settings of the interface with this name, and whether it is a port.
+func (c Config) Port(name string) (snoop.PortConfig, bool) {
+	i := slices.IndexFunc(c.Ports, func(s Selector) bool { return s.Name == name })
+	if i < 0 && name != c.Local {
+		i = slices.IndexFunc(c.Ports, func(s Selector) bool { return names.Matches(s.Name, name) })
+	}
+	var cfg snoop.PortConfig
+	if i >= 0 {
+		cfg = c.Ports[i].PortConfig
+	}
+	cfg.Name = name
+	if cfg.VLAN == 0 && len(cfg.Tagged) == 0 && c.VLANAware() {
+		cfg.VLAN = 1
+	}
+	return cfg, i >= 0 || name == c.Local
+}
+
+func byName(links netdev.Links) map[string]netdev.Link {
+	named := make(map[string]netdev.Link, len(links))
+	for _, l := range links {
+		named[l.Name] = l
+	}
+	return named
+}
+
+// selectPorts lists the ports that are called for, in the config's order and with the local one last.
+func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
+	named := byName(links)
+	sorted := slices.SortedFunc(maps.Keys(named), names.Compare)
+	required := map[string]bool{}
+	for _, s := range cfg.Ports {
+		required[s.Name] = !names.IsPattern(s.Name) && !s.Optional
+	}
+	seen := map[string]bool{cfg.Local: true}
+	add := func(name string) {
+		if !seen[name] {
+			seen[name] = true
+			settings, _ := cfg.Port(name)
+			ports = append(ports, Port{Config: settings, Link: named[name], required: required[name]})
+		}
+	}
+	for _, s := range cfg.Ports {
+		if required[s.Name] {
+			add(s.Name)
+			continue
+		}
+		for _, name := range sorted {
+			if l := named[name]; names.Matches(s.Name, name) && l.Ethernet && !links.IsLocal(l) {
+				add(name)
+			}
+		}
+	}
+	if cfg.Local != "" {
+		settings, _ := cfg.Port(cfg.Local)
+		inner := named[netdev.InnerName(cfg.Local)]
+		if outer, ok := links[inner.Peer]; ok {
+			inner.MTU = outer.MTU
+		}
+		ports = append(ports, Port{Config: settings, Link: inner, Local: true, required: true})
+	}
+	return ports
+}
+
+// needsLocal reports whether the local interface has yet to be made. An earlier
+// snoopd may have left it, with its addresses.
+func needsLocal(cfg Config, links netdev.Links) (bool, error) {
+	l, exists := byName(links)[cfg.Local]
+	if exists && !links.IsLocal(l) {
+		return false, fmt.Errorf("an interface named %s exists already; give --local a new name", cfg.Local)
+	}
+	return cfg.Local != "" && !exists, nil
+}
+
+func (h Held) isStill(links netdev.Links) bool { return links[h.Index].Name == h.Name }
+
+func lost(obs Observed) (ports []string) {
+	for name, held := range obs.Held {
+		if !held.isStill(obs.Links) {
+			ports = append(ports, name)
+		}
+	}
+	slices.SortFunc(ports, names.Compare)
+	return ports
+}
+
+// FirstMAC returns the address of the first port that has one, or nil.
+func FirstMAC(cfg Config, links netdev.Links) net.HardwareAddr {
+	for _, p := range selectPorts(cfg, links) {
+		if p.Link.Ethernet {
+			return p.Link.MAC
+		}
+	}
+	return nil
+}

@@ -1,0 +1,259 @@
+package ports
+
+import (
+	"errors"
+	"fmt"
+
+	"snoopd/bridge/internal/datapath"
+	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/plan"
+)
+
+// pass is one run of observe, plan and apply.
+type pass struct {
+	cfg      Config
+	strict   plan.Strictness
+	starting bool
+	restore  func(formerOwners map[string]string) // nil once it has been called
+
+	madeLocal bool
+	triedXDP  map[string]error // the ports that XDP was attached to, or why it was not
+}
+
+// A step does what is left to do of one thing that a plan wants, and reports
+// whether there was any. It changes nothing that a failed pass cannot take back.
+type step func(*pass, *plan.Plan) (acted bool, err error)
+
+// reconcile takes one step at a time, and plans anew after each, since a step
+// may fail or bring something to light. When none is left, it commits.
+func (m *Manager) reconcile(p *pass) error {
+	p.triedXDP = map[string]error{}
+	want, err := m.approach(p)
+	if err != nil {
+		return errors.Join(err, m.abandon(p))
+	}
+	return m.commit(p, want)
+}
+
+func (m *Manager) approach(p *pass) (want *plan.Plan, err error) {
+	err = m.Watcher.CatchUp()
+	if err == nil && p.strict == plan.Strict {
+		err = m.Watcher.Refresh()
+	}
+	for acted := true; acted && err == nil; {
+		want, err = m.makePlan(p)
+		if err == nil {
+			acted, err = m.nextStep(p, want)
+		}
+	}
+	return want, err
+}
+
+func (m *Manager) nextStep(p *pass, want *plan.Plan) (acted bool, err error) {
+	for _, step := range []step{m.retire, m.hold, m.makeLocal, m.open, m.preload, m.attach, m.attachXDP} {
+		acted, err = step(p, want)
+		if acted || err != nil {
+			break
+		}
+	}
+	return acted, err
+}
+
+func (m *Manager) makePlan(p *pass) (*plan.Plan, error) {
+	links, err := m.Watcher.Observe()
+	if err != nil {
+		return nil, err
+	}
+	obs := plan.Observed{
+		Links: links, Ports: map[string]bool{}, Held: map[string]plan.Held{}, Failures: m.failures,
+		Path: m.plan.Path, Asked: m.cfg.Plan.Datapath,
+	}
+	for _, port := range m.plan.Ports {
+		obs.Ports[port.Config.Name] = true
+	}
+	for name, i := range m.held {
+		obs.Held[name] = plan.Held{
+			Index: i.Link.Index, Name: i.Link.Name, New: !i.settled, Troubles: i.Troubles,
+			XDP: i.xdp, ForeignXDP: i.ForeignXDP(links[i.Link.Index].XDPProgram), XDPFailure: p.triedXDP[name],
+		}
+	}
+	return plan.Make(p.cfg.Plan, obs, p.strict)
+}
+
+// retire lets go of interfaces that vanished or changed their name.
+func (m *Manager) retire(_ *pass, want *plan.Plan) (bool, error) {
+	if len(want.Lost) == 0 {
+		return false, nil
+	}
+	err := m.unplug(want.Lost, "the interface is gone")
+	m.Events.Complain(m.release(want.Lost, LeaveNone))
+	return true, err
+}
+
+// hold claims the new interfaces, which changes nothing on them.
+func (m *Manager) hold(_ *pass, want *plan.Plan) (acted bool, _ error) {
+	for _, port := range want.Ports {
+		name := port.Config.Name
+		if !port.Link.Exists() || m.held[name] != nil {
+			continue
+		}
+		acted = true
+		held, err := netdev.Hold(port.Link, port.Local)
+		switch {
+		case errors.Is(err, netdev.ErrInUse):
+			m.fail(port, fmt.Errorf("port %s is already in use by another snoopd; stop that one first", name))
+		case err != nil:
+			m.fail(port, fmt.Errorf("port %s: %w", name, err))
+		default:
+			m.held[name] = &iface{Held: held, inherited: held.FormerOwner != ""}
+		}
+	}
+	return acted, nil
+}
+
+// fail leaves it to the next plan what becomes of a port that could not be taken.
+func (m *Manager) fail(port plan.Port, err error) {
+	m.failures[plan.Attempt{Index: port.Link.Index, Name: port.Link.Name}] = err
+	if name := port.Config.Name; m.held[name] != nil {
+		m.Events.Complain(m.release([]string{name}, LeaveInherited))
+	}
+}
+
+func (m *Manager) makeLocal(p *pass, want *plan.Plan) (bool, error) {
+	if !want.MakeLocal {
+		return false, nil
+	}
+	if p.madeLocal {
+		return false, fmt.Errorf("the local interface %s was removed as soon as it was made", p.cfg.Plan.Local)
+	}
+	if err := netdev.MakeLocal(p.cfg.Plan.Local); err != nil {
+		return false, err
+	}
+	p.madeLocal = true
+	return true, m.Watcher.Refresh()
+}
+
+// heldPorts yields the wanted ports that have an interface.
+func (m *Manager) heldPorts(want *plan.Plan) func(func(plan.Port, *iface) bool) {
+	return func(yield func(plan.Port, *iface) bool) {
+		for _, port := range want.Ports {
+			if i := m.held[port.Config.Name]; i != nil && !yield(port, i) {
+				return
+			}
+		}
+	}
+}
+
+func (m *Manager) open(_ *pass, want *plan.Plan) (acted bool, _ error) {
+	for port, i := range m.heldPorts(want) {
+		if i.wire != nil {
+			continue
+		}
+		acted = true
+		wire, err := m.Datapath.Open(i.Held)
+		if err != nil {
+			m.fail(port, fmt.Errorf("port %s: %w", port.Config.Name, err))
+		}
+		i.wire = wire
+	}
+	return acted, nil
+}
+
+// preload fills the tables at the start, before any program is attached.
+func (m *Manager) preload(p *pass, want *plan.Plan) (bool, error) {
+	if p.restore == nil {
+		return false, nil
+	}
+	if err := m.connect(p, want); err != nil {
+		return false, err
+	}
+	owners := map[string]string{}
+	for name, i := range m.held {
+		owners[name] = i.FormerOwner
+	}
+	p.restore(owners)
+	p.restore = nil
+	return true, nil
+}
+
+// attach takes the new interfaces' frames. Until they are plugged, those are dropped.
+func (m *Manager) attach(p *pass, want *plan.Plan) (acted bool, _ error) {
+	for port, i := range m.heldPorts(want) {
+		if i.touched {
+			continue
+		}
+		acted, i.touched = true, true
+		err := m.Datapath.Attach(i.Held, datapath.Base)
+		if err != nil && p.starting {
+			return true, err
+		}
+		if err != nil {
+			m.fail(port, err)
+			continue
+		}
+		i.inherited, i.offloads = i.inherited && m.Persistent, port.Offloads
+		if err := i.TurnOff(i.offloads); err != nil {
+			i.Troubles = append(i.Troubles, "an offload that alters frames could not be turned off: "+err.Error())
+		}
+	}
+	return acted, nil
+}
+
+// attachXDP stops at the first failure, after which the plan wants XDP nowhere.
+func (m *Manager) attachXDP(p *pass, want *plan.Plan) (acted bool, _ error) {
+	for port, i := range m.heldPorts(want) {
+		if _, tried := p.triedXDP[port.Config.Name]; tried || !port.XDP || i.xdp {
+			continue
+		}
+		acted = true
+		err := i.TurnOff(port.XDPOffloads)
+		if err != nil {
+			err = fmt.Errorf("%s would hide VLAN tags from XDP: %w", i.Link.Name, err)
+		} else {
+			err = m.Datapath.Attach(i.Held, datapath.XDP)
+		}
+		p.triedXDP[port.Config.Name], i.xdp = err, err == nil
+		if err != nil {
+			break
+		}
+	}
+	if !acted {
+		return false, nil
+	}
+	return true, m.Watcher.Refresh() // some drivers tell what they can do only now
+}
+
+// leaveXDP takes back what attachXDP did.
+func (i *iface) leaveXDP() error {
+	i.xdp = false
+	return errors.Join(i.LeaveXDP(), i.TurnOff(i.offloads))
+}
+
+// undoXDP takes back a move to xdp that did not come about. A switch that is
+// already on xdp keeps its programs, since detaching one resets many NICs.
+func (m *Manager) undoXDP(p *pass) {
+	if m.plan.Path.Name == plan.XDP {
+		return
+	}
+	for name := range p.triedXDP {
+		if i := m.held[name]; i != nil && !i.inherited {
+			m.Events.Complain(i.leaveXDP())
+		}
+	}
+}
+
+// abandon takes back a pass that failed. What is plugged by then is left to Close.
+func (m *Manager) abandon(p *pass) error {
+	m.undoXDP(p)
+	var unplugged []string
+	for name, i := range m.held {
+		if !i.plugged {
+			unplugged = append(unplugged, name)
+		}
+	}
+	err := m.release(unplugged, LeaveInherited)
+	if p.madeLocal {
+		err = errors.Join(err, netdev.RemoveLocal(p.cfg.Plan.Local))
+	}
+	return err
+}

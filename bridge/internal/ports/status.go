@@ -1,0 +1,72 @@
+package ports
+
+import (
+	"fmt"
+	"slices"
+
+	"snoopd/bridge/internal/plan"
+	"snoopd/fdb"
+	"snoopd/snoop"
+)
+
+// Status is the state of the interfaces.
+type Status struct {
+	Path     plan.Path
+	Local    string
+	Counters map[string]Counters // by port name
+	// NotLearned counts the frames, on all ports, whose source the MAC table had no room for.
+	NotLearned uint64
+	Warnings   []snoop.Warning
+}
+
+// Counters is the totals of a port.
+type Counters struct {
+	fdb.Counters
+	Overruns, ControlOverruns, Unreadable uint64
+}
+
+// Status returns the state.
+func (m *Manager) Status() Status {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	st := Status{Path: m.plan.Path, Local: m.cfg.Plan.Local, Counters: map[string]Counters{}, Warnings: slices.Clone(m.plan.Warnings)}
+	counted := m.counted()
+	for _, planned := range m.plan.Ports {
+		name := planned.Config.Name
+		c := m.counters(name, counted)
+		st.Counters[name] = c
+		st.NotLearned += c.NotLearned
+		if c.ControlOverruns > 0 {
+			text := fmt.Sprintf("%s: control messages came faster than they were served, and %d were dropped", name, c.ControlOverruns)
+			st.Warnings = append(st.Warnings, snoop.Warning{Key: "overrun/" + name, Text: text})
+		}
+	}
+	return st
+}
+
+func (m *Manager) counters(name string, counted *[fdb.MaxPorts]fdb.Counters) Counters {
+	p := m.ports[name]
+	if i := m.held[name]; i != nil {
+		i.wire.CollectOverruns(&p.stats)
+	}
+	c := Counters{
+		Counters: p.stats.Counters(),
+		Overruns: p.stats.Overruns.Load(), ControlOverruns: p.stats.ControlOverruns.Load(), Unreadable: p.stats.Unreadable.Load(),
+	}
+	c.Add(counted[p.id])
+	c.Sub(p.base)
+	return c
+}
+
+// counted returns the datapath's own counts or, if they cannot be read, none since each port began.
+func (m *Manager) counted() *[fdb.MaxPorts]fdb.Counters {
+	counted, err := m.Datapath.Counters()
+	if err != nil {
+		m.Events.Complain(err)
+		counted = new([fdb.MaxPorts]fdb.Counters)
+		for _, p := range m.ports {
+			counted[p.id] = p.base
+		}
+	}
+	return counted
+}

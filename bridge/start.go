@@ -1,0 +1,131 @@
+package bridge
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+
+	"snoopd/bridge/internal/afpacket"
+	"snoopd/bridge/internal/datapath"
+	"snoopd/bridge/internal/events"
+	"snoopd/bridge/internal/loop"
+	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/plan"
+	"snoopd/bridge/internal/ports"
+)
+
+// Start takes the ports and begins to switch. If it fails, the interfaces are as they were.
+func Start(cfg Config) (*Switch, error) {
+	if err := checkCapabilities(cfg); err != nil {
+		return nil, err
+	}
+	if cfg.Datapath == Packet && cfg.Hitless {
+		return nil, errors.New("--hitless needs the xdp or tc datapath: with packet, the process itself moves the frames")
+	}
+	if cfg.Datapath == Packet {
+		return start(cfg, plan.Named(plan.Packet))
+	}
+	s, err := start(cfg, plan.Named(plan.TC))
+	const hint = "--datapath auto picks one that works"
+	if _, ok := errors.AsType[plan.XDPError](err); ok {
+		return nil, fmt.Errorf("%w; %s", err, hint)
+	}
+	switch unavailable, ok := errors.AsType[datapath.UnavailableError](err); {
+	case ok && cfg.asked() == Auto:
+		return start(cfg, plan.Path{Name: plan.Packet, Reason: "BPF is not available: " + unavailable.Error(), Fallback: true})
+	case ok:
+		return nil, fmt.Errorf("cannot use the %s datapath: %w; %s", cfg.Datapath, err, hint)
+	}
+	return s, err
+}
+
+// start starts on AF_PACKET, or else in the kernel, where the plan picks between xdp and tc.
+func start(cfg Config, path plan.Path) (*Switch, error) {
+	s := &Switch{first: cfg, started: time.Now(), events: &events.Stream{}, quit: make(chan struct{})}
+	logged := s.events.SubscribeLogged()
+	shared := datapath.Shared{Outlets: &afpacket.Outlets{}, Moves: datapath.NewMoves()}
+	if err := s.assemble(path, shared); err != nil {
+		return nil, err
+	}
+	restore := func(formerOwners map[string]string) { s.saver.restore(s.loop, formerOwners) }
+	if err := s.ports.Start(s.first.forPorts(), restore); err != nil {
+		return nil, errors.Join(err, s.release(ports.LeaveInherited))
+	}
+	s.events.Complain(s.saver.putBackStrays())
+
+	s.loop.Run()
+	go logged.Log(cfg.logger()) // not waited for: it may be stuck on a full pipe
+	s.workers.Go(func() { s.ports.Follow(s.quit) })
+	s.workers.Go(func() { shared.Moves.Follow(s.quit, s.loop.StationMoved) })
+	s.workers.Go(func() { s.saver.keepSaved(s.loop, s.quit) })
+	s.workers.Go(s.housekeep)
+	return s, nil
+}
+
+// assemble makes the parts, and touches no interface.
+func (s *Switch) assemble(path plan.Path, shared datapath.Shared) (err error) {
+	s.watcher, err = netdev.Watch()
+	if err != nil {
+		return err
+	}
+	links, err := s.watcher.Observe()
+	if err == nil {
+		s.saver, err = newSaver(s.first)
+	}
+	if err != nil {
+		s.watcher.Close()
+		return err
+	}
+	heartbeat, err := s.openDatapath(path, shared)
+	if err != nil {
+		s.watcher.Close()
+		s.saver.Close()
+		return err
+	}
+	s.first.Snoop.LinkLocal = linkLocal(plan.FirstMAC(s.first.forPlan(), links))
+	s.stations, s.watchers = newStations(s.datapath, s.table), &watchers{from: s.datapath}
+	s.loop = loop.New(s.first.Snoop, loop.Surroundings{
+		Table: s.table, Events: s.events, Journal: s.saver, Send: shared.Outlets.Send,
+		ForgotStations: s.stations.sweepSoon, Heartbeat: heartbeat,
+	})
+	s.ports = ports.New(ports.Parts{
+		Watcher: s.watcher, Datapath: s.datapath, Loop: s.loop, Events: s.events, Persistent: s.persistent,
+	}, path)
+	return nil
+}
+
+// openDatapath is the one place that tells the datapaths apart. It returns the
+// heartbeat of one that needs it.
+func (s *Switch) openDatapath(path plan.Path, shared datapath.Shared) (heartbeat func(), _ error) {
+	if path.Name == plan.Packet {
+		s.datapath, s.table = datapath.NewPacket(shared)
+		return nil, nil
+	}
+	if missing := lacking(capsKernel...); missing != "" {
+		return nil, datapath.UnavailableError{Cause: errors.New("the process lacks " + missing)}
+	}
+	kernel, table, err := datapath.NewKernel(s.saver.owner(), shared)
+	if err != nil {
+		return nil, err
+	}
+	s.datapath, s.table, s.persistent = kernel, table, s.first.Hitless
+	if s.persistent {
+		heartbeat = kernel.Heartbeat
+	}
+	return heartbeat, nil
+}
+
+// linkLocal makes the source of MLD queries: higher than any address that a router
+// is likely to have, so that it loses the election, and with a mac the same after a restart.
+func linkLocal(mac net.HardwareAddr) netip.Addr {
+	b := [16]byte{0xfe, 0x80, 8: 0xff, 9: 0xff, 10: 0xff, 11: 0xff}
+	if mac != nil {
+		copy(b[12:], mac[2:])
+	} else {
+		_, _ = rand.Read(b[12:]) // never fails
+	}
+	return netip.AddrFrom16(b)
+}
