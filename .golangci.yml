@@ -5,9 +5,12 @@ linters:
     - bodyclose
     - copyloopvar
     - errorlint
+    - lll
     - misspell
     - unconvert
   settings:
+    lll:
+      line-length: 130
     errcheck:
       # These are deferred only on what was read or has been flushed.
       exclude-functions:

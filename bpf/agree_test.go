@@ -41,10 +41,12 @@ func addrs(names ...string) (out []netip.Addr) {
 }
 
 var (
-	testPorts   = []int{0, 1, 2, 63, 64, 130, 255}
-	testVLANs   = []uint16{0, 0, 1, 10, 4095}
-	testGroups  = [2][]netip.Addr{addrs("239.1.1.1", "239.129.1.1", "232.0.0.1", "224.0.1.1"), addrs("ff15::1", "ff3e::1:0:1", "ff02::1:3", "ff12::100")}
-	testOthers  = [2][]netip.Addr{addrs("224.0.0.13", "224.0.0.251", "10.0.0.1", "240.0.0.1"), addrs("ff02::d", "ff01::5", "ff02::1:ff00:1", "fd00::1")}
+	testPorts  = []int{0, 1, 2, 63, 64, 130, 255}
+	testVLANs  = []uint16{0, 0, 1, 10, 4095}
+	testGroups = [2][]netip.Addr{addrs("239.1.1.1", "239.129.1.1", "232.0.0.1", "224.0.1.1"),
+		addrs("ff15::1", "ff3e::1:0:1", "ff02::1:3", "ff12::100")}
+	testOthers = [2][]netip.Addr{addrs("224.0.0.13", "224.0.0.251", "10.0.0.1", "240.0.0.1"),
+		addrs("ff02::d", "ff01::5", "ff02::1:ff00:1", "fd00::1")}
 	testSources = [2][]netip.Addr{addrs("0.0.0.0", "10.0.0.1", "10.0.0.2"), addrs("::", "fd00::1", "fd01::1")}
 )
 
@@ -79,20 +81,29 @@ func (r random) frame() []byte {
 	station := func() []byte { return []byte{2, 0, 0, 0, 0, byte(r.IntN(4))} }
 	group := []byte{1, 0, 0x5e, 1, 1, 1}
 	b := slices.Concat(
-		pick(r, station(), station(), group, group, group, group, []byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}, []byte{1, 0x80, 0xc2, 0, 0, byte(r.IntN(18))}),
+		pick(r, station(), station(), group, group, group, group, []byte{0xff, 0xff, 0xff, 0xff, 0xff, 0xff},
+			[]byte{1, 0x80, 0xc2, 0, 0, byte(r.IntN(18))}),
 		pick(r, station(), station(), station(), station(), station(), station(), make([]byte, 6)))
 	for range pick(r, 0, 0, 0, 1, 1, 1, 2) {
-		b = binary.BigEndian.AppendUint32(b, pick[uint32](r, fdb.TPIDCustomer, fdb.TPIDService)<<16|uint32(r.IntN(16)<<12)|uint32(pick(r, testVLANs...)))
+		tpid := pick[uint32](r, fdb.TPIDCustomer, fdb.TPIDService)
+		b = binary.BigEndian.AppendUint32(b, tpid<<16|uint32(r.IntN(16)<<12)|uint32(pick(r, testVLANs...)))
 	}
 	family := r.IntN(2)
-	ends := slices.Concat(pick(r, testSources[family]...).AsSlice(), pick(r, pick(r, testGroups, testGroups, testOthers)[family]...).AsSlice())
+	ends := slices.Concat(pick(r, testSources[family]...).AsSlice(),
+		pick(r, pick(r, testGroups, testGroups, testOthers)[family]...).AsSlice())
 	protocol := pick[byte](r, 17, 17, 17, 17, 6, 2, 58, 103, 0)
 	if family == 0 {
-		b = append(append(b, 0x08, 0, pick[byte](r, 0x45, 0x45, 0x47), 0, 0, 0, 0, 0, pick[byte](r, 0, 0x20, 1), 0, 1, protocol, 0, 0), ends...)
-	} else if b = append(append(b, 0x86, 0xdd, 0x60, 0, 0, 0, 0, 0, protocol, 1), ends...); protocol == 0 {
+		b = append(
+			append(b, 0x08, 0, pick[byte](r, 0x45, 0x45, 0x47), 0, 0, 0, 0, 0, pick[byte](r, 0, 0x20, 1), 0, 1, protocol, 0, 0),
+			ends...)
+	} else {
+		b = append(append(b, 0x86, 0xdd, 0x60, 0, 0, 0, 0, 0, protocol, 1), ends...)
+	}
+	if family == 1 && protocol == 0 {
 		b = append(b, pick[byte](r, 58, 103, 17), byte(r.IntN(2)), 0, 0, 0, 0, 0, 0)
 	}
-	b = append(b, slices.Repeat([]byte{pick[byte](r, 0x11, 0x16, 0x22, 0x1f, 130, 132, 135, 143, 151, 152, 153)}, pick(r, 8, 30, 60, 80, 82, 84, 86))...)
+	b = append(b, slices.Repeat([]byte{pick[byte](r, 0x11, 0x16, 0x22, 0x1f, 130, 132, 135, 143, 151, 152, 153)},
+		pick(r, 8, 30, 60, 80, 82, 84, 86))...)
 	if r.IntN(10) == 0 {
 		b[r.IntN(len(b))] = byte(r.Uint32())
 	}
@@ -157,7 +168,8 @@ func TestKernelAgreesWithGo(t *testing.T) {
 			if step%8 == 0 {
 				family := r.IntN(2)
 				at := place{pick(r, testVLANs...), pick(r, testGroups[family]...), pick(r, testPorts...)}
-				f := fdb.Filter{Exclude: r.IntN(3) == 0, Sources: slices.DeleteFunc(slices.Clone(testSources[family]), func(netip.Addr) bool { return r.IntN(4) > 0 })}
+				f := fdb.Filter{Exclude: r.IntN(3) == 0}
+				f.Sources = slices.DeleteFunc(slices.Clone(testSources[family]), func(netip.Addr) bool { return r.IntN(4) > 0 })
 				table.Update(at.vlan, at.group, at.port, filters[at], f)
 				table.Flush()
 				filters[at] = f
@@ -194,7 +206,8 @@ func TestBatchThatOverflowsLosesNothing(t *testing.T) {
 		table.Update(0, netip.AddrFrom4([4]byte{239, 0, 0, byte(i)}), 1+i/100, fdb.Filter{}, fdb.Filter{Exclude: true})
 	}
 	table.Flush()
-	if st := table.Stats(); st.Unsynced != 50 || table.Overflowed(0, fdb.IPv4, 1) || d.config.Vlans[0].Multicast[0].Filtered != fdb.AllPorts().With(2, false) {
+	if st := table.Stats(); st.Unsynced != 50 || table.Overflowed(0, fdb.IPv4, 1) ||
+		d.config.Vlans[0].Multicast[0].Filtered != fdb.AllPorts().With(2, false) {
 		t.Errorf("%+v", st)
 	}
 }

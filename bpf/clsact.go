@@ -84,7 +84,8 @@ func (h *Hook) findFilter() error {
 }
 
 func (h *Hook) clsact() netlink.Qdisc {
-	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: h.ifindex, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}
+	attrs := netlink.QdiscAttrs{LinkIndex: h.ifindex, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}
+	return &netlink.Clsact{QdiscAttrs: attrs}
 }
 
 func (h *Hook) bpfFilter(fd int) *netlink.BpfFilter {

@@ -54,7 +54,8 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 	}
 	d := &Datapath{objects: objects, owner: owner}
 	d.groups = [2]*ebpf.Map{objects.Maps[kernelMapGroups4], objects.Maps[kernelMapGroups6]}
-	d.mapping, err = unix.Mmap(objects.Maps[kernelMapConfig].FD(), 0, int(unsafe.Sizeof(kernelConfig{})), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	const size = int(unsafe.Sizeof(kernelConfig{}))
+	d.mapping, err = unix.Mmap(objects.Maps[kernelMapConfig].FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err == nil {
 		d.config = (*kernelConfig)(unsafe.Pointer(&d.mapping[0]))
 		err = objects.Maps[kernelMapAlive].Put(uint32(0), objects.Programs[kernelProgSnoopdTc])

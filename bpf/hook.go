@@ -45,7 +45,8 @@ func (h *Hook) OwnsXDP(id uint32) bool { return h.xdp != nil || slices.Contains(
 // AttachTC makes d switch the interface's frames, replacing an earlier process's program.
 func (h *Hook) AttachTC(d *Datapath) error {
 	program := d.objects.Programs[kernelProgSnoopdTc]
-	if h.Note.Owner = d.owner; d.owner != "" {
+	h.Note.Owner = d.owner
+	if d.owner != "" {
 		return h.setFilter(program)
 	}
 	if err := h.DetachXDP(); err != nil {
@@ -86,10 +87,12 @@ func (h *Hook) AttachXDP(d *Datapath) (err error) {
 	}
 	// Name both programs meanwhile, so that a kill here leaves neither unknown.
 	h.Note.xdp = append(slices.Clone(before), uint32(id))
-	if err = h.SaveNote(); err == nil {
+	err = h.SaveNote()
+	if err == nil {
 		err = netlink.LinkSetXdpFdWithFlags(h.device(), program.FD(), flags)
 	}
-	if h.Note.xdp = before; err == nil {
+	h.Note.xdp = before
+	if err == nil {
 		h.Note.xdp = []uint32{uint32(id)}
 	}
 	return errors.Join(err, h.SaveNote())

@@ -68,7 +68,8 @@ func (s *stations) warnings(notLearned uint64) []snoop.Warning {
 	if s.overflowed.IsZero() || time.Since(s.overflowed) >= fdb.Ageing {
 		return nil
 	}
-	text := fmt.Sprintf("the limit of %d MAC addresses was reached; new ones are not learned, and frames to them flood", fdb.MaxStations)
+	text := fmt.Sprintf("the limit of %d MAC addresses was reached; new ones are not learned, and frames to them flood",
+		fdb.MaxStations)
 	return []snoop.Warning{{Key: "macs", Text: text}}
 }
 

@@ -84,5 +84,6 @@ func (s *Switch) Streams() (ports []string, streams []Stream, err error) {
 }
 
 func (a Stream) compare(b Stream) int {
-	return cmp.Or(cmp.Compare(a.VLAN, b.VLAN), a.Group.Compare(b.Group), a.Source.Compare(b.Source), cmp.Compare(a.Ingress, b.Ingress))
+	return cmp.Or(cmp.Compare(a.VLAN, b.VLAN), a.Group.Compare(b.Group),
+		a.Source.Compare(b.Source), cmp.Compare(a.Ingress, b.Ingress))
 }

@@ -105,7 +105,8 @@ func (t *Table) classify(s *Settings, f *Frame, v *Verdict) {
 // on any steady clock.
 func (t *Table) Decide(f *Frame, now time.Duration, v *Verdict) {
 	s := t.settings.Load()
-	if t.classify(s, f, v); v.Drop != NotDropped {
+	t.classify(s, f, v)
+	if v.Drop != NotDropped {
 		return
 	}
 	if src := f.Data[6:12]; [6]byte(src) != [6]byte{} {

@@ -268,7 +268,8 @@ func TestUntag(t *testing.T) {
 		t.Errorf("a cut tag: %x, %+v", data, tag)
 	}
 	data, tag := Untag(tagged)
-	if !slices.Equal(data, ethernet(broadcast, experimental)) || tag != (Tag{TPIDService, 0xa00a}) || tag.VID() != 10 || tag.Len() != 4 {
+	if !slices.Equal(data, ethernet(broadcast, experimental)) || tag != (Tag{TPIDService, 0xa00a}) || tag.VID() != 10 ||
+		tag.Len() != 4 {
 		t.Errorf("%x, %+v", data, tag)
 	}
 	if data, tag := Untag(ethernet(broadcast, experimental, 1, 2, 3, 4)); len(data) != 18 || tag != (Tag{}) {
@@ -298,7 +299,8 @@ func TestLearning(t *testing.T) {
 	var v Verdict
 	table.Decide(&Frame{Port: 2, Data: frame, Tag: tag}, time.Second, &v)
 	all := table.stations(3 * time.Second)
-	if len(all) != 1 || all[0].Port != 2 || all[0].Age != 2*time.Second || all[0].Key.VLAN() != 7 || !slices.Equal(all[0].Key.MAC(), senderMAC) {
+	if len(all) != 1 || all[0].Port != 2 || all[0].Age != 2*time.Second || all[0].Key.VLAN() != 7 ||
+		!slices.Equal(all[0].Key.MAC(), senderMAC) {
 		t.Errorf("stations: %+v", all)
 	}
 

@@ -13,8 +13,9 @@ import (
 
 var (
 	groups  = []netip.Addr{netip.MustParseAddr("239.1.1.1"), netip.MustParseAddr("239.1.1.2"), netip.MustParseAddr("239.1.1.3")}
-	senders = []netip.Addr{netip.MustParseAddr("0.0.0.0"), netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.3")}
-	ports   = []int{0, 1, 64, 255}
+	senders = []netip.Addr{netip.MustParseAddr("0.0.0.0"), netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2"),
+		netip.MustParseAddr("10.0.0.3")}
+	ports = []int{0, 1, 64, 255}
 )
 
 func (f Filter) wants(a netip.Addr) bool { return slices.Contains(f.Sources, a) != f.Exclude }
@@ -29,6 +30,7 @@ type mirror struct {
 	vlan    VLAN
 	room    int
 	writes  int
+	calls   int // of PutGroups
 	check   func()
 }
 
@@ -36,6 +38,7 @@ func (m *mirror) SetSettings(*Settings)     {}
 func (m *mirror) SetVLAN(_ uint16, v *VLAN) { m.vlan = *v }
 
 func (m *mirror) PutGroups(rows []Row) (int, error) {
+	m.calls++
 	for i, row := range rows {
 		if _, ok := m.entries[row.Key]; !ok && len(m.entries) >= m.room {
 			return i, errors.New("full")
@@ -94,13 +97,15 @@ func TestUpdatesNeverInterrupt(t *testing.T) {
 		}
 		for step := range 3000 {
 			g, p := r.IntN(3), r.IntN(4)
-			if after[g][p] = randomFilter(r); step >= 2800 {
+			after[g][p] = randomFilter(r)
+			if step >= 2800 {
 				after[g][p] = Filter{}
 			}
 			table.Update(0, groups[g], ports[p], before[g][p], after[g][p])
 			table.Flush()
 			before = after
-			if m.check(); step%7 == 0 {
+			m.check()
+			if step%7 == 0 {
 				table.Retry()
 			}
 			each(func(g, p int, s netip.Addr) {
@@ -111,7 +116,8 @@ func TestUpdatesNeverInterrupt(t *testing.T) {
 			})
 		}
 		table.Retry()
-		if st := table.Stats(); st.Entries+st.PortSets+st.Unsynced+len(m.entries)+len(table.overflow) != 0 || (st.Overflows > 0) != (room == 5) {
+		if st := table.Stats(); st.Entries+st.PortSets+st.Unsynced+len(m.entries)+len(table.overflow) != 0 ||
+			(st.Overflows > 0) != (room == 5) {
 			t.Errorf("room %d: %+v and %d mirrored entries are left", room, st, len(m.entries))
 		}
 	}
@@ -125,8 +131,38 @@ func TestJoinTouchesOneEntry(t *testing.T) {
 	}
 	m.writes = 0
 	table.Update(0, groups[0], 2, Filter{}, Filter{Exclude: true})
-	if table.Flush(); m.writes != 1 || table.Stats().PortSets != 2 {
+	table.Flush()
+	if m.writes != 1 || table.Stats().PortSets != 2 {
 		t.Errorf("%d writes, %+v", m.writes, table.Stats())
+	}
+}
+
+func TestOnlyGroupsWithoutSourcesShareAWrite(t *testing.T) {
+	m := &mirror{entries: map[GroupKey]Entry{}, room: 1000, check: func() {}}
+	table := newTable(m)
+	for _, g := range groups {
+		table.Update(0, g, 1, Filter{}, Filter{Exclude: true})
+	}
+	table.Update(0, netip.MustParseAddr("ff15::1"), 1, Filter{}, Filter{Exclude: true})
+	if m.calls != 1 || m.writes != 3 {
+		t.Errorf("%d writes in %d calls", m.writes, m.calls)
+	}
+	table.Update(0, groups[0], 2, Filter{}, Filter{Sources: senders[1:2]})
+	if !m.gets(2, groups[0], senders[1]) {
+		t.Error("a source waits for the next flush")
+	}
+}
+
+func TestEntryThatFitsAtLastIsNoLongerUnsynced(t *testing.T) {
+	m := &mirror{entries: map[GroupKey]Entry{}, check: func() {}}
+	table := newTable(m)
+	for port, room := range []int{0, 1} {
+		m.room = room
+		table.Update(0, groups[0], port, Filter{}, Filter{Exclude: true})
+		table.Flush()
+		if got := table.Stats().Unsynced; got != 1-room {
+			t.Errorf("with room for %d, %d are unsynced", room, got)
+		}
 	}
 }
 
@@ -144,7 +180,8 @@ func TestReadersSeeNoGap(t *testing.T) {
 		readers.Go(func() {
 			var v Verdict
 			for f := (Frame{Port: port, Data: streamFrame(groups[0], senders[1])}); !stop.Load(); {
-				if table.Decide(&f, 0, &v); !v.Ports.Has(1) {
+				table.Decide(&f, 0, &v)
+				if !v.Ports.Has(1) {
 					t.Error("a wanted frame was withheld")
 					return
 				}
@@ -176,10 +213,12 @@ func TestStationsAgeAndMove(t *testing.T) {
 	}
 	s := *table.Settings()
 	s.Ports[2].Epoch++
-	if table.SetSettings(s); send(0, 'a', 'b', Ageing) != flood {
+	table.SetSettings(s)
+	if send(0, 'a', 'b', Ageing) != flood {
 		t.Error("a port's stations were not forgotten")
 	}
-	if table.Sweep(Ageing, func(st Station) bool { return !s.Current(st) }); table.macs.size.Load() != 1 {
+	table.Sweep(Ageing, func(st Station) bool { return !s.Current(st) })
+	if table.macs.size.Load() != 1 {
 		t.Errorf("%d stations are left", table.macs.size.Load())
 	}
 }

@@ -24,7 +24,10 @@ func (t *Table) stage(row Row, standsAlone bool) {
 	}
 	if gone {
 		t.settle(row, t.mirror.DeleteGroup(row.Key))
-	} else if t.staged = append(t.staged, row); !standsAlone {
+		return
+	}
+	t.staged = append(t.staged, row)
+	if !standsAlone {
 		t.Flush()
 	}
 }
@@ -36,7 +39,8 @@ func (t *Table) Flush() {
 		for i := 0; i < n && len(t.unsynced) > 0; i++ {
 			t.settle(rows[i], nil)
 		}
-		if rows = rows[n:]; len(rows) > 0 {
+		rows = rows[n:]
+		if len(rows) > 0 {
 			t.settle(rows[0], err)
 			rows = rows[1:]
 		}
@@ -76,7 +80,8 @@ func (t *Table) Retry() (again bool) {
 			return false
 		}
 		delete(t.unsynced, key)
-		if tried++; tried == retryBudget {
+		tried++
+		if tried == retryBudget {
 			return true
 		}
 	}

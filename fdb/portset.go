@@ -77,14 +77,16 @@ type sharedSets map[PortSet]*sharedSet
 func (sets sharedSets) exchange(old *sharedSet, ports PortSet) *sharedSet {
 	var s *sharedSet
 	if !ports.Empty() {
-		if s = sets[ports]; s == nil {
+		s = sets[ports]
+		if s == nil {
 			s = &sharedSet{ports: ports}
 			sets[ports] = s
 		}
 		s.users++
 	}
 	if old != nil {
-		if old.users--; old.users == 0 {
+		old.users--
+		if old.users == 0 {
 			delete(sets, old.ports)
 		}
 	}

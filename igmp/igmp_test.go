@@ -55,8 +55,10 @@ var messages = []struct {
 	Message
 }{
 	{"v1 query", "224.0.0.1", "1100 eeff 00000000", Message{Kind: Query, Version: V1, MaxResponse: 10 * time.Second}},
-	{"v2 query, linear code", "239.1.2.3", "11c8 fd32 ef010203", Message{Kind: Query, Version: V2, Group: group, MaxResponse: 20 * time.Second}},
-	{"v3 query", "224.0.0.1", "1164 ec1e 00000000 027d 0000", Message{Kind: Query, Version: V3, MaxResponse: 10 * time.Second, Robustness: 2, Interval: 125 * time.Second}},
+	{"v2 query, linear code", "239.1.2.3", "11c8 fd32 ef010203",
+		Message{Kind: Query, Version: V2, Group: group, MaxResponse: 20 * time.Second}},
+	{"v3 query", "224.0.0.1", "1164 ec1e 00000000 027d 0000",
+		Message{Kind: Query, Version: V3, MaxResponse: 10 * time.Second, Robustness: 2, Interval: 125 * time.Second}},
 	{"v3 query, exponent codes", "239.1.2.3", "11fe e369 ef010203 0f89 0001 0a000009", Message{
 		Kind: Query, Version: V3, Group: group, Sources: []netip.Addr{source},
 		MaxResponse: 3072 * time.Second, Suppress: true, Robustness: 7, Interval: 200 * time.Second,
@@ -67,7 +69,8 @@ var messages = []struct {
 	{"v3 report", "224.0.0.22", "2200 e8e9 0000 0002 0400 0000 ef010203 0500 0001 ef010203 0a000009", Message{
 		Kind: Report, Version: V3, Records: []Record{{Type: ToExclude, Group: group}, {Allow, group, []netip.Addr{source}}},
 	}},
-	{"advertisement", "224.0.0.106", "3014 cf6c 007d 0002", Message{Kind: Advertisement, Period: 20 * time.Second, Interval: 125 * time.Second, Robustness: 2}},
+	{"advertisement", "224.0.0.106", "3014 cf6c 007d 0002",
+		Message{Kind: Advertisement, Period: 20 * time.Second, Interval: 125 * time.Second, Robustness: 2}},
 	{"solicitation", "224.0.0.2", "3100 ceff 00000000", Message{Kind: Solicitation}},
 	{"termination", "224.0.0.106", "3200 cdff 00000000", Message{Kind: Termination}},
 }
@@ -101,10 +104,11 @@ func TestTolerated(t *testing.T) {
 			packet(2, "2200 0000 0000 0002 6301 0000 ef010203 deadbeef 0200 0000 ef010203"),
 			Message{Kind: Report, Version: V3, Records: []Record{{Type: 0x63, Group: group}, {Type: IsExclude, Group: group}}},
 		},
-		"a group in a v1 query":   {packet(2, "1100 0000 ef010203"), Message{Kind: Query, Version: V1, MaxResponse: 10 * time.Second}},
-		"unknown type":            {packet(2, "ff00 0000 e0000019"), Message{}},
-		"four-byte solicitation":  {packet(2, "3100 0000"), Message{Kind: Solicitation}},
-		"hello":                   {packet(103, "2000 0000 0014 0004 00000001 0001 0002 001e"), Message{Kind: Hello, Period: 30 * time.Second}},
+		"a group in a v1 query":  {packet(2, "1100 0000 ef010203"), Message{Kind: Query, Version: V1, MaxResponse: 10 * time.Second}},
+		"unknown type":           {packet(2, "ff00 0000 e0000019"), Message{}},
+		"four-byte solicitation": {packet(2, "3100 0000"), Message{Kind: Solicitation}},
+		"hello": {packet(103, "2000 0000 0014 0004 00000001 0001 0002 001e"),
+			Message{Kind: Hello, Period: 30 * time.Second}},
 		"hello without hold time": {packet(103, "2000 0000"), Message{Kind: Hello, Period: 105 * time.Second}},
 	} {
 		if got, err := Parse(c.ip); err != nil || got.RouterAlert || !reflect.DeepEqual(got.Message, c.want) {
@@ -170,7 +174,8 @@ func TestExponentCodes(t *testing.T) {
 // fuzzBody lets the fuzzer past the checksums.
 func fuzzBody(t *testing.T, protocol byte, body []byte) {
 	_, _ = Parse(body) // as a whole packet, it must only not panic
-	if body = slices.Clone(body[:min(len(body), 235)]); len(body) >= 4 {
+	body = slices.Clone(body[:min(len(body), 235)])
+	if len(body) >= 4 {
 		body[2], body[3] = 0, 0
 	}
 	p, err := Parse(packet(protocol, hex.EncodeToString(body)))

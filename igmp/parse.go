@@ -56,7 +56,8 @@ func Parse(ip []byte) (Packet, error) {
 		parse = parseHello
 	}
 	var err error
-	if p.Message, err = parse(ip[header:total]); err != nil {
+	p.Message, err = parse(ip[header:total])
+	if err != nil {
 		return Packet{}, err
 	}
 	return p, nil

@@ -445,3 +445,135 @@ func TestQueriersSideIsAskedOnlyWithoutRisk(t *testing.T) {
 	}
 	h.expect(fmt.Sprint(sourcesOn) == "map[0:0.0.0.0 1:0.0.0.0 3:10.0.0.5]" && !h.warned("may not ask"), "%v", sourcesOn)
 }
+
+func TestNewRelayHasTheHostsAsked(t *testing.T) {
+	h := settled(t, nil)
+	h.hear(1, otherSwitch, claimOf(relayClaim))
+	h.sends(3*time.Second, 0, "relay query relay query")
+	h.hear(1, otherSwitch, claimOf(relayClaim))
+	h.hear(2, otherSwitch, claimOf(provisionalClaim))
+	h.sends(3*time.Second, 0, "")
+}
+
+func TestWhichReportsOfARouterAreNews(t *testing.T) {
+	h := underRouter(t, nil)
+	h.hear(3, routerA, v3(igmp.IsExclude, routersGroup[IGMP], nil)) // known by its query
+	h.hear(3, addr("10.0.0.3"), oldReport(igmp.V2, routersGroup[IGMP]))
+	h.sends(3*time.Second, 0, "")
+	h.hear(3, routerB, v3(igmp.IsExclude, routersGroup[IGMP], nil))
+	h.sends(3*time.Second, 0, "relay query relay query")
+}
+
+func TestSwitchIsNotTakenForARouter(t *testing.T) {
+	h := settled(t, nil)
+	h.hear(3, otherSwitch, claimOf(provisionalClaim))
+	h.hear(3, otherSwitch, general(125*time.Second))
+	h.quiet().hear(3, nobody, v3(igmp.ToExclude, bridgesGroup[IGMP], nil))
+	h.expect(!h.warned("may not know of"), "%v", h.Warnings(h.now))
+}
+
+func TestWhoIsProbed(t *testing.T) {
+	for _, answers := range []bool{false, true} {
+		h := underRouter(t, nil)
+		h.hear(3, routerB, v3(igmp.IsExclude, routersGroup[IGMP], nil))
+		for range 2 {
+			h.wait(111 * time.Second)
+			h.hear(3, routerA, general(125*time.Second))
+			if answers {
+				h.hear(3, routerA, v3(igmp.IsExclude, routersGroup[IGMP], nil))
+			}
+			h.wait(14 * time.Second)
+		}
+		h.take()
+		h.sends(25*time.Second, 3, map[bool]string{true: "probe"}[answers])
+	}
+	h := newHarness(t, noQuerier)
+	h.SetPort(h.now, 1, PortConfig{Name: "p1", Router: RouterNever})
+	h.sends(3*time.Second, 1, "claim claim")
+	h = newHarness(t, func(c *Config) { c.IGMP.Querier, c.IGMP.Version = false, igmp.V1 })
+	h.sends(3*time.Second, 1, "claim solicitation claim solicitation")
+}
+
+func TestLastCallIsMadeOnceAndForSourcesToo(t *testing.T) {
+	h := underRouter(t, nil)
+	for _, g := range manyGroups(3) {
+		h.hear(0, hostAddr(1), v3(igmp.Allow, g, sources("a")))
+		h.wait(200 * time.Millisecond)
+	}
+	for range 2 {
+		h.wait(111 * time.Second)
+		h.hear(3, routerA, general(125*time.Second))
+		h.wait(14 * time.Second)
+	}
+	h.sends(12*time.Second, 0, "relay query relay query")
+}
+
+func TestWhoElseHearsACheckTowardsARouter(t *testing.T) {
+	leave := func(h *harness) {
+		h.hear(3, routerB, hello)
+		h.hear(2, otherSwitch, claimOf(relayClaim))
+		h.hear(3, hostAddr(3), v3(igmp.ToExclude, group, nil))
+		h.quiet().hear(3, hostAddr(3), v3(igmp.ToInclude, group, nil))
+	}
+	h := settled(t, addressed)
+	leave(h)
+	h.sends(0, 2, "check")
+	h = settled(t, func(c *Config) { c.IGMP.Address, c.IGMP.Proxy = ours, true })
+	leave(h)
+	h.sends(0, 2, "") // the proxy answers for that side
+
+	h = settled(t, noQuerier)
+	h.hear(3, hostAddr(3), v3(igmp.ToExclude, group, nil))
+	h.hear(3, hostAddr(3), v3(igmp.ToInclude, group, nil))
+	h.take()
+	h.sends(time.Second, 0, "check") // nothing is known of anybody
+}
+
+func TestProxyWithoutAnyQuerierPassesReportsOnWhereItHasNoRouter(t *testing.T) {
+	h := settled(t, func(c *Config) { c.IGMP.Querier, c.IGMP.Address, c.IGMP.Proxy = false, ours, true })
+	h.hear(3, routerA, hello)
+	h.SetLink(h.now, 2, false, 1500)
+	h.goesTo(h.report(igmp.ToExclude, ""), 1)
+	h.goesTo(h.hear(0, routerB, v3(igmp.IsExclude, routersGroup[IGMP], nil)), 1, 3)
+}
+
+func TestOldReportsWaitForVersion1Hosts(t *testing.T) {
+	h := newHarness(t, nil)
+	h.wait(10800 * time.Millisecond)
+	h.goesTo(h.hear(1, hostAddr(2), oldReport(igmp.V1, group)))
+	h.wait(200 * time.Millisecond)
+	h.goesTo(h.hear(1, hostAddr(2), oldReport(igmp.V1, group)), 0, 2, 3)
+}
+
+func TestQueriersSideIsInDoubtForMLDOnlyAfterATopologyChange(t *testing.T) {
+	h := settled(t, nil)
+	h.hear(2, addr("fe80::1"), general(125*time.Second))
+	h.wait(20 * time.Second)
+	h.hear(2, addr("fe80::9"), v3(igmp.ToExclude, bridgesGroup[MLD], nil))
+	h.expect(!h.warned("in a row"), "%v", h.Warnings(h.now))
+	h.TopologyChange(h.now, 2)
+	h.expect(h.warned("p2: if there are Linux bridges in a row"), "%v", h.Warnings(h.now))
+}
+
+func TestMLDFloodOutlastsAnswersThatOtherQueriesPutOff(t *testing.T) {
+	h := newHarness(t, nil)
+	for range 3 {
+		h.wait(400 * time.Millisecond)
+		h.hear(3, addr("fe80::ffff:ffff:0:1"), igmp.Message{Kind: igmp.Query, Version: igmp.V3, MaxResponse: askResponse})
+	}
+	floods := func() bool { return slices.Contains(h.flood[domainKey{0, MLD}].Always, 0) }
+	h.wait(1200 * time.Millisecond) // our second query waited for those answers, and went out at 1.72 s
+	h.expect(floods(), "the flood ended before its answers were due")
+	h.wait(100 * time.Millisecond)
+	h.expect(!floods(), "the flood goes on")
+}
+
+func TestNewAddressStartsTheQuerierAnew(t *testing.T) {
+	h, cfg := settled(t, nil), DefaultConfig()
+	addressed(&cfg)
+	start := h.now
+	h.Configure(h.now, cfg)
+	h.wait(40 * time.Second)
+	got := fmt.Sprint(h.generals(0, start))
+	h.expect(got == "[0/0.5 0.7/0.5 31.25/10]", "queries: %s", got)
+}

@@ -16,8 +16,8 @@ func (d *domain) warnOfDoubts(warn func(key, text string)) {
 			unasked = append(unasked, p.cfg.Name)
 		}
 		if r, hidden := d.hiddenRouter(p); hidden {
-			warn("doubt/bridge/"+p.cfg.Name, fmt.Sprintf("%s: a Linux bridge there may not know of %s router %v, which has sent nothing that "+
-				"marks a router port on it; streams to and from that router may stop at the bridge. "+
+			warn("doubt/bridge/"+p.cfg.Name, fmt.Sprintf("%s: a Linux bridge there may not know of %s router %v, "+
+				"which has sent nothing that marks a router port on it; streams to and from that router may stop at the bridge. "+
 				"Set `mcast_router 2` on the bridge's port towards it", p.cfg.Name, name, r.address))
 		}
 		if d.hiddenQuerier(p) {

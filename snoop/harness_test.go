@@ -106,7 +106,8 @@ func (h *harness) drain() {
 		}
 		key := tableKey{groupKey{c.Group, c.VLAN}, c.Port}
 		h.expect(h.table[key].equal(c.Old) && !c.Old.equal(c.New), "change %+v does not follow %+v", c, h.table[key])
-		if h.table[key] = c.New; c.New.empty() {
+		h.table[key] = c.New
+		if c.New.empty() {
 			delete(h.table, key)
 		}
 	}
@@ -153,7 +154,8 @@ func (h *harness) specific() string {
 }
 
 func (h *harness) hear(port Port, from netip.Addr, m igmp.Message) Verdict {
-	return h.receive(port, igmp.Packet{Source: from, Destination: cmp.Or(m.Group, allHosts[FamilyOf(from)]), RouterAlert: true, Message: m})
+	return h.receive(port, igmp.Packet{Source: from, Destination: cmp.Or(m.Group, allHosts[FamilyOf(from)]), RouterAlert: true,
+		Message: m})
 }
 
 func (h *harness) receive(port Port, pkt igmp.Packet) Verdict {

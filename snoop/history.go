@@ -21,12 +21,16 @@ const (
 
 // sentence takes the host and how long ago.
 var endingText = [...]struct{ cause, sentence string }{
-	endedLeave:      {"left, and no other host answered the queries", "%[1]s left %[2]s ago, and no other host answered the queries"},
+	endedLeave: {
+		"left, and no other host answered the queries",
+		"%[1]s left %[2]s ago, and no other host answered the queries",
+	},
 	endedFastLeave:  {"fast leave: the last known host left", "%[1]s left %[2]s ago, and fast leave stopped the stream at once"},
 	endedUnanswered: {"queries went unanswered", "the membership of %[1]s expired %[2]s ago: queries went unanswered"},
 	endedSilent: {
 		"the host never answered a query",
-		"the membership of %[1]s expired %[2]s ago: it joined but left every query unanswered; check its firewall and rp_filter, or set a querier address",
+		"the membership of %[1]s expired %[2]s ago: it joined but left every query unanswered; " +
+			"check its firewall and rp_filter, or set a querier address",
 	},
 	endedLinkDown: {"link went down", "the membership of %[1]s ended %[2]s ago when the link went down, and was not reported again"},
 	endedFlush:    {"flushed", "the membership of %[1]s was flushed %[2]s ago, and was not reported again"},

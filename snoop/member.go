@@ -236,11 +236,13 @@ func (m *member) appendRecords(records []igmp.Record, now instant, g *memberGrou
 			add(igmp.Block, subtract(changed, allow))
 		}
 		for a := range g.changed {
-			if g.changed[a]--; g.changed[a] <= 0 {
+			g.changed[a]--
+			if g.changed[a] <= 0 {
 				delete(g.changed, a)
 			}
 		}
-		if g.changeAt = 0; g.modeReports > 0 || len(g.changed) > 0 {
+		g.changeAt = 0
+		if g.modeReports > 0 || len(g.changed) > 0 {
 			g.changeAt = m.delay(now, unsolicitedInterval)
 		}
 	}
@@ -264,7 +266,8 @@ func (m *member) appendOld(out []igmp.Message, now instant, g *memberGroup) []ig
 	}
 	if g.changeAt != 0 && g.changeAt <= now {
 		g.changeAt = 0
-		if g.modeReports--; g.modeReports > 0 {
+		g.modeReports--
+		if g.modeReports > 0 {
 			g.changeAt = m.delay(now, unsolicitedInterval)
 		}
 	}

@@ -45,7 +45,8 @@ func (m *testMember) sends(within time.Duration, want string) {
 			got = append(got, describeMessage(msg))
 		}
 	}
-	if m.now = end; strings.Join(got, ", ") != want {
+	m.now = end
+	if strings.Join(got, ", ") != want {
 		m.t.Fatalf("sent %q, want %q", got, want)
 	}
 }
@@ -111,15 +112,27 @@ func TestAnswers(t *testing.T) {
 		ask  func(*testMember)
 		want string
 	}{
-		"general":                      {ex("a"), func(m *testMember) { m.ask(false, "", time.Second) }, "IS_EX(a)"},
-		"group":                        {in("ab"), func(m *testMember) { m.ask(true, "", time.Second) }, "IS_IN(ab)"},
-		"sources, including":           {in("ab"), func(m *testMember) { m.ask(true, "bc", time.Second) }, "IS_IN(b)"},
-		"sources, excluding":           {ex("ab"), func(m *testMember) { m.ask(true, "bc", time.Second) }, "IS_IN(c)"},
-		"sources that are not wanted":  {in("a"), func(m *testMember) { m.ask(true, "b", time.Second) }, ""},
-		"rule 1: a sooner general":     {in("ab"), func(m *testMember) { m.ask(false, "", 1); m.ask(true, "a", time.Second) }, "IS_IN(ab)"},
-		"rule 2: general replaces":     {in("a"), func(m *testMember) { m.ask(false, "", time.Hour); m.ask(false, "", time.Second) }, "IS_IN(a)"},
-		"rule 4: group clears sources": {in("ab"), func(m *testMember) { m.ask(true, "a", time.Hour); m.ask(true, "", time.Second) }, "IS_IN(ab)"},
-		"rule 5: sources add up":       {in("abc"), func(m *testMember) { m.ask(true, "a", time.Second); m.ask(true, "c", time.Hour) }, "IS_IN(ac)"},
+		"general":                     {ex("a"), func(m *testMember) { m.ask(false, "", time.Second) }, "IS_EX(a)"},
+		"group":                       {in("ab"), func(m *testMember) { m.ask(true, "", time.Second) }, "IS_IN(ab)"},
+		"sources, including":          {in("ab"), func(m *testMember) { m.ask(true, "bc", time.Second) }, "IS_IN(b)"},
+		"sources, excluding":          {ex("ab"), func(m *testMember) { m.ask(true, "bc", time.Second) }, "IS_IN(c)"},
+		"sources that are not wanted": {in("a"), func(m *testMember) { m.ask(true, "b", time.Second) }, ""},
+		"rule 1: a sooner general": {in("ab"), func(m *testMember) {
+			m.ask(false, "", 1)
+			m.ask(true, "a", time.Second)
+		}, "IS_IN(ab)"},
+		"rule 2: general replaces": {in("a"), func(m *testMember) {
+			m.ask(false, "", time.Hour)
+			m.ask(false, "", time.Second)
+		}, "IS_IN(a)"},
+		"rule 4: group clears sources": {in("ab"), func(m *testMember) {
+			m.ask(true, "a", time.Hour)
+			m.ask(true, "", time.Second)
+		}, "IS_IN(ab)"},
+		"rule 5: sources add up": {in("abc"), func(m *testMember) {
+			m.ask(true, "a", time.Second)
+			m.ask(true, "c", time.Hour)
+		}, "IS_IN(ac)"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := newTestMember(t)

@@ -71,7 +71,8 @@ func (w *model) say(m *modelHost, msg igmp.Message) {
 
 func (w *model) change(m *modelHost) {
 	before := *m
-	if m.exclude = rapid.Bool().Draw(w.t, "exclude"); m.version == igmp.V3 {
+	m.exclude = rapid.Bool().Draw(w.t, "exclude")
+	if m.version == igmp.V3 {
 		bits := rapid.IntRange(0, 7).Draw(w.t, "sources")
 		m.listed = [3]bool{bits&1 != 0, bits&2 != 0, bits&4 != 0}
 	}
@@ -153,7 +154,8 @@ func (w *model) run(d time.Duration) {
 		}
 		w.wait(max(0, next.Sub(w.now)))
 		w.check(false)
-		if do(); !w.now.Before(end) {
+		do()
+		if !w.now.Before(end) {
 			return
 		}
 	}

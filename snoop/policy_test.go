@@ -69,7 +69,8 @@ func TestDefences(t *testing.T) {
 		h.seen = nil
 		v := h.receive(0, igmp.Packet{Source: c.from, Message: c.Message})
 		h.expect(refusal(v) == c.want && (len(v.To) > 0) == (c.want == "none"), "case %d: %+v", i, v)
-		h.expect(c.want == "none" || len(h.seen) == 1 && h.seen[0].Kind == EventRefused && !h.warned("guard"), "case %d: %+v", i, h.seen)
+		h.expect(c.want == "none" || len(h.seen) == 1 && h.seen[0].Kind == EventRefused && !h.warned("guard"),
+			"case %d: %+v", i, h.seen)
 	}
 }
 
@@ -86,7 +87,8 @@ func TestRouterGuard(t *testing.T) {
 	}
 	h.quiet().hear(3, routerA, v3(igmp.ToExclude, bridgesGroup[IGMP], nil))
 	h.expect(!h.floods(3) && h.warned("p3: the router guard refused 3 queries"), "%v", h.Warnings(h.now))
-	h.expect(strings.Contains(h.Explain(h.now, 3, 0, group, netip.Addr{}).Member, "router 10.0.0.1 was refused here"), "not explained")
+	h.expect(strings.Contains(h.Explain(h.now, 3, 0, group, netip.Addr{}).Member, "router 10.0.0.1 was refused here"),
+		"not explained")
 	h.wait(warnFor)
 	h.expect(len(h.Warnings(h.now)) == 0, "%v", h.Warnings(h.now))
 }
@@ -107,7 +109,8 @@ func TestSSMMap(t *testing.T) {
 	h := settled(t, nil)
 	cfg := DefaultConfig()
 	cfg.SSMMaps = []SSMMap{
-		{prefixes("239.1.0.0/16")[0], sources("ca")}, {prefixes("239.0.0.0/8")[0], sources("b")}, {prefixes("232.0.0.0/8")[0], sources("e")},
+		{prefixes("239.1.0.0/16")[0], sources("ca")}, {prefixes("239.0.0.0/8")[0], sources("b")},
+		{prefixes("232.0.0.0/8")[0], sources("e")},
 	}
 	h.Configure(h.now, cfg)
 	h.sends(2*time.Second, 0, "claim query claim query")
@@ -127,7 +130,8 @@ func TestVLANs(t *testing.T) {
 	h.SetPort(h.now, 0, PortConfig{Name: "p0", VLAN: 10})
 	h.SetPort(h.now, 1, PortConfig{Name: "p1", Tagged: []uint16{20, 30}})
 	in := func(port Port, vlan uint16) Verdict {
-		v := h.Receive(h.now, &Input{Port: port, VLAN: vlan, Packet: igmp.Packet{Source: hostAddr(1), Message: v3(igmp.ToExclude, group, nil)}})
+		v := h.Receive(h.now, &Input{Port: port, VLAN: vlan,
+			Packet: igmp.Packet{Source: hostAddr(1), Message: v3(igmp.ToExclude, group, nil)}})
 		h.drain()
 		return v
 	}
@@ -136,7 +140,8 @@ func TestVLANs(t *testing.T) {
 	h.goesTo(in(7, 10))
 	h.goesTo(in(1, 20), 2, 3)
 	h.goesTo(in(0, 10), 2, 3)
-	h.expect(len(h.table) == 1 && !h.flood[domainKey{20, IGMP}].Snooping && h.flood[domainKey{10, MLD}].FloodAll, "%v, %v", h.table, h.flood)
+	h.expect(len(h.table) == 1 && !h.flood[domainKey{20, IGMP}].Snooping && h.flood[domainKey{10, MLD}].FloodAll,
+		"%v, %v", h.table, h.flood)
 	outside := h.flood[domainKey{30, IGMP}].Outside
 	h.expect(len(outside) == 1 && outside[0] == 0, "outside VLAN 30: %v", outside)
 	h.expect(h.warned("VLAN 10: no querier is heard for MLD") && h.Queriers(h.now)[2].Address == ours, "%+v", h.Queriers(h.now))

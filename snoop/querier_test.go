@@ -67,7 +67,8 @@ func TestElection(t *testing.T) {
 	h.take()
 	h.hear(2, nobody, general(125*time.Second))
 	h.hear(3, routerA, igmp.Message{Kind: igmp.Query, Version: igmp.V3, Group: group})
-	h.expect(h.Queriers(h.now)[0].Self && h.floods(1) && !h.floods(2) && !h.floods(3), "a loser, 0.0.0.0 and a specific query: %+v", h.Routers(h.now))
+	h.expect(h.Queriers(h.now)[0].Self && h.floods(1) && !h.floods(2) && !h.floods(3),
+		"a loser, 0.0.0.0 and a specific query: %+v", h.Routers(h.now))
 
 	h.wait(2 * time.Second)
 	told := h.take()
@@ -124,7 +125,8 @@ func TestWithoutOurQuerier(t *testing.T) {
 	h.wait(11 * time.Second)
 	h.expect(!h.floods(1), "the new link still floods")
 	h.wait(oqpi)
-	h.expect(h.floods(0) && !slices.ContainsFunc(h.take(), func(s sent) bool { return !s.Message.Group.IsValid() }), "after the querier went")
+	asked := slices.ContainsFunc(h.take(), func(s sent) bool { return !s.Message.Group.IsValid() })
+	h.expect(h.floods(0) && !asked, "after the querier went")
 }
 
 func TestOtherQueriersSpecificQueries(t *testing.T) {
@@ -176,7 +178,8 @@ func TestRouterAnnouncements(t *testing.T) {
 	for _, step := range []struct {
 		wait time.Duration
 		want string
-	}{{time.Second, "[p1 p2 p3]"}, {2 * time.Second, "[p1 p2]"}, {58 * time.Second, "[p1 p2]"}, {time.Second, "[p1]"}, {43 * time.Second, "[]"}} {
+	}{{time.Second, "[p1 p2 p3]"}, {2 * time.Second, "[p1 p2]"}, {58 * time.Second, "[p1 p2]"}, {time.Second, "[p1]"},
+		{43 * time.Second, "[]"}} {
 		h.wait(step.wait)
 		got := fmt.Sprint(h.routerPorts())
 		h.expect(got == step.want, "router ports %s, want %s", got, step.want)
@@ -199,7 +202,8 @@ func TestLastMLDQueryIsAnsweredBeforeTheFloodEnds(t *testing.T) {
 	for _, other := range []bool{false, true} {
 		h := newHarness(t, func(c *Config) { c.MLD.QueryInterval, c.MLD.QueryResponseInterval = 4*time.Second, 3*time.Second })
 		end := h.now.Add(1900 * time.Millisecond)
-		if h.wait(1200 * time.Millisecond); other {
+		h.wait(1200 * time.Millisecond)
+		if other {
 			h.hear(3, addr("fe80::1"), general(125*time.Second))
 			h.sent = nil
 		}

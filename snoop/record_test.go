@@ -228,3 +228,35 @@ func TestLimits(t *testing.T) {
 	h.expect(join(2, 0) && join(2, 1) && !join(2, 2), "a port's reserve is not 2")
 	h.empties()
 }
+
+func TestMLDQueriesAreSplitAtTheMTU(t *testing.T) {
+	h, g, from := settled(t, nil), addr("ff15::1"), addr("fe80::1")
+	var many []netip.Addr
+	for a := addr("fd00::1"); len(many) < 100; a = a.Next() {
+		many = append(many, a)
+	}
+	h.hear(0, from, v3(igmp.Allow, g, many))
+	h.sent = nil
+	h.hear(0, from, v3(igmp.Block, g, many))
+	h.expect(len(h.sent) == 2 && len(h.sent[0].Message.Sources) == 89, "%d queries", len(h.sent))
+}
+
+func TestCheckIsNotRepeatedEarlyWhenAnotherTimerFires(t *testing.T) {
+	h := include(t)
+	h.report(igmp.Block, "a")
+	h.wait(1500 * time.Millisecond)
+	h.report(igmp.Block, "b")
+	h.take()
+	h.wait(900 * time.Millisecond)
+	h.expect(h.specific() == "" && h.forwarded() == "b", "%s", h.state())
+}
+
+func TestPortWithTooManySourcesGetsAllForAMembershipInterval(t *testing.T) {
+	h := settled(t, func(c *Config) { c.Limits.SourcesPerGroup = 2 })
+	h.seen = nil
+	h.report(igmp.Allow, "abc")
+	h.is("EX 270")
+	h.expect(h.seen[0].Kind == EventLimit && h.Usage()[1].Overflows == 1 && h.warned("limit of 2 sources"), "%+v", h.seen)
+	h.hear(0, addr("fe80::1"), v3(igmp.ToExclude, addr("::ffff:239.1.1.1"), nil))
+	h.expect(len(h.table) == 1, "a mapped address made state: %v", h.table)
+}

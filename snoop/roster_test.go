@@ -55,7 +55,8 @@ func TestLargeTablesGoAFewAtATime(t *testing.T) {
 		event(h)
 		shown := len(slices.Collect(h.Memberships(h.now, false))) + len(slices.Collect(h.SaveGroups(h.now))) + h.Groups(0)
 		most := h.turns(3 * time.Second)
-		h.expect(shown == 0 && most < sweepAtOnce+10 && len(h.table) == 0, "%s: %d shown, %d at once, %d left", name, shown, most, len(h.table))
+		h.expect(shown == 0 && most < sweepAtOnce+10 && len(h.table) == 0,
+			"%s: %d shown, %d at once, %d left", name, shown, most, len(h.table))
 		h.empties()
 	}
 }
@@ -73,7 +74,8 @@ func TestFlushOfALargeTableChangesOnlyWhatIsNotReportedAgain(t *testing.T) {
 		h.joinAll(0, some)
 	}
 	h.wait(time.Second)
-	h.expect(!h.floods(0) && len(h.table) == 2000 && len(h.seen) == 1000 && h.Groups(0) == 2000, "%d entries, %d events", len(h.table), len(h.seen))
+	h.expect(!h.floods(0) && len(h.table) == 2000 && len(h.seen) == 1000 && h.Groups(0) == 2000,
+		"%d entries, %d events", len(h.table), len(h.seen))
 	h.empties()
 }
 

@@ -51,7 +51,8 @@ func TestDrawnNetworks(t *testing.T) {
 			t.Errorf("-sim.first %d (%s): %.130q", *firstSeed+uint64(i), out.Disturbance, out.Err)
 		}
 	}
-	t.Logf("%d networks: %d failed, %d lost a stream under a warning; the longest other gap was %v", *networks, failed, warned, longest)
+	t.Logf("%d networks: %d failed, %d lost a stream under a warning; the longest other gap was %v", *networks, failed,
+		warned, longest)
 	for _, name := range slices.Sorted(maps.Keys(limits)) {
 		t.Logf("%d met the limit %q", limits[name], name)
 	}

@@ -69,7 +69,8 @@ func (r *record) track(in *Input, rec igmp.Record) {
 	if in.Version != igmp.V3 && d.settling[p].unsure() {
 		r.partialUntil = never // it may have answered for hosts that joined before we listened
 	}
-	if f = f.after(rec); f.empty() {
+	f = f.after(rec)
+	if f.empty() {
 		return
 	}
 	h.exclude, h.sources = f.Exclude, f.Sources

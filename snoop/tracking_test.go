@@ -76,7 +76,8 @@ func TestSaveAndRestore(t *testing.T) {
 	next.wait(0)
 	next.is("EX 255 a=255 b=255 c=0 d=0")
 	asked := next.take()
-	next.expect(!next.floods(0) && next.floods(1) && next.Queriers(next.now)[0].Expires == 120 && len(asked) == 3, "asked %+v", asked)
+	next.expect(!next.floods(0) && next.floods(1) && next.Queriers(next.now)[0].Expires == 120 && len(asked) == 3,
+		"asked %+v", asked)
 	next.wait(time.Hour)
 	next.expect(next.floods(2) && !next.floods(3), "router ports: %+v", next.Routers(next.now))
 }

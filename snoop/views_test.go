@@ -83,7 +83,8 @@ func TestRoutersOfAPortAreBounded(t *testing.T) {
 		h.hear(2, a, general(125*time.Second))
 	}
 	d := h.domains[domainKey{}]
-	h.expect(len(d.routers[h.ports[1]]) == maxRouters && len(d.queriers) == maxQueriers && h.Routers(h.now)[0].Expires == 100, "%+v", d.routers)
+	h.expect(len(d.routers[h.ports[1]]) == maxRouters && len(d.queriers) == maxQueriers && h.Routers(h.now)[0].Expires == 100,
+		"%+v", d.routers)
 }
 
 func TestFloodingViews(t *testing.T) {
@@ -96,7 +97,8 @@ func TestFloodingViews(t *testing.T) {
 	isJSON(h, h.Flooding(), "[{vlan:0,protocol:igmp,ports:[p0,p2],reason:its link came up, and hosts have not had time to answer},"+
 		"{vlan:0,protocol:igmp,ports:[p1],reason:its groups were flushed, and hosts have not had time to answer},"+
 		"{vlan:0,protocol:mld,ports:[p0,p1,p2,p3],reason:there is no MLD querier, so memberships cannot be known}]")
-	h.expect(strings.HasPrefix(h.Explain(h.now, 1, 0, group, netip.Addr{}).Always, "flooded: its groups were flushed"), "not explained")
+	h.expect(strings.HasPrefix(h.Explain(h.now, 1, 0, group, netip.Addr{}).Always, "flooded: its groups were flushed"),
+		"not explained")
 	h = underRouter(t, noQuerier)
 	h.flap(0)
 	h.expect(strings.HasSuffix(h.Flooding()[0].Reason, "its hosts await the querier's next query"), "%+v", h.Flooding())
@@ -125,7 +127,8 @@ func TestExplanations(t *testing.T) {
 	h.explains("z", false, "source 10.9.0.122 is blocked: 10.0.1.1 joined for every source but 10.9.0.122; expires in 270 s")
 	h.old(igmp.Report, igmp.V2)
 	h.SetStatic(h.now, 0, 0, group, Filter{Exclude: true})
-	h.explains("", true, "static entry for any source; 10.0.1.2 joined for any source, one of 2 hosts, in IGMPv2 mode; expires in 270 s")
+	h.explains("", true,
+		"static entry for any source; 10.0.1.2 joined for any source, one of 2 hosts, in IGMPv2 mode; expires in 270 s")
 	h.SetStatic(h.now, 0, 0, group, Filter{})
 	h.old(igmp.Leave, igmp.V2)
 	h.wait(14 * time.Second)
@@ -159,7 +162,8 @@ func TestEvents(t *testing.T) {
 	h.drain()
 	var got []string
 	for _, ev := range h.seen {
-		got = append(got, fmt.Sprintf("%v %s %s %s%s: %s", ev.Time.Unix()-1e9, ev.Kind, ev.Port, ev.Mode, letters(ev.Sources), ev.Cause))
+		got = append(got, fmt.Sprintf("%v %s %s %s%s: %s", ev.Time.Unix()-1e9, ev.Kind, ev.Port, ev.Mode,
+			letters(ev.Sources), ev.Cause))
 	}
 	want := []string{
 		"40 join p0 includea: IGMPv3 report",
@@ -318,13 +322,15 @@ func TestDamagedSavedStateIsLeftOut(t *testing.T) {
 			{Address: routerA, Port: "p1", Version: 3, Expires: later}, {Address: v6, Port: "p0", Version: 3, Expires: later},
 		},
 		Routers: []SavedRouter{
-			{routerA, "gone", "pim", later}, {routerA, "p2", "pim", later}, {routerA, "p0", "rumour", later}, {Port: "p0", Learned: "pim", Expires: later},
+			{routerA, "gone", "pim", later}, {routerA, "p2", "pim", later}, {routerA, "p0", "rumour", later},
+			{Port: "p0", Learned: "pim", Expires: later},
 		},
 	}}, []SavedGroup{
 		{Group: group, Port: "gone", Expires: later}, {Group: group, Port: "p2", Expires: later}, {Port: "p3", Expires: later},
 		{VLAN: 5000, Group: group, Port: "p3", Expires: later}, {Group: routerA, Port: "p3", Expires: later},
 		{Group: group, Port: "p0", Sources: []SavedSource{
-			{sources("b")[0], later}, {sources("a")[0], later}, {sources("b")[0], later}, {sources("c")[0], 0}, {v6, later}, {Expires: later},
+			{sources("b")[0], later}, {sources("a")[0], later}, {sources("b")[0], later}, {sources("c")[0], 0}, {v6, later},
+			{Expires: later},
 		}},
 		{Group: group, Port: "p0", Expires: later},
 	}, nil)

@@ -52,14 +52,17 @@ func (e *Engine) faultText(p *port, which limit, f *fault) string {
 	limits := e.cfg.Limits
 	switch which {
 	case limitGroups:
-		return fmt.Sprintf("the limit of %d groups (max_groups) was reached; %d joins were refused, the last for %v", p.maxGroups(), f.count, f.group)
+		return fmt.Sprintf("the limit of %d groups (max_groups) was reached; %d joins were refused, the last for %v",
+			p.maxGroups(), f.count, f.group)
 	case limitRecords:
-		return fmt.Sprintf("the limit of %d group and source records was reached %d times, last by %v", limits.Records, f.count, f.group)
+		return fmt.Sprintf("the limit of %d group and source records was reached %d times, last by %v",
+			limits.Records, f.count, f.group)
 	case limitSources:
 		return fmt.Sprintf("the limit of %d sources was reached %d times, last by %v, which the port now gets from every source",
 			limits.SourcesPerGroup, f.count, f.group)
 	case limitHosts:
-		return fmt.Sprintf("the host tracking limit was reached, last by %v; leaves there are checked by query instead of fast leave", f.group)
+		return fmt.Sprintf("the host tracking limit was reached, last by %v; "+
+			"leaves there are checked by query instead of fast leave", f.group)
 	case faultSilentHost:
 		return fmt.Sprintf("host %v joined %v and never answered a query, so its membership expired; "+
 			"check its firewall, or set a querier address if it ignores queries from 0.0.0.0", f.host, f.group)
@@ -91,7 +94,8 @@ func (d *domain) appendWarnings(out []Warning) []Warning {
 	var rivals []string
 	for _, q := range d.queriers {
 		if q.version < d.cfg.Version {
-			warn("older/"+q.address.String(), fmt.Sprintf("querier %v on %s speaks the older version %sv%d, so hosts fall back to it and cannot filter by source",
+			warn("older/"+q.address.String(), fmt.Sprintf("querier %v on %s speaks the older version %sv%d, "+
+				"so hosts fall back to it and cannot filter by source",
 				q.address, q.port.cfg.Name, name, d.family.Number(q.version)))
 		}
 		// One that loses to us gets the time to notice.
@@ -103,11 +107,13 @@ func (d *domain) appendWarnings(out []Warning) []Warning {
 		rivals = append(rivals, "snoopd")
 	}
 	if len(rivals) > 1 {
-		warn("two", fmt.Sprintf("two or more %s queriers were heard: %s; if this lasts, one of them does not hear the other or ignores the election",
+		warn("two", fmt.Sprintf("two or more %s queriers were heard: %s; "+
+			"if this lasts, one of them does not hear the other or ignores the election",
 			name, strings.Join(rivals, " and ")))
 	}
 	if oldest := d.changes[len(d.changes)-1]; oldest != 0 && d.e.now-oldest < warnFor {
-		warn("changing", fmt.Sprintf("the %s querier keeps changing (%d times in %s); check its link, and that all queriers use the same interval",
+		warn("changing", fmt.Sprintf("the %s querier keeps changing (%d times in %s); "+
+			"check its link, and that all queriers use the same interval",
 			name, len(d.changes), span(d.e.now-oldest)))
 	}
 	return out

@@ -20,12 +20,14 @@ func staticCommand(command control.Command, short, result string) *cobra.Command
 	var sources []string
 	c := newClient(&cobra.Command{
 		Use: string(command) + " GROUP PORT...", Short: short, Args: cobra.ArbitraryArgs,
-		Example: fmt.Sprintf("  snoopd groups %s 239.1.1.1 eth1 eth2\n  snoopd groups %[1]s 232.1.1.1 eth1 --source 10.0.0.9 --vlan 10", command),
+		Example: fmt.Sprintf("  snoopd groups %s 239.1.1.1 eth1 eth2\n"+
+			"  snoopd groups %[1]s 232.1.1.1 eth1 --source 10.0.0.9 --vlan 10", command),
 	}, func(c *client, args []string) (err error) {
 		if len(args) == 0 || len(args)+len(g.Ports) < 2 {
 			return fmt.Errorf("name a group and its ports, as in `%s 239.1.1.1 eth1`", c.CommandPath())
 		}
-		if g.Group, err = config.ParseAddr(args[0]); err != nil {
+		g.Group, err = config.ParseAddr(args[0])
+		if err != nil {
 			return err
 		}
 		for _, s := range sources {
@@ -140,7 +142,8 @@ func detachCommand() *cobra.Command {
 	}, func(c *client, _ []string) (err error) {
 		req, named := control.Request{Command: control.Detach}, c.Flags().Changed("state-dir")
 		if named {
-			if req.StateDir, err = filepath.Abs(dir); err != nil {
+			req.StateDir, err = filepath.Abs(dir)
+			if err != nil {
 				return err
 			}
 		}

@@ -43,7 +43,8 @@ func runDaemon(file string, flags config.Flags) error {
 	signal.Notify(signals, unix.SIGINT, unix.SIGTERM, unix.SIGHUP, unix.SIGUSR2)
 	signal.Ignore(unix.SIGPIPE) // losing the log is no reason to stop switching
 
-	d := &daemon{file: file, flags: flags, log: slog.New(slog.NewTextHandler(os.Stderr, nil)), detached: make(chan (<-chan struct{}), 1)}
+	log := slog.New(slog.NewTextHandler(os.Stderr, nil))
+	d := &daemon{file: file, flags: flags, log: log, detached: make(chan (<-chan struct{}), 1)}
 	settings, err := d.load()
 	if err != nil {
 		return err
@@ -57,7 +58,8 @@ func runDaemon(file string, flags config.Flags) error {
 	if err != nil {
 		return err
 	}
-	if d.sw, err = bridge.Start(settings.Switch); err != nil {
+	d.sw, err = bridge.Start(settings.Switch)
+	if err != nil {
 		return err
 	}
 	tuneRuntime()

@@ -18,7 +18,8 @@ import (
 func replayCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use: "replay FILE", Short: "Run a capture through the engine, without root or a daemon", Args: exactly(1, "a capture file, or - for standard input"),
+		Use: "replay FILE", Short: "Run a capture through the engine, without root or a daemon",
+		Args: exactly(1, "a capture file, or - for standard input"),
 		Long: "Run a pcap or pcapng capture, gzipped or not, through the engine on the capture's clock.\n" +
 			"Each sending MAC address stands for a port. It prints the timeline, the final table and findings.",
 		Example: "  snoopd replay lan.pcap\n  tcpdump -i any -c 100 -w - igmp | snoopd replay -",
@@ -26,7 +27,8 @@ func replayCommand() *cobra.Command {
 			name, file := "standard input", os.Stdin
 			if args[0] != "-" {
 				name = args[0]
-				if file, err = os.Open(name); err != nil {
+				file, err = os.Open(name)
+				if err != nil {
 					return err
 				}
 				defer file.Close()
@@ -59,7 +61,8 @@ func replayFile(cmd *cobra.Command, file *os.File, asJSON bool) error {
 			separator = ","
 		}
 	})
-	if in.clear(); err != nil {
+	in.clear()
+	if err != nil {
 		return err
 	}
 	if result.Incomplete != "" {
@@ -112,13 +115,15 @@ func (p *progress) Read(b []byte) (int, error) {
 	if p.terminal {
 		every = 200 * time.Millisecond
 	}
-	if p.read += int64(n); p.read >= large && time.Since(p.told) >= every {
+	p.read += int64(n)
+	if p.read >= large && time.Since(p.told) >= every {
 		p.told = time.Now()
 		text := fmt.Sprintf("read %d MiB", p.read>>20)
 		if p.size > 0 {
 			text += fmt.Sprintf(" of %d (%d%%)", p.size>>20, 100*p.read/p.size)
 		}
-		if p.showing = p.terminal; p.terminal {
+		p.showing = p.terminal
+		if p.terminal {
 			_, _ = fmt.Fprint(p.out, "\r\x1b[K", text)
 		} else {
 			_, _ = fmt.Fprintln(p.out, "snoopd:", text)

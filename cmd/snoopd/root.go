@@ -60,7 +60,8 @@ func newClient(cmd *cobra.Command, run func(c *client, args []string) error) *cl
 		cmd.Args, cmd.ValidArgsFunction = exactly(0, ""), cobra.NoFileCompletions
 	}
 	cmd.RunE = func(_ *cobra.Command, args []string) error { return run(c, args) }
-	cmd.Flags().StringVar(&c.socket, "socket", cmp.Or(os.Getenv("SNOOPD_SOCKET"), config.DefaultSocket), "`PATH` of the daemon's socket; also $SNOOPD_SOCKET")
+	socket := cmp.Or(os.Getenv("SNOOPD_SOCKET"), config.DefaultSocket)
+	cmd.Flags().StringVar(&c.socket, "socket", socket, "`PATH` of the daemon's socket; also $SNOOPD_SOCKET")
 	jsonFlag(cmd, &c.json)
 	return c
 }

@@ -35,7 +35,9 @@ func tuneRuntime() {
 }
 
 func paceCollector() {
-	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}, {Name: "/memory/classes/heap/objects:bytes"}}
+	samples := []metrics.Sample{
+		{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}, {Name: "/memory/classes/heap/objects:bytes"},
+	}
 	percent, before := 0, uint64(0)
 	for ; ; time.Sleep(time.Second) {
 		metrics.Read(samples)

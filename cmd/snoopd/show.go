@@ -88,11 +88,13 @@ func whyCommand() *cobra.Command {
 		Use: "why GROUP", Short: "Say for every port whether it gets a stream, and why", Args: exactly(1, "a group"),
 		Example: "  snoopd why 239.1.1.1\n  snoopd why 232.1.1.1 --source 10.0.0.9 --from eth1 --vlan 10",
 	}, func(c *client, args []string) (err error) {
-		if q.Group, err = config.ParseAddr(args[0]); err != nil {
+		q.Group, err = config.ParseAddr(args[0])
+		if err != nil {
 			return err
 		}
 		if source != "" {
-			if q.Source, err = config.ParseAddr(source); err != nil {
+			q.Source, err = config.ParseAddr(source)
+			if err != nil {
 				return fmt.Errorf("--source: %w", err)
 			}
 		}
@@ -103,7 +105,8 @@ func whyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return output(c.Command, c.json, map[string][]bridge.Answer{"ports": reply.Answers}, func(p *render.Printer) { p.Answers(reply.Answers) })
+		asJSON := map[string][]bridge.Answer{"ports": reply.Answers}
+		return output(c.Command, c.json, asJSON, func(p *render.Printer) { p.Answers(reply.Answers) })
 	})
 	c.Flags().StringVar(&source, "source", "", "the sender's `IP` address; without it, any that a port wants")
 	c.Flags().Uint16Var(&q.VLAN, "vlan", 0, "the stream's VLAN `N`; without it, the untagged one")

@@ -24,7 +24,8 @@ type eventLine struct {
 }
 
 func jsonEvent(ev snoop.Event) snoop.Event {
-	if ev.Time = ev.Time.Round(0); ev.Sources == nil {
+	ev.Time = ev.Time.Round(0)
+	if ev.Sources == nil {
 		ev.Sources = []netip.Addr{}
 	}
 	return ev
@@ -41,7 +42,8 @@ func monitorCommand() *cobra.Command {
 		return control.Call(ctx, c.socket, control.Request{Command: control.Monitor}, func(r control.Reply) error {
 			ev := r.Event
 			if r.Missed > 0 {
-				ev = &snoop.Event{Time: time.Now(), Kind: "missed", Cause: fmt.Sprintf("%d events were missed, because they came faster than they were read", r.Missed)}
+				cause := fmt.Sprintf("%d events were missed, because they came faster than they were read", r.Missed)
+				ev = &snoop.Event{Time: time.Now(), Kind: "missed", Cause: cause}
 			}
 			switch {
 			case ev == nil:
@@ -73,7 +75,8 @@ func topCommand() *cobra.Command {
 		go func() {
 			defer close(pictures)
 			var meter top.Meter
-			failed <- control.Call(ctx, c.socket, control.Request{Command: control.Streams, Interval: interval}, func(r control.Reply) error {
+			request := control.Request{Command: control.Streams, Interval: interval}
+			failed <- control.Call(ctx, c.socket, request, func(r control.Reply) error {
 				if r.Sample == nil {
 					return nil
 				}
@@ -107,7 +110,8 @@ func printPictures(c *client, pictures <-chan top.Picture, count int) (err error
 			view := top.View{Colour: render.Colour(c.OutOrStdout())}
 			_, err = fmt.Fprint(c.OutOrStdout(), strings.Join(view.Draw(picture), "\n"), "\n\n")
 		}
-		if count--; count == 0 || err != nil {
+		count--
+		if count == 0 || err != nil {
 			break
 		}
 	}

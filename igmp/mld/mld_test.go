@@ -55,7 +55,8 @@ var messages = []struct {
 	{"ff02::16", "8f00 0000 0000 0001 0600 0001 G S", igmp.Message{
 		Kind: igmp.Report, Version: igmp.V3, Records: []igmp.Record{{Type: igmp.Block, Group: group, Sources: []netip.Addr{source}}},
 	}},
-	{"ff02::6a", "9714 0000 007d 0002", igmp.Message{Kind: igmp.Advertisement, Period: 20 * time.Second, Interval: 125 * time.Second, Robustness: 2}},
+	{"ff02::6a", "9714 0000 007d 0002", igmp.Message{Kind: igmp.Advertisement, Period: 20 * time.Second,
+		Interval: 125 * time.Second, Robustness: 2}},
 	{"ff02::2", "9800 0000 0000 0000", igmp.Message{Kind: igmp.Solicitation}},
 	{"ff02::6a", "9900 0000 0000 0000", igmp.Message{Kind: igmp.Termination}},
 }
@@ -70,11 +71,13 @@ func TestBuildAndParse(t *testing.T) {
 		if got, err := Parse(append(ip, 0xde, 0xad)); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("parsed %+v, %v; want %+v", got, err, want)
 		}
-		if ip[50], ip[51] = 0, 0; ip[7] != 1 || !slices.Equal(ip[48:], body(c.bytes)) {
+		ip[50], ip[51] = 0, 0
+		if ip[7] != 1 || !slices.Equal(ip[48:], body(c.bytes)) {
 			t.Errorf("built %x, want %s", ip[48:], c.bytes)
 		}
 	}
-	if got, err := Parse(packet(host, nextPIM, body("2000 0000 0001 0002 001e"))); err != nil || got.Kind != igmp.Hello || got.Period != 30*time.Second {
+	if got, err := Parse(packet(host, nextPIM, body("2000 0000 0001 0002 001e"))); err != nil || got.Kind != igmp.Hello ||
+		got.Period != 30*time.Second {
 		t.Errorf("hello: %+v, %v", got, err)
 	}
 }

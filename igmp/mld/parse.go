@@ -56,7 +56,8 @@ func Parse(ip []byte) (igmp.Packet, error) {
 	}
 	p.RouterAlert = start > headerLen && routerAlert(ip[headerLen+2:start])
 	var err error
-	if p.Message, err = parseBody(next, body); err != nil {
+	p.Message, err = parseBody(next, body)
+	if err != nil {
 		return igmp.Packet{}, err
 	}
 	// RFC 3810 5.1.14: hosts ignore such a query, so it must not win an election.

@@ -28,7 +28,8 @@ func (n *network) newJoinTimer() *joinTimer {
 	h := n.hosts[1]
 	index := h.Interface().Index
 	h.Do(func() (err error) {
-		if j.wire, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0); err != nil {
+		j.wire, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
 			return err
 		}
 		const ipv4BigEndian = 0x0008
@@ -63,7 +64,8 @@ func (j *joinTimer) join(others []*lab.Host, pause func()) time.Duration {
 	start := time.Now()
 	n.hosts[1].Send(report)
 	for time.Since(start) < time.Second {
-		if n.Check(j.sender.send(group)); arrived() {
+		n.Check(j.sender.send(group))
+		if arrived() {
 			return time.Since(start)
 		}
 		pause()

@@ -62,7 +62,8 @@ func main() {
 
 	fmt.Println(b.Machine)
 	for _, part := range []func(){
-		b.throughput, b.tcp, b.latency, b.joinLatency, b.recordRate, b.fullTable, b.idle, b.growth, b.listing, b.massEndings, b.overload,
+		b.throughput, b.tcp, b.latency, b.joinLatency, b.recordRate,
+		b.fullTable, b.idle, b.growth, b.listing, b.massEndings, b.overload,
 	} {
 		part()
 	}

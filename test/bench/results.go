@@ -46,7 +46,8 @@ func describeMachine() string {
 	cpuinfo, _ := os.ReadFile("/proc/cpuinfo")
 	_, model, _ := strings.Cut(string(cpuinfo), "model name\t: ")
 	model, _, _ = strings.Cut(model, "\n")
-	return fmt.Sprintf("%d cores of %s, Linux %s, %s", runtime.NumCPU(), model, unix.ByteSliceToString(system.Release[:]), runtime.Version())
+	release := unix.ByteSliceToString(system.Release[:])
+	return fmt.Sprintf("%d cores of %s, Linux %s, %s", runtime.NumCPU(), model, release, runtime.Version())
 }
 
 func verdict(relation string, target float64, met bool) string {
@@ -109,7 +110,8 @@ func drawChart(ratios []Ratio) []byte {
 	height := top + step*len(ratios) + 28
 	svg := fmt.Appendf(nil, `<svg xmlns="http://www.w3.org/2000/svg" width="760" height="%d" font-family="sans-serif" font-size="12">
 <rect width="100%%" height="100%%" fill="white"/>
-<text x="10" y="22" font-weight="bold">snoopd's rate over its peer's, on veths: Linux bridge for xdp and tc, Open vSwitch for packet</text>
+<text x="10" y="22" font-weight="bold">snoopd's rate over its peer's, on veths:
+Linux bridge for xdp and tc, Open vSwitch for packet</text>
 `, height)
 	for i, r := range ratios {
 		y, colour := top+step*i, map[byte]string{'x': "#4477aa", 't': "#66a866", 'p': "#ccaa44"}[r.Name[0]]
@@ -118,7 +120,8 @@ func drawChart(ratios []Ratio) []byte {
 		svg = fmt.Appendf(svg, `<path d="M%.1f %dH%.1f" stroke="black"/><text x="%.1f" y="%d">%.2f</text>`+"\n",
 			x(r.Low), y+7, x(r.High), max(x(r.High), x(1))+6, y+11, r.Median)
 	}
-	return fmt.Appendf(svg, `<path d="M%.1f %dV%d" stroke="#aa3333" stroke-dasharray="4"/><text x="%.1f" y="%d" text-anchor="middle">the peer</text>
+	return fmt.Appendf(svg, `<path d="M%.1f %dV%d" stroke="#aa3333" stroke-dasharray="4"/>
+<text x="%.1f" y="%d" text-anchor="middle">the peer</text>
 </svg>
 `, x(1), top-6, height-24, x(1), height-10)
 }

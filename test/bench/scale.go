@@ -85,7 +85,8 @@ func (b *bench) fullTable() {
 		})
 		sender := newSpinner(n.hosts[0])
 		for i, g := range groups {
-			if n.Check(sender.send(g)); i%64 == 0 {
+			n.Check(sender.send(g))
+			if i%64 == 0 {
 				time.Sleep(100 * time.Microsecond)
 			}
 		}

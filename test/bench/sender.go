@@ -70,9 +70,11 @@ func blast(h *lab.Host, groups []netip.Addr, frameBytes int, burst bool, limit t
 		m.Iov = &iov
 		m.SetIovlen(1)
 		if g.Is6() {
-			m.Name, m.Namelen = (*byte)(unsafe.Pointer(&unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: 0x0909, Addr: g.As16()})), unix.SizeofSockaddrInet6
+			to := &unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: 0x0909, Addr: g.As16()}
+			m.Name, m.Namelen = (*byte)(unsafe.Pointer(to)), unix.SizeofSockaddrInet6
 		} else {
-			m.Name, m.Namelen = (*byte)(unsafe.Pointer(&unix.RawSockaddrInet4{Family: unix.AF_INET, Port: 0x0909, Addr: g.As4()})), unix.SizeofSockaddrInet4
+			to := &unix.RawSockaddrInet4{Family: unix.AF_INET, Port: 0x0909, Addr: g.As4()}
+			m.Name, m.Namelen = (*byte)(unsafe.Pointer(to)), unix.SizeofSockaddrInet4
 		}
 	}
 	h.Check(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 32<<20))

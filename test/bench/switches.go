@@ -53,7 +53,8 @@ func (b *bench) newNetwork(kind string, ports int, trunks bool) *network {
 		n.Sysctl("ipv6/conf/br0/disable_ipv6", "0") // its MLD querier needs an address
 		n.SetUp("br0", true)
 		n.Exec("ip", "link", "set", "br0", "type", "bridge", "mcast_querier", "1") // last, so that it takes the short response time
-		time.Sleep(1200 * time.Millisecond)                                        // it floods until its first query's response time is over
+		// it floods until its first query's response time is over
+		time.Sleep(1200 * time.Millisecond)
 	case openVSwitch:
 		n.startOVS(names)
 	default:
@@ -90,7 +91,8 @@ func (n *network) startOVS(ports []string) {
 	start("ovsdb-server", n.Dir+"/conf.db", "--remote=p"+db)
 	vsctl("--no-wait init")
 	start("ovs-vswitchd", db, "--disable-system")
-	args := "add-br br0 -- set bridge br0 datapath_type=netdev mcast_snooping_enable=true other_config:mcast-snooping-aging-time=3600 " +
+	args := "add-br br0 -- set bridge br0 datapath_type=netdev mcast_snooping_enable=true " +
+		"other_config:mcast-snooping-aging-time=3600 " +
 		"other_config:mcast-snooping-disable-flood-unregistered=true"
 	for _, port := range ports {
 		args += " -- add-port br0 " + port

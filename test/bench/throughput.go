@@ -41,7 +41,8 @@ var loads = []load{
 }
 
 func (l load) String() string {
-	name := fmt.Sprintf("%s: %d x %d B, %s", l.datapath, l.members, l.bytes, map[bool]string{true: "burst", false: "single"}[l.burst])
+	sender := map[bool]string{true: "burst", false: "single"}[l.burst]
+	name := fmt.Sprintf("%s: %d x %d B, %s", l.datapath, l.members, l.bytes, sender)
 	switch {
 	case l.groups > 0:
 		name += fmt.Sprintf(", %d groups", l.groups)

@@ -47,7 +47,8 @@ func (n *network) tcpRate(limit time.Duration) float64 {
 	pinned(n.Lab, senderCore+1, func() {
 		for buf := make([]byte, 256<<10); ; {
 			count, err := server.Read(buf)
-			if total += count; err != nil {
+			total += count
+			if err != nil {
 				return
 			}
 		}
@@ -66,7 +67,8 @@ const probePort = 7000
 func newSpinner(h *lab.Host) *spinner {
 	s := &spinner{}
 	h.Do(func() (err error) {
-		if s.fd, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0); err != nil {
+		s.fd, err = unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
 			return err
 		}
 		return unix.Bind(s.fd, &unix.SockaddrInet4{Port: probePort})
@@ -104,7 +106,8 @@ func (b *bench) latency() {
 			start := time.Now()
 			n.Check(from.send(n.hosts[1].IP))
 			for !to.poll() {
-				if yield(); time.Since(start) > time.Second {
+				yield()
+				if time.Since(start) > time.Second {
 					n.Check(errTimeout)
 				}
 			}

@@ -91,7 +91,8 @@ func count(device *net.Interface, group *net.UDPAddr, sources []*net.UDPAddr) er
 	defer conn.Close()
 	from, ip := map[string]int{}, make([]byte, 20)
 	for err = conn.SetReadDeadline(time.Now().Add(time.Second)); err == nil; {
-		if _, _, err = conn.ReadFrom(ip); err == nil && ip[9] == unix.IPPROTO_UDP && group.IP.Equal(ip[16:20]) {
+		_, _, err = conn.ReadFrom(ip)
+		if err == nil && ip[9] == unix.IPPROTO_UDP && group.IP.Equal(ip[16:20]) {
 			from[net.IP(ip[12:16]).String()]++
 		}
 	}

@@ -59,7 +59,8 @@ func TestHitlessRestart(t *testing.T) {
 		r.Eventually(lab.Patience, func() error { return h[2].Tap().Whole(stream, from, to) })
 		after, _ := membership(d, "p2", group)
 		q := d.Status().Queriers[0]
-		r.expect(after.Expires < before.Expires && after.Expires > 30 && q.Address == addr("10.0.0.1") && q.Interval == 60, "%+v, %+v", after, q)
+		r.expect(after.Expires < before.Expires && after.Expires > 30 && q.Address == addr("10.0.0.1") && q.Interval == 60,
+			"%+v, %+v", after, q)
 		r.expect(h[3].Tap().Count(stream) == unwanted, "the restarts flooded the stream")
 		r.reaches(h[0], group2, h[3], h[4])
 
@@ -157,7 +158,8 @@ func TestFullDisk(t *testing.T) {
 		d := r.NewDaemon(slices.Concat(quick, r.ports, []string{"--hitless"})...)
 		r.Check(os.Mkdir(d.StateDir, 0o700))
 		// The mount is private to the daemon, and ends with it.
-		d.Wrapper = []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs -o size=4k full "$0" && head -c 4096 /dev/zero >"$0/filler" && exec "$@"`, d.StateDir}
+		d.Wrapper = []string{"unshare", "--mount", "sh", "-c",
+			`mount -t tmpfs -o size=4k full "$0" && head -c 4096 /dev/zero >"$0/filler" && exec "$@"`, d.StateDir}
 		r.warns(d.Launch().Settle(), "no space left")
 		h[1].Join(group)
 		r.reaches(h[0], group, h[1])
@@ -196,7 +198,8 @@ func TestAsAService(t *testing.T) {
 			return without("-all," + strings.ReplaceAll(strings.ToLower(strings.Join(capabilities, ",")), "cap_", "+"))
 		}
 		for i, name := range needed {
-			r.refuses(name, append(only(slices.Delete(slices.Clone(needed), i, i+1)), r.Binary, "run", "--socket", r.Dir+"/s", "--datapath", r.Datapath, "p0")...)
+			r.refuses(name, append(only(slices.Delete(slices.Clone(needed), i, i+1)), r.Binary, "run", "--socket", r.Dir+"/s",
+				"--datapath", r.Datapath, "p0")...)
 		}
 
 		d := r.NewDaemon(slices.Concat(quick, r.ports, []string{"--hitless", "--local", "box"})...)

@@ -40,7 +40,8 @@ func TestInstalledFromThePackage(t *testing.T) {
 	needRoot(t)
 	dist, root := t.TempDir(), t.TempDir()
 	built := host(t, "../..", "env", "VERSION=1.2.3", "scripts/package", dist)
-	for _, name := range []string{"snoopd-1.2.3-linux-amd64", "snoopd-1.2.3-linux-arm64", "snoopd_1.2.3_amd64.deb", "snoopd_1.2.3_arm64.deb"} {
+	for _, name := range []string{"snoopd-1.2.3-linux-amd64", "snoopd-1.2.3-linux-arm64", "snoopd_1.2.3_amd64.deb",
+		"snoopd_1.2.3_arm64.deb"} {
 		if !strings.Contains(built, name) {
 			t.Errorf("%s was not built", name)
 		}

@@ -117,7 +117,8 @@ func TestStopAndStartAgain(t *testing.T) {
 func (r *rig) refuses(want string, command ...string) {
 	r.t.Helper()
 	out, err := r.Try(command...)
-	r.expect(err != nil && strings.Count(out, "\n") == 1 && strings.Contains(out, want), "%v: %v: %q, want one line with %q", command, err, out, want)
+	r.expect(err != nil && strings.Count(out, "\n") == 1 && strings.Contains(out, want),
+		"%v: %v: %q, want one line with %q", command, err, out, want)
 }
 
 func without(capabilities string) []string {
@@ -230,7 +231,8 @@ func TestOtherXDPProgramIsLeftAlone(t *testing.T) {
 	r := newRig(t, "xdp")
 	h := r.add(2)
 	const pass = 2
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, pass), asm.Return()}})
+	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP,
+		Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, pass), asm.Return()}})
 	r.Check(err)
 	defer program.Close()
 	index := r.Link("p1").Attrs().Index

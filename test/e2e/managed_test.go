@@ -67,11 +67,14 @@ func TestVLANModes(t *testing.T) {
 		r.expect(d.Port("p2").Drops["vlan"] == 3, "drops: %v", d.Port("p2").Drops)
 
 		check := b10.Join(group2).Follow(a10.Stream(group2))
-		r.reload(d, strings.Replace(config, "\"10.0.10.1\"", "\"10.0.10.2\"", 1)+port("p6", "vlan = 10")+"[[vlan]]\nid = 20\nsnooping = false")
+		r.reload(d, strings.Replace(config, "\"10.0.10.1\"", "\"10.0.10.2\"", 1)+
+			port("p6", "vlan = 10")+"[[vlan]]\nid = 20\nsnooping = false")
 		ours := func(vlan uint16) func(lab.Control) bool {
 			return func(c lab.Control) bool { return generalQuery(c) && c.Source == addr("10.0.10.2") && c.VLAN == vlan }
 		}
-		r.until("VLAN 10 is queried", func() bool { return len(h[6].Tap().Controls(ours(0))) > 0 && len(trunk.Tap().Controls(ours(10))) > 0 })
+		r.until("VLAN 10 is queried", func() bool {
+			return len(h[6].Tap().Controls(ours(0))) > 0 && len(trunk.Tap().Controls(ours(10))) > 0
+		})
 		data = a20.Data(group2, 100)
 		delivers(a20, data, data, 20, hosts(hybrid), trunk, trunk2)
 		check()
@@ -180,7 +183,8 @@ func TestFastLeave(t *testing.T) {
 func TestStaticGroups(t *testing.T) {
 	onAll(t, func(r *rig) {
 		h := r.add(5)
-		config := fmt.Sprintf("[[static]]\ngroup = %q\nports = [\"p2\"]\n[[static]]\ngroup = %q\nsources = [%q]\nports = [\"p3\"]\n", group, group, h[0].IP)
+		config := fmt.Sprintf("[[static]]\ngroup = %q\nports = [\"p2\"]\n[[static]]\ngroup = %q\nsources = [%q]\nports = [\"p3\"]\n",
+			group, group, h[0].IP)
 		d := r.configured(quick, config+port("p4", "flood_unregistered = true")).Settle()
 		r.reaches(h[0], group, h[2], h[3])
 		r.reaches(h[1], group, h[2])
@@ -208,7 +212,8 @@ func TestStaticGroups(t *testing.T) {
 func TestPolicy(t *testing.T) {
 	onAll(t, func(r *rig) {
 		h := r.add(4)
-		config := port("p1", `allow = ["239.1.0.0/16"]`, `deny = ["239.1.1.2/32"]`) + port("p2", "max_groups = 1") + port("p3", `router = "never"`)
+		config := port("p1", `allow = ["239.1.0.0/16"]`, `deny = ["239.1.1.2/32"]`) + port("p2", "max_groups = 1") +
+			port("p3", `router = "never"`)
 		d := r.configured(quiet, config).Settle()
 		m := r.monitor(d)
 		h[1].Send(h[1].Report(igmp.ToExclude, group, group2, ssm))
@@ -232,11 +237,13 @@ func TestPolicy(t *testing.T) {
 		r.reload(d, "[igmp]\nrequire_router_alert = true\nreport_subnets = [\"10.0.0.0/24\"]\nignore_v1 = true\nignore_v2 = true\n"+
 			port("p1", `deny = ["239.1.1.1"]`))
 		r.reaches(h[0], group)
-		bare := lab.Multicast(h[3].MAC, lab.IP(h[3].IP, addr("224.0.0.22"), layers.IPProtocolIGMP, h[3].Report(igmp.ToExclude, group2)[38:54]))
+		bare := lab.Multicast(h[3].MAC, lab.IP(h[3].IP, addr("224.0.0.22"), layers.IPProtocolIGMP,
+			h[3].Report(igmp.ToExclude, group2)[38:54]))
 		for why, frame := range map[string][]byte{
-			"Router Alert":   bare,
-			"report_subnets": h[3].Message(addr("192.0.2.1"), igmp.Message{Kind: igmp.Report, Version: igmp.V3, Records: []igmp.Record{{Type: igmp.ToExclude, Group: group2}}}),
-			"version":        h[3].Message(h[3].IP, igmp.Message{Kind: igmp.Report, Version: igmp.V2, Group: group2}),
+			"Router Alert": bare,
+			"report_subnets": h[3].Message(addr("192.0.2.1"),
+				igmp.Message{Kind: igmp.Report, Version: igmp.V3, Records: []igmp.Record{{Type: igmp.ToExclude, Group: group2}}}),
+			"version": h[3].Message(h[3].IP, igmp.Message{Kind: igmp.Report, Version: igmp.V2, Group: group2}),
 		} {
 			h[3].Send(frame)
 			r.because(d, "p3", false, why, group2.String())
@@ -253,7 +260,8 @@ func TestSSM(t *testing.T) {
 		h := r.add(4)
 		h[2].ForceIGMP(2)
 		unmapped := addr("232.2.2.2")
-		d := r.configured(quick, fmt.Sprintf("[igmp]\nssm_strict = true\n[[ssm_map]]\ngroups = \"232.1.0.0/16\"\nsources = [%q]", h[0].IP)).Settle()
+		d := r.configured(quick, fmt.Sprintf("[igmp]\nssm_strict = true\n[[ssm_map]]\ngroups = \"232.1.0.0/16\"\nsources = [%q]",
+			h[0].IP)).Settle()
 		old := h[2].Join(ssm)
 		check := old.Follow(h[0].Stream(ssm))
 		h[2].Join(unmapped)
@@ -282,11 +290,13 @@ func TestProxy(t *testing.T) {
 				r.ports = append(r.ports, "up")
 				wire := &lab.Host{Net: upstream, Device: "up"}
 				wire.Tap()
-				upstream.Bridge(fmt.Sprint(querierBridge, " mcast_membership_interval 300 mcast_igmp_version ", version), append(ports, "up")...)
+				upstream.Bridge(fmt.Sprint(querierBridge, " mcast_membership_interval 300 mcast_igmp_version ", version),
+					append(ports, "up")...)
 				upstream.AddAddress("br0", "10.0.0.1/16")
 				upstream.SetUp("br0", true)
 				upstream.Exec("bridge", "link", "set", "dev", "up", "mcast_router", "0") // only its table may send streams our way
-				d := r.configured(quick, "[igmp]\nproxy = true\nquerier_address = \"10.0.0.2\"\n[[static]]\ngroup = \"239.5.5.5\"\nports = [\"p2\"]")
+				d := r.configured(quick, "[igmp]\nproxy = true\nquerier_address = \"10.0.0.2\"\n"+
+					"[[static]]\ngroup = \"239.5.5.5\"\nports = [\"p2\"]")
 				r.until("the bridge is the querier", func() bool { return !d.Status().Queriers[0].Self })
 				inTable := func(entry string, want bool) {
 					r.until(fmt.Sprintf("%q is %v in the bridge's table", entry, want), func() bool {
@@ -313,7 +323,9 @@ func TestProxy(t *testing.T) {
 				b.Leave()
 				inTable(group.String(), false)
 
-				reports := wire.Tap().Controls(func(c lab.Control) bool { return c.Source.Is4() && (c.Kind == igmp.Report || c.Kind == igmp.Leave) })
+				reports := wire.Tap().Controls(func(c lab.Control) bool {
+					return c.Source.Is4() && (c.Kind == igmp.Report || c.Kind == igmp.Leave)
+				})
 				r.expect(len(reports) > 0 && int(reports[len(reports)-1].Version) == version, "the bridge heard %d reports", len(reports))
 				for _, c := range reports {
 					r.expect(c.Source == addr("10.0.0.2"), "the bridge heard a real host: %+v", c.Packet)

@@ -17,7 +17,8 @@ import (
 // send one by hand, and snoopd's second is 150 s after its start.
 var rare = []string{"--query-interval", "600s"}
 
-const rareBridge = "mcast_query_use_ifaddr 1 mcast_query_interval 60000 mcast_startup_query_interval 60000 mcast_query_response_interval 50"
+const rareBridge = "mcast_query_use_ifaddr 1 mcast_query_interval 60000 " +
+	"mcast_startup_query_interval 60000 mcast_query_response_interval 50"
 
 var routerAddress, routersGroup = addr("10.0.0.1"), addr("224.0.0.22")
 
@@ -229,7 +230,8 @@ func TestLateStartBehindALinuxBridge(t *testing.T) {
 		middle.SetUp("br0", true)
 		config := r.WriteFile("a.toml", "[mld]\nquerier_address = \"fe80::1\"")
 		first := a.run("--querier-address", "10.0.0.2", "--config", config).Settle()
-		pairs := []streams{between(a.member, b.member, group), between(a.member, b.member, group6), between(middle.member, b.member, addr("239.2.2.2"))}
+		pairs := []streams{between(a.member, b.member, group), between(a.member, b.member, group6),
+			between(middle.member, b.member, addr("239.2.2.2"))}
 		time.Sleep(200 * time.Millisecond)
 		second := b.run("--querier-address", "10.0.0.3")
 		for _, both := range pairs {
@@ -329,9 +331,11 @@ func TestUnansweredCheckIsRepeated(t *testing.T) {
 		report := member.Message(member.IP, igmp.Message{Kind: igmp.Report, Version: igmp.V2, Group: group})
 		member.Send(report)
 		r.reaches(router, group, member)
-		router.Send(router.Message(routerAddress, igmp.Message{Kind: igmp.Query, Version: igmp.V2, Group: group, MaxResponse: 3 * time.Second}))
+		router.Send(router.Message(routerAddress, igmp.Message{Kind: igmp.Query, Version: igmp.V2, Group: group,
+			MaxResponse: 3 * time.Second}))
 		r.until("snoopd asks again", func() bool { // the answer to the router's query is lost
-			return len(member.Tap().Controls(func(c lab.Control) bool { return c.Kind == igmp.Query && c.Group == group && anonymous(c) })) > 0
+			ours := func(c lab.Control) bool { return c.Kind == igmp.Query && c.Group == group && anonymous(c) }
+			return len(member.Tap().Controls(ours)) > 0
 		})
 		r.because(d, "p1", true, "a leave is being checked", group.String())
 		member.Send(report)

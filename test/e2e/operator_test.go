@@ -118,7 +118,8 @@ func TestMonitor(t *testing.T) {
 		r.sees(m, snoop.EventQuerier, "", "took over")
 		r.SetUp("p2", false)
 		r.sees(m, snoop.EventLink, "p2", "link down")
-		r.every(500*time.Millisecond, h[0], h[0].Message(h[0].IP, igmp.Message{Kind: igmp.Query, Version: igmp.V2, MaxResponse: time.Second}))
+		r.every(500*time.Millisecond, h[0], h[0].Message(h[0].IP,
+			igmp.Message{Kind: igmp.Query, Version: igmp.V2, MaxResponse: time.Second}))
 		r.warns(d, "older version IGMPv2")
 		r.warns(d, "keeps changing")
 	})
@@ -169,7 +170,8 @@ func TestTop(t *testing.T) {
 		joined, unwanted := picture.Streams[0], picture.Streams[1]
 		r.expect(joined.Source == h[0].IP && joined.Ingress == "p0" && slices.Equal(joined.Ports, []string{"p1"}) &&
 			joined.Packets > 0 && int(joined.Bits/joined.Packets/8+0.5) == 60, "the joined stream: %+v", joined)
-		r.expect(unwanted.Group == group6 && unwanted.Ingress == "p2" && len(unwanted.Ports) == 0 && unwanted.Packets > 0, "the other: %+v", unwanted)
+		r.expect(unwanted.Group == group6 && unwanted.Ingress == "p2" && len(unwanted.Ports) == 0 && unwanted.Packets > 0,
+			"the other: %+v", unwanted)
 		r.contains(d.Ctl("top", "--count", "1"), "239.1.1.1", "going nowhere: 1")
 	})
 }
@@ -181,7 +183,8 @@ func scrape(r *rig) string {
 		return err
 	})
 	defer conn.Close()
-	client := http.Client{Transport: &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return conn, nil }}}
+	dial := func(context.Context, string, string) (net.Conn, error) { return conn, nil }
+	client := http.Client{Transport: &http.Transport{DialContext: dial}}
 	response, err := client.Get("http://127.0.0.1:9469/metrics")
 	r.Check(err)
 	defer response.Body.Close()

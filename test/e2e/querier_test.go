@@ -45,7 +45,8 @@ func TestElection(t *testing.T) {
 		r.expect(st.Queriers[0].Self && st.Ports[1].Router && !st.Ports[2].Router, "a higher address and 0.0.0.0: %+v", st)
 		stop()
 
-		h[0].Send(h[0].Message(addr("10.0.0.1"), igmp.Message{Kind: igmp.Query, Version: igmp.V3, MaxResponse: time.Second, Robustness: 3, Interval: time.Minute}))
+		h[0].Send(h[0].Message(addr("10.0.0.1"), igmp.Message{Kind: igmp.Query, Version: igmp.V3, MaxResponse: time.Second,
+			Robustness: 3, Interval: time.Minute}))
 		r.until("the lower address wins", func() bool { return !d.Status().Queriers[0].Self })
 		sent := func() int {
 			return len(h[2].Tap().Controls(func(c lab.Control) bool { return generalQuery(c) && c.Source == ours }))

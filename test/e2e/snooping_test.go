@@ -92,7 +92,8 @@ func TestTwoHostsBehindOnePort(t *testing.T) {
 		leaving.Leave()
 		time.Sleep(2 * time.Second)
 		check()
-		if staying.Leave(); version > 1 {
+		staying.Leave()
+		if version > 1 {
 			r.reaches(sender, group)
 		}
 	})
@@ -124,7 +125,8 @@ func TestStreamOutlivesMembershipIntervals(t *testing.T) {
 		r.force(version)
 		r.start(quick).Settle()
 		check := h[1].Join(group).Follow(h[0].Stream(group))
-		if time.Sleep(3 * quickGMI); version == 1 {
+		time.Sleep(3 * quickGMI)
+		if version == 1 {
 			time.Sleep(20 * time.Second) // past its own, longer interval
 		}
 		r.reaches(h[0], group, h[1])
@@ -209,7 +211,8 @@ func TestRouterPortsAreLearnedAndExpire(t *testing.T) {
 		hello := h[1].Hello(2)
 		r.passes(h[1], hello, h[0], h[2], h[3])
 		stopHellos := r.every(300*time.Millisecond, h[1], hello)
-		stopAdverts := r.every(300*time.Millisecond, h[2], h[2].Message(h[2].IP, igmp.Message{Kind: igmp.Advertisement, Period: time.Second}))
+		stopAdverts := r.every(300*time.Millisecond, h[2],
+			h[2].Message(h[2].IP, igmp.Message{Kind: igmp.Advertisement, Period: time.Second}))
 		r.reaches(h[0], group, h[1], h[2])
 		r.because(d, "p1", true, "PIM hello", group.String())
 		r.because(d, "p2", true, "advertisement", group.String())
@@ -236,7 +239,8 @@ func TestLimits(t *testing.T) {
 
 		for sources := range slices.Chunk(lab.Groups(addr("10.9.0.0"), 1025), 300) {
 			r.reaches(h[0], ssm)
-			h[2].Send(h[2].Message(h[2].IP, igmp.Message{Kind: igmp.Report, Version: igmp.V3, Records: []igmp.Record{{Type: igmp.Allow, Group: ssm, Sources: sources}}}))
+			h[2].Send(h[2].Message(h[2].IP, igmp.Message{Kind: igmp.Report, Version: igmp.V3,
+				Records: []igmp.Record{{Type: igmp.Allow, Group: ssm, Sources: sources}}}))
 		}
 		r.reaches(h[0], ssm, h[2])
 		r.warns(d, "limit of 1024 sources")

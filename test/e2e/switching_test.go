@@ -75,7 +75,8 @@ func TestLearning(t *testing.T) {
 		r.passes(h[0], lab.InVLAN(to, 7), h[1], h[2])
 		r.passes(h[2], from, h[0], h[1])
 		r.Check(h[0].ProbeFrame(to, to, h, h[2]))
-		r.expect(slices.ContainsFunc(d.MACs(), func(m bridge.MAC) bool { return m.MAC == station.String() && m.Port == "p2" }), "fdb: %v", d.MACs())
+		moved := func(m bridge.MAC) bool { return m.MAC == station.String() && m.Port == "p2" }
+		r.expect(slices.ContainsFunc(d.MACs(), moved), "fdb: %v", d.MACs())
 		r.passes(h[2], lab.Ethernet(station, h[2].MAC, experimental, nil))
 		r.expect(d.Port("p2").Drops["same_port"] > 0, "drops: %v", d.Port("p2").Drops)
 
@@ -95,7 +96,8 @@ func TestMACLimit(t *testing.T) {
 		mac := func(i int) net.HardwareAddr { return binary.BigEndian.AppendUint32([]byte{2, 7}, uint32(i)) }
 		r.passes(h[0], lab.Ethernet(lab.Broadcast, h[0].MAC, experimental, nil), h[1], h[2])
 		for i := range 80000 { // to their own port, so that they go no further
-			if h[0].Send(lab.Ethernet(h[0].MAC, mac(i), experimental, nil)); i%100 == 0 {
+			h[0].Send(lab.Ethernet(h[0].MAC, mac(i), experimental, nil))
+			if i%100 == 0 {
 				time.Sleep(time.Millisecond)
 			}
 		}

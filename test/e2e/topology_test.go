@@ -75,7 +75,8 @@ func TestOverVXLAN(t *testing.T) {
 			box.AddAddress("wan", fmt.Sprintf("192.0.2.%d/24", i+1))
 			box.SetUp("wan", true)
 			r.hosts = append(r.hosts, box.Host("p0"), box.Host("p1"))
-			daemons = append(daemons, box.Run(append(slices.Clone(quick), "--querier-address", fmt.Sprint("10.0.0.", i+1), "p0", "p1", "vx*")...))
+			daemons = append(daemons, box.Run(append(slices.Clone(quick), "--querier-address", fmt.Sprint("10.0.0.", i+1), "p0",
+				"p1", "vx*")...))
 			box.Exec(strings.Fields(fmt.Sprintf("ip link add vx0 up mtu 1500 type vxlan id 42 dstport 4789 remote 192.0.2.%d", 2-i))...)
 		}
 		r.until("the first is the querier", func() bool { return !daemons[1].Status().Queriers[0].Self })

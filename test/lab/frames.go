@@ -34,12 +34,15 @@ func Multicast(from net.HardwareAddr, ip []byte) []byte {
 
 // IP returns a packet. It panics on addresses of two families.
 func IP(source, destination netip.Addr, protocol layers.IPProtocol, payload []byte) []byte {
-	var header gopacket.SerializableLayer = &layers.IPv4{Version: 4, TTL: 1, Protocol: protocol, SrcIP: source.AsSlice(), DstIP: destination.AsSlice()}
+	var header gopacket.SerializableLayer = &layers.IPv4{
+		Version: 4, TTL: 1, Protocol: protocol, SrcIP: source.AsSlice(), DstIP: destination.AsSlice(),
+	}
 	if destination.Is6() {
 		header = &layers.IPv6{Version: 6, HopLimit: 1, NextHeader: protocol, SrcIP: source.AsSlice(), DstIP: destination.AsSlice()}
 	}
 	buf := gopacket.NewSerializeBuffer()
-	if err := gopacket.SerializeLayers(buf, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, header, gopacket.Payload(payload)); err != nil {
+	options := gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}
+	if err := gopacket.SerializeLayers(buf, options, header, gopacket.Payload(payload)); err != nil {
 		panic(err)
 	}
 	return buf.Bytes()
@@ -90,7 +93,9 @@ func (h *Host) Report(typ igmp.RecordType, groups ...netip.Addr) []byte {
 
 // Query returns an IGMPv3 general query that announces an interval, and gives half a second to answer.
 func (h *Host) Query(source netip.Addr, interval time.Duration) []byte {
-	return h.Message(source, igmp.Message{Kind: igmp.Query, Version: igmp.V3, MaxResponse: 500 * time.Millisecond, Robustness: 2, Interval: interval})
+	return h.Message(source, igmp.Message{
+		Kind: igmp.Query, Version: igmp.V3, MaxResponse: 500 * time.Millisecond, Robustness: 2, Interval: interval,
+	})
 }
 
 // Hello returns a PIM hello with a hold time in seconds.

@@ -116,7 +116,8 @@ type Net struct {
 func (l *Lab) NewNet() *Net {
 	n := &Net{Lab: l}
 	l.Check(elsewhere(func() (err error) {
-		if n.handle, err = netns.New(); err == nil {
+		n.handle, err = netns.New()
+		if err == nil {
 			n.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
 		}
 		return err

@@ -208,7 +208,8 @@ func (h *Host) StreamFor(to netip.Addr, limit time.Duration) *Stream {
 			if _, err := conn.WriteToUDPAddrPort(payload(s.id, s.sent.Load()), netip.AddrPortFrom(to, UDPPort)); err == nil {
 				s.sent.Add(1)
 			}
-			if time.Sleep(period); ctx.Err() != nil {
+			time.Sleep(period)
+			if ctx.Err() != nil {
 				return
 			}
 		}

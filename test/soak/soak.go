@@ -102,8 +102,10 @@ func (s *soak) note(action, detail string) {
 }
 
 func (s *soak) writeConfig() string {
-	timers := fmt.Sprintf("query_interval = \"%ds\"\nquery_response_interval = \"1s\"\nlast_member_interval = \"0.5s\"\n", 2+s.rand.IntN(3))
-	return s.WriteFile("snoopd.toml", fmt.Sprintf("[igmp]\n%s[mld]\n%[1]s[[port]]\nname = \"p%d\"\nfast_leave = true\n", timers, 2+s.rand.IntN(4)))
+	timers := fmt.Sprintf("query_interval = \"%ds\"\nquery_response_interval = \"1s\"\nlast_member_interval = \"0.5s\"\n",
+		2+s.rand.IntN(3))
+	return s.WriteFile("snoopd.toml", fmt.Sprintf("[igmp]\n%s[mld]\n%[1]s[[port]]\nname = \"p%d\"\nfast_leave = true\n",
+		timers, 2+s.rand.IntN(4)))
 }
 
 func (s *soak) join(m *member) {
@@ -111,7 +113,10 @@ func (s *soak) join(m *member) {
 	s.note("joins", fmt.Sprint(m.host.Name, " ", m.group, " ", []string{"any", "only", "all but"}[how], " ", sender.Name))
 	if how == 1 {
 		m.receiver = m.host.Join(m.group, sender)
-	} else if m.receiver = m.host.Join(m.group); how == 2 {
+	} else {
+		m.receiver = m.host.Join(m.group)
+	}
+	if how == 2 {
 		m.receiver.Block(sender)
 	}
 	m.wanted = slices.DeleteFunc(slices.Clone(s.streams), func(st stream) bool {
@@ -191,7 +196,10 @@ func (s *soak) rest() usage {
 			s.Check(fmt.Errorf("%s was sent %d frames with nothing joined", p.Name, sent))
 		}
 	}
-	u := usage{kernelKiB: int(st.KernelMemory >> 10), records: s.daemon.Table("records").Used, entries: s.daemon.Table("forwarding_entries").Used}
+	u := usage{
+		kernelKiB: int(st.KernelMemory >> 10),
+		records:   s.daemon.Table("records").Used, entries: s.daemon.Table("forwarding_entries").Used,
+	}
 	u.residentKiB, u.descriptors = s.daemon.ProcStatus("VmRSS"), 1<<30
 	for range 5 { // the least, since saving and answering hold one for a moment
 		time.Sleep(30 * time.Millisecond)

@@ -28,7 +28,8 @@ type world struct {
 func newWorld(ports ...string) *world {
 	w := &world{
 		cfg: Config{Datapath: Auto}, strict: Strict,
-		obs: Observed{Links: netdev.Links{}, Ports: map[string]bool{}, Held: map[string]Held{}, Failures: map[Attempt]error{}, Path: Named(TC)},
+		obs: Observed{Links: netdev.Links{}, Ports: map[string]bool{}, Held: map[string]Held{}, Failures: map[Attempt]error{},
+			Path: Named(TC)},
 	}
 	for _, name := range ports {
 		w.cfg.Ports = append(w.cfg.Ports, Selector{PortConfig: snoop.PortConfig{Name: name}})
@@ -40,7 +41,8 @@ func newWorld(ports ...string) *world {
 
 func (w *world) add(name, kind string) int {
 	index := len(w.obs.Links) + 100
-	w.obs.Links[index] = netdev.Link{Index: index, Name: name, Kind: kind, Ethernet: true, Enabled: true, Up: true, MTU: 1500, Driver: "igb"}
+	w.obs.Links[index] = netdev.Link{Index: index, Name: name, Kind: kind, Ethernet: true, Enabled: true, Up: true, MTU: 1500,
+		Driver: "igb"}
 	return index
 }
 
@@ -180,15 +182,17 @@ func TestWhileRunning(t *testing.T) {
 		w.add("eth2", netdev.KindNIC)
 	})
 	check(t, map[string]row{
-		"nothing happens":          {"eth*", run, "xdp: eth1 eth2", "lost [], make local false\n0 warnings"},
-		"a named port vanishes":    {"eth1 eth2", steps(run, vanish("eth2")), "xdp: eth1 eth2?", "eth2: the interface is gone"},
-		"a reload does not mind":   {"eth1 eth2", steps(run, vanish("eth2"), reload), "xdp: eth1 eth2?", "lost [eth2]"},
-		"a match vanishes":         {"eth*", steps(run, vanish("eth2")), "xdp: eth1", "lost [eth2], make local false\n0 warnings"},
-		"a match is renamed":       {"eth*", steps(run, rename), "xdp: eth1 eth5", "lost [eth2]"},
-		"it comes back":            {"eth2", comesBack, "xdp: eth2", "0 warnings"},
-		"it comes back unusable":   {"eth2", steps(comesBack, addressed), "xdp: eth2?", "1 warnings\nnot switching"},
-		"a refusal clears":         {"eth*", steps(enslaved, run, on("eth2", func(l *netdev.Link) { l.Master = 0 })), "xdp: eth1 eth2", "0 warnings"},
-		"a reload names a new one": {"eth1", steps(run, addressed, reload, func(w *world) { w.cfg = newWorld("eth1", "eth2").cfg }), "error", "address"},
+		"nothing happens":        {"eth*", run, "xdp: eth1 eth2", "lost [], make local false\n0 warnings"},
+		"a named port vanishes":  {"eth1 eth2", steps(run, vanish("eth2")), "xdp: eth1 eth2?", "eth2: the interface is gone"},
+		"a reload does not mind": {"eth1 eth2", steps(run, vanish("eth2"), reload), "xdp: eth1 eth2?", "lost [eth2]"},
+		"a match vanishes":       {"eth*", steps(run, vanish("eth2")), "xdp: eth1", "lost [eth2], make local false\n0 warnings"},
+		"a match is renamed":     {"eth*", steps(run, rename), "xdp: eth1 eth5", "lost [eth2]"},
+		"it comes back":          {"eth2", comesBack, "xdp: eth2", "0 warnings"},
+		"it comes back unusable": {"eth2", steps(comesBack, addressed), "xdp: eth2?", "1 warnings\nnot switching"},
+		"a refusal clears": {"eth*", steps(enslaved, run, on("eth2", func(l *netdev.Link) { l.Master = 0 })),
+			"xdp: eth1 eth2", "0 warnings"},
+		"a reload names a new one": {"eth1", steps(run, addressed, reload, func(w *world) { w.cfg = newWorld("eth1", "eth2").cfg }),
+			"error", "address"},
 	})
 }
 
@@ -204,7 +208,8 @@ func TestLimitOfPorts(t *testing.T) {
 	w := newWorld("v*")
 	steps(many("vb", 255), run, many("va", 2))(w)
 	summary, details := w.outcome()
-	if strings.Count(summary, " vb") != 255 || !strings.Contains(summary, "va0") || !strings.Contains(details, "va1 is past the limit") {
+	if strings.Count(summary, " vb") != 255 || !strings.Contains(summary, "va0") ||
+		!strings.Contains(details, "va1 is past the limit") {
 		t.Errorf("%s\n%s", summary, details)
 	}
 }
@@ -215,19 +220,21 @@ func TestChoiceOfDatapath(t *testing.T) {
 	foreign := steps(on("eth2", func(l *netdev.Link) { l.XDPProgram = 7 }), held("eth2", Held{ForeignXDP: true}))
 	fallen := func(w *world) { w.obs.Path, w.cfg.Hitless = Path{Name: Packet, Reason: "no BPF", Fallback: true}, true }
 	check(t, map[string]row{
-		"NICs":                      {"eth*", nil, "xdp: eth1 eth2", "every port is a NIC"},
-		"no port":                   {"v*", nil, "tc:", "no port is a NIC yet"},
-		"a veth":                    {"eth1 v1", veth("v1"), "tc: eth1 v1", "v1 is a veth device"},
-		"an old kernel and driver":  {"eth*", driver("r8169"), "tc: eth1 eth2", "the driver of eth2 (r8169) cannot"},
-		"a kernel that tells":       {"eth*", steps(driver("r8169"), features(full)), "xdp: eth1 eth2", ""},
-		"that it cannot redirect":   {"eth*", features(dropsOnly), "tc: eth1 eth2", "(igb) cannot"},
-		"it may transmit later":     {"eth*", features(cannotTx), "xdp: eth1 eth2", "0 warnings"},
-		"but does not":              {"eth*", steps(features(cannotTx), attached), "tc!: eth1 eth2", "cannot transmit XDP"},
-		"attaching fails":           {"eth*", failed, "tc!: eth1 eth2", "fell back to tc: the MTU is too large"},
-		"another program":           {"eth*", foreign, "tc!: eth1 eth2", "eth2: another XDP program (id 7) is attached and was left alone"},
-		"tc by name":                {"eth*", ask(TC), "tc: eth1 eth2", "asked for by name"},
-		"xdp by name, on a veth":    {"v1", steps(veth("v1"), ask(XDP)), "xdp: v1", "xdp on veths (v1)"},
-		"xdp by name, no transmit":  {"eth*", steps(ask(XDP), features(cannotTx), attached), "xdp: eth1 eth2", "XDP cannot transmit on eth2"},
+		"NICs":                     {"eth*", nil, "xdp: eth1 eth2", "every port is a NIC"},
+		"no port":                  {"v*", nil, "tc:", "no port is a NIC yet"},
+		"a veth":                   {"eth1 v1", veth("v1"), "tc: eth1 v1", "v1 is a veth device"},
+		"an old kernel and driver": {"eth*", driver("r8169"), "tc: eth1 eth2", "the driver of eth2 (r8169) cannot"},
+		"a kernel that tells":      {"eth*", steps(driver("r8169"), features(full)), "xdp: eth1 eth2", ""},
+		"that it cannot redirect":  {"eth*", features(dropsOnly), "tc: eth1 eth2", "(igb) cannot"},
+		"it may transmit later":    {"eth*", features(cannotTx), "xdp: eth1 eth2", "0 warnings"},
+		"but does not":             {"eth*", steps(features(cannotTx), attached), "tc!: eth1 eth2", "cannot transmit XDP"},
+		"attaching fails":          {"eth*", failed, "tc!: eth1 eth2", "fell back to tc: the MTU is too large"},
+		"another program": {"eth*", foreign, "tc!: eth1 eth2",
+			"eth2: another XDP program (id 7) is attached and was left alone"},
+		"tc by name":             {"eth*", ask(TC), "tc: eth1 eth2", "asked for by name"},
+		"xdp by name, on a veth": {"v1", steps(veth("v1"), ask(XDP)), "xdp: v1", "xdp on veths (v1)"},
+		"xdp by name, no transmit": {"eth*", steps(ask(XDP), features(cannotTx), attached), "xdp: eth1 eth2",
+			"XDP cannot transmit on eth2"},
 		"xdp by name, no redirect":  {"eth*", steps(ask(XDP), features(dropsOnly), attached), "error", "cannot redirect"},
 		"xdp by name fails":         {"eth*", steps(ask(XDP), failed), "error", "cannot use the xdp datapath: the MTU"},
 		"xdp by name, another's":    {"eth*", steps(ask(XDP), foreign), "error", "leaves it alone"},
@@ -252,7 +259,8 @@ func TestWhatEachPortNeeds(t *testing.T) {
 	}
 	var got []string
 	for _, port := range p.Ports {
-		got = append(got, fmt.Sprint(port.Config.Name, " ", port.Config.VLAN, port.Link.MTU, port.XDP, port.ViaTC, port.Offloads, len(port.XDPOffloads)))
+		got = append(got, fmt.Sprint(port.Config.Name, " ", port.Config.VLAN, port.Link.MTU, port.XDP, port.ViaTC, port.Offloads,
+			len(port.XDPOffloads)))
 	}
 	want := "eth1 1 1500 true false [rx-lro] 2, eth2 1 1500 true false [rx-lro rx-vlan-hw-parse] 2, " +
 		"v1 10 1500 true false [rx-lro] 4, v2 20 1500 true false [rx-lro] 4, box 1 9000 false true [rx-lro] 4"

@@ -29,7 +29,8 @@ type Counters struct {
 func (m *Manager) Status() Status {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	st := Status{Path: m.plan.Path, Local: m.cfg.Plan.Local, Counters: map[string]Counters{}, Warnings: slices.Clone(m.plan.Warnings)}
+	st := Status{Path: m.plan.Path, Local: m.cfg.Plan.Local, Counters: map[string]Counters{}}
+	st.Warnings = slices.Clone(m.plan.Warnings)
 	counted := m.counted()
 	for _, planned := range m.plan.Ports {
 		name := planned.Config.Name

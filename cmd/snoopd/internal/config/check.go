@@ -64,7 +64,8 @@ func (b *builder) checkProtocol(family snoop.Family) error {
 		return response(fmt.Sprintf("version %d takes at most %v", family.Number(p.Version), maxResponseV2))
 	}
 	if p.Version == igmp.V1 && p.IgnoreV1 || p.Version == igmp.V2 && p.IgnoreV2 {
-		return origin(fmt.Sprint("ignore_v", family.Number(p.Version)))("would ignore the answers to snoopd's own queries; raise version")
+		key := fmt.Sprint("ignore_v", family.Number(p.Version))
+		return origin(key)("would ignore the answers to snoopd's own queries; raise version")
 	}
 	return nil
 }

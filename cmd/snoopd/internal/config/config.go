@@ -50,7 +50,8 @@ func Load(file string, flags Flags) (Settings, error) {
 	var raw []byte
 	if file != "" {
 		var err error
-		if raw, err = readFile(file); err != nil {
+		raw, err = readFile(file)
+		if err != nil {
 			return Settings{}, err
 		}
 	}
@@ -87,7 +88,8 @@ func (b *builder) setDatapath(s string) error {
 }
 
 func (b *builder) setLocal(s string) (err error) {
-	if b.Switch.Local = s; bridge.IsPattern(s) {
+	b.Switch.Local = s
+	if bridge.IsPattern(s) {
 		return fmt.Errorf("%q is a pattern; give one name", s)
 	}
 	if s != "" {
@@ -97,7 +99,8 @@ func (b *builder) setLocal(s string) (err error) {
 }
 
 func (b *builder) setMetrics(s string) error {
-	if b.Metrics = s; s == "" {
+	b.Metrics = s
+	if s == "" {
 		return nil
 	}
 	_, port, err := net.SplitHostPort(s)
@@ -109,7 +112,8 @@ func (b *builder) setMetrics(s string) error {
 
 func setPath(to *string) func(string) error {
 	return func(s string) error {
-		if *to = s; s == "" {
+		*to = s
+		if s == "" {
 			return errors.New("the path is empty")
 		}
 		return nil
@@ -123,7 +127,8 @@ func parsePortName(s string) (string, error) {
 	case bridge.IsPattern(s) && badPattern != nil:
 		return "", fmt.Errorf("%q is not a valid pattern; use *, ? and [a-z]", s)
 	case s == "" || strings.ContainsAny(s, "/: \t\n") || len(s) > longest && !bridge.IsPattern(s):
-		return "", fmt.Errorf("%q cannot be the name of an interface: it has 1 to %d characters, and no space, slash or colon", s, longest)
+		return "", fmt.Errorf("%q cannot be the name of an interface: "+
+			"it has 1 to %d characters, and no space, slash or colon", s, longest)
 	}
 	return s, nil
 }
@@ -139,7 +144,8 @@ func setQuerierAddress(to *netip.Addr, family snoop.Family) func(string) error {
 		case family == snoop.IGMP && (!a.Is4() || a.IsLoopback() || a.As4()[0] >= 224):
 			return fmt.Errorf("%s is not a unicast IPv4 address that a host could have", s)
 		}
-		if *to = a; a.IsUnspecified() {
+		*to = a
+		if a.IsUnspecified() {
 			*to = netip.Addr{}
 		}
 		return nil

@@ -40,7 +40,8 @@ func TestReferenceFile(t *testing.T) {
 	}
 	sw := mustParse(t, reference(t, true), Flags{}).Switch
 	port, _ := sw.Port("veth7")
-	if port.VLAN != 10 || len(sw.Ports[0].Deny) != 1 || len(sw.Static) != 1 || len(sw.Snoop.SSMMaps) != 1 || *sw.Snoop.VLANs[0].MLD.Querier {
+	if port.VLAN != 10 || len(sw.Ports[0].Deny) != 1 || len(sw.Static) != 1 || len(sw.Snoop.SSMMaps) != 1 ||
+		*sw.Snoop.VLANs[0].MLD.Querier {
 		t.Errorf("the examples gave %+v", sw)
 	}
 	for _, family := range []snoop.Family{snoop.IGMP, snoop.MLD} {
@@ -69,7 +70,8 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"UTF-16LE":           encode(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)),
 		"UTF-16BE, unmarked": encode(unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)),
 		"Latin-1":            encode(charmap.ISO8859_1),
-		"letter case":        strings.NewReplacer(`"auto"`, `"Auto"`, `"125s"`, `"125S"`, "fe80", "FE80", "= true", "= True", "= false", "= FALSE").Replace(clean),
+		"letter case": strings.NewReplacer(`"auto"`, `"Auto"`, `"125s"`, `"125S"`, "fe80", "FE80", "= true", "= True",
+			"= false", "= FALSE").Replace(clean),
 	} {
 		if got, err := parse("f", []byte(text), Flags{}); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: %v", name, err)
@@ -78,6 +80,9 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 }
 
 func TestBadFiles(t *testing.T) {
+	static := func(group, port string) string {
+		return "[[static]]\ngroup = '" + group + "'\nports = ['" + port + "']\n"
+	}
 	const eth1 = "[[port]]\nname = \"eth1\"\n"
 	for text, want := range map[string]string{
 		"\ndatapth = \"tc\"":                    `line 2: datapth: unknown key; did you mean "datapath"?`,
@@ -108,10 +113,12 @@ func TestBadFiles(t *testing.T) {
 		eth1 + eth1:                           "line 4: port.name: eth1 has two",
 		eth1 + "vlan = 10\n[[vlan]]\nid = 20": "line 5: vlan.id: no port is in VLAN 20",
 
-		eth1 + "[[static]]\ngroup = \"10.0.0.1\"\nports = [\"eth1\"]":                        "line 4: static.group: 10.0.0.1 is not a multicast group",
-		eth1 + "[[static]]\ngroup = \"239.1.1.1\"\nports = [\"eth2\"]":                       "line 5: static.ports: eth2 is not a port",
-		eth1 + "vlan = 10\n[[static]]\ngroup = \"239.1.1.1\"\nports = [\"eth1\"]\nvlan = 20": "line 7: static.vlan: port eth1 is not in VLAN 20",
-		"[[ssm_map]]\ngroups = \"232.0.0.0/8\"\nsources = [\"fd00::1\"]":                     "line 3: ssm_map.sources: fd00::1 is not of the same IP version",
+		eth1 + static("10.0.0.1", "eth1"):  "line 4: static.group: 10.0.0.1 is not a multicast group",
+		eth1 + static("239.1.1.1", "eth2"): "line 5: static.ports: eth2 is not a port",
+
+		eth1 + "vlan = 10\n" + static("239.1.1.1", "eth1") + "vlan = 20": "line 7: static.vlan: port eth1 is not in VLAN 20",
+
+		"[[ssm_map]]\ngroups = '232.0.0.0/8'\nsources = ['fd00::1']": "line 3: ssm_map.sources: fd00::1 is not of the same IP version",
 	} {
 		if _, err := parse("f", []byte(text), Flags{}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %s", text, err, want)
@@ -123,7 +130,8 @@ func TestBadFiles(t *testing.T) {
 }
 
 func TestFlagsOverrideTheFile(t *testing.T) {
-	sw := mustParse(t, "datapath = \"xdp\"\n[igmp]\nrobustness = 5\nquery_interval = \"60s\"\n[[port]]\nname = \"veth*\"\nmax_groups = 7", Flags{
+	const file = "datapath = \"xdp\"\n[igmp]\nrobustness = 5\nquery_interval = \"60s\"\n[[port]]\nname = \"veth*\"\nmax_groups = 7"
+	sw := mustParse(t, file, Flags{
 		Ports: []string{"eth1"}, RouterPorts: []string{"veth1"}, FastLeave: []string{"*"},
 		Values: map[string]string{"datapath": "tc", "query-interval": "1.5s", "querier": "false"},
 	}).Switch
@@ -133,7 +141,8 @@ func TestFlagsOverrideTheFile(t *testing.T) {
 		t.Errorf("got %+v", sw)
 	}
 	for _, want := range []snoop.PortConfig{
-		{Name: "veth1", Router: snoop.RouterAlways, FastLeave: true, MaxGroups: 7}, {Name: "veth2", FastLeave: true, MaxGroups: 7}, {Name: "eth1", FastLeave: true},
+		{Name: "veth1", Router: snoop.RouterAlways, FastLeave: true, MaxGroups: 7}, {Name: "veth2", FastLeave: true, MaxGroups: 7},
+		{Name: "eth1", FastLeave: true},
 	} {
 		if got, ok := sw.Port(want.Name); !ok || !reflect.DeepEqual(got, want) {
 			t.Errorf("got %+v, want %+v", got, want)
@@ -145,7 +154,8 @@ func FuzzFile(f *testing.F) {
 	f.Add([]byte(reference(f, true)))
 	f.Add([]byte("port = [{name = 'a', tagged = [1, 0x2]}]\nigmp.version = 2\n[[static]]\ngroup='ff15::1'\nports=['a']"))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		if _, err := parse("the-file", text, Flags{}); err != nil && !strings.Contains(err.Error(), "the-file") && !strings.Contains(err.Error(), "ports were given") {
+		if _, err := parse("the-file", text, Flags{}); err != nil && !strings.Contains(err.Error(), "the-file") &&
+			!strings.Contains(err.Error(), "ports were given") {
 			t.Fatalf("an error that does not say where: %v", err)
 		}
 	})

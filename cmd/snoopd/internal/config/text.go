@@ -45,7 +45,8 @@ func cleanText(raw []byte) (text []byte, err error) {
 		text, err = unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder().Bytes(raw)
 	default:
 		// Keys and values are ASCII, so a wrong guess at the code page spoils only comments.
-		if text = bytes.TrimPrefix(raw, []byte("\ufeff")); !utf8.Valid(text) {
+		text = bytes.TrimPrefix(raw, []byte("\ufeff"))
+		if !utf8.Valid(text) {
 			text, err = charmap.Windows1252.NewDecoder().Bytes(text)
 		}
 	}

@@ -84,7 +84,8 @@ func (v *value) walk(n *unstable.Node) (_ *value, offset int, _ error) {
 			return nil, 0, v.fail("is a value, and cannot have keys under it")
 		}
 		key := string(parts.Node().Data)
-		if offset = int(parts.Node().Raw.Offset); v.fields[key] == nil {
+		offset = int(parts.Node().Raw.Offset)
+		if v.fields[key] == nil {
 			if len(v.path) > 200 {
 				return nil, 0, v.fail("is nested too deeply")
 			}

@@ -40,7 +40,8 @@ func Call(ctx context.Context, socket string, req Request, use func(Reply) error
 	err = errors.Join(conn.SetDeadline(time.Now().Add(wait)), json.NewEncoder(conn).Encode(req))
 	for decoder := json.NewDecoder(conn); err == nil; {
 		var reply Reply
-		if err = decoder.Decode(&reply); err != nil {
+		err = decoder.Decode(&reply)
+		if err != nil {
 			break
 		}
 		if reply.Error != "" {

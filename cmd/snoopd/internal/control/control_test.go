@@ -27,7 +27,8 @@ func TestListen(t *testing.T) {
 	if err := first.Close(); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := Ask(context.Background(), path, Request{Command: Status}); !errors.Is(err, ErrNoDaemon) || !strings.Contains(err.Error(), path) {
+	if _, err := Ask(context.Background(), path, Request{Command: Status}); !errors.Is(err, ErrNoDaemon) ||
+		!strings.Contains(err.Error(), path) {
 		t.Errorf("asking a dead daemon: %v", err)
 	}
 	second, err := Listen(path)
@@ -36,7 +37,8 @@ func TestListen(t *testing.T) {
 	}
 	defer second.Close()
 	go (&Server{}).Serve(second)
-	if _, err := Ask(context.Background(), path, Request{Command: "dance"}); err == nil || !strings.Contains(err.Error(), "does not know") {
+	if _, err := Ask(context.Background(), path, Request{Command: "dance"}); err == nil ||
+		!strings.Contains(err.Error(), "does not know") {
 		t.Errorf("an unknown command: %v", err)
 	}
 
@@ -51,7 +53,8 @@ func TestListen(t *testing.T) {
 
 func FuzzRequest(f *testing.F) {
 	f.Add([]byte(`{"command":"why","question":{"group":"239.1.1.1","source":"10.0.0.1","vlan":10,"from":"eth1"}}` + "\n"))
-	f.Add([]byte(`{"command":"add","static":{"group":"ff15::1","sources":["fd00::1"],"ports":["a"]},"scope":{"vlan":1},"interval_ns":5}` + "\n"))
+	f.Add([]byte(`{"command":"add","static":{"group":"ff15::1","sources":["fd00::1"],"ports":["a"]},` +
+		`"scope":{"vlan":1},"interval_ns":5}` + "\n"))
 	f.Fuzz(func(t *testing.T, line []byte) {
 		req, err := readRequest(bytes.NewReader(line))
 		if err != nil {

@@ -118,7 +118,8 @@ func (s *Server) answer(c *exchange, req Request, last *Reply) (err error) {
 	case RemoveStatic:
 		err = sw.RemoveStatic(req.Static)
 	case Detach:
-		if err = s.Detach(req.StateDir, c.answered); errors.Is(err, ErrOtherSwitch) {
+		err = s.Detach(req.StateDir, c.answered)
+		if errors.Is(err, ErrOtherSwitch) {
 			last.OtherSwitch, err = true, nil
 		}
 	default:

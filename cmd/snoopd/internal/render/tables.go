@@ -57,7 +57,8 @@ func (p *Printer) Status(st *bridge.Status) {
 		var rows [][]string
 		for _, port := range st.Ports {
 			rows = append(rows, []string{
-				port.Name, port.State, vlans(port), fmt.Sprint(port.Groups), map[bool]string{true: "yes"}[port.Router], strings.Join(port.Features, ", "),
+				port.Name, port.State, vlans(port), fmt.Sprint(port.Groups),
+				map[bool]string{true: "yes"}[port.Router], strings.Join(port.Features, ", "),
 			})
 		}
 		p.Line(Plain, "")

@@ -122,7 +122,8 @@ func (p *Printer) table(header []string, rows [][]string) {
 	widths, last := make([]int, len(header)), 0
 	for _, row := range rows {
 		for i, cell := range row {
-			if row[i] = Safe(cell); cell != "" {
+			row[i] = Safe(cell)
+			if cell != "" {
 				widths[i], last = max(widths[i], len(header[i]), utf8.RuneCountInString(row[i])), max(last, i)
 			}
 		}

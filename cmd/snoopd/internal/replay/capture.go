@@ -180,7 +180,8 @@ func (c *capture) readBlock() (kind uint32, body []byte, err error) {
 	if err != nil {
 		return 0, nil, err
 	}
-	if kind = c.order.Uint32(head); kind == blockSection {
+	kind = c.order.Uint32(head)
+	if kind == blockSection {
 		c.order, c.interfaces = binary.LittleEndian, nil
 		if magic, _ := c.in.Peek(1); len(magic) == 1 && magic[0] == 0x1a {
 			c.order = binary.BigEndian
@@ -190,7 +191,8 @@ func (c *capture) readBlock() (kind uint32, body []byte, err error) {
 	if length < 12 {
 		return 0, nil, errDamaged
 	}
-	if body, err = c.read(length - 8); err != nil {
+	body, err = c.read(length - 8)
+	if err != nil {
 		return 0, nil, err
 	}
 	if c.order.Uint32(body[len(body)-4:]) != length {
@@ -204,7 +206,8 @@ func (c *capture) parseInterface(body []byte) captureInterface {
 	i := captureInterface{link: c.order.Uint16(body), perSecond: 1e6}
 	for options := body[8:]; len(options) >= 4; {
 		code, length := c.order.Uint16(options), int(c.order.Uint16(options[2:]))
-		if options = options[4:]; length > len(options) {
+		options = options[4:]
+		if length > len(options) {
 			break
 		}
 		switch {

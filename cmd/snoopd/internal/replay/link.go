@@ -19,7 +19,8 @@ func checkLink(link uint16) error {
 		return nil
 	}
 	name := map[uint16]string{
-		0: "BSD loopback", 9: "PPP", 12: "raw IP", 101: "raw IP", 105: "802.11", 127: "802.11 with radiotap", 228: "raw IPv4", 229: "raw IPv6",
+		0: "BSD loopback", 9: "PPP", 12: "raw IP", 101: "raw IP",
+		105: "802.11", 127: "802.11 with radiotap", 228: "raw IPv4", 229: "raw IPv6",
 	}[link]
 	if name == "" {
 		name = "unknown here"
@@ -49,7 +50,8 @@ func (r record) frame() (f frame, ok bool) {
 		return f, false
 	}
 	f = frame{sender: [6]byte(r.data[sender:]), etherType: binary.BigEndian.Uint16(r.data[etherType:]), payload: r.data[length:]}
-	for outer := true; (f.etherType == fdb.TPIDCustomer || f.etherType == fdb.TPIDService) && len(f.payload) >= fdb.TagLen; outer = false {
+	tagged := func() bool { return f.etherType == fdb.TPIDCustomer || f.etherType == fdb.TPIDService }
+	for outer := true; tagged() && len(f.payload) >= fdb.TagLen; outer = false {
 		if outer {
 			f.vlan = binary.BigEndian.Uint16(f.payload) & 0xfff
 		}

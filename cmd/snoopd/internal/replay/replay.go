@@ -135,7 +135,8 @@ func (p *player) play(rec record) {
 	}
 	in.Port = p.port(f.sender)
 	p.engine.Receive(p.now, &in)
-	if p.drain(); in.Kind == igmp.Query && !in.Group.IsValid() {
+	p.drain()
+	if in.Kind == igmp.Query && !in.Group.IsValid() {
 		p.led[fmt.Sprint(snoop.FamilyOf(in.Source), "/", in.VLAN)] = true
 		p.look(p.led)
 	}
@@ -167,7 +168,8 @@ func (p *player) port(mac [6]byte) snoop.Port {
 	if id > maxSenders {
 		return maxSenders
 	}
-	if p.ports[mac] = id; id == maxSenders {
+	p.ports[mac] = id
+	if id == maxSenders {
 		name = "others"
 		p.find("senders", fmt.Sprintf("more than %d MAC addresses send; the rest share the port %q", maxSenders, name))
 	}
@@ -243,7 +245,8 @@ func (p *player) finish() {
 	for reason, n := range p.invalid {
 		note(n > 0, fmt.Sprintf("%d messages were invalid and changed nothing: %v", n, igmp.Error(reason)))
 	}
-	note(p.zeroSums > 0, fmt.Sprintf("%d messages have a zero IP checksum, as in a capture made on their sender; they were accepted", p.zeroSums))
+	note(p.zeroSums > 0, fmt.Sprintf("%d messages have a zero IP checksum, "+
+		"as in a capture made on their sender; they were accepted", p.zeroSums))
 	note(p.foreign > 0, fmt.Sprintf("%d frames from an interface were skipped: %v", p.foreign, p.foreignError))
 	note(p.Incomplete != "", p.Incomplete)
 }

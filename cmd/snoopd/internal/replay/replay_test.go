@@ -27,7 +27,9 @@ var addr = netip.MustParseAddr
 func run(t *testing.T, file []byte) (*Result, string) {
 	t.Helper()
 	timeline := ""
-	result, err := Run(bytes.NewReader(file), func(at time.Duration, ev *snoop.Event) { timeline += fmt.Sprint(at, " ", ev.Kind, "; ") })
+	result, err := Run(bytes.NewReader(file), func(at time.Duration, ev *snoop.Event) {
+		timeline += fmt.Sprint(at, " ", ev.Kind, "; ")
+	})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -44,8 +46,9 @@ func TestPublicCaptures(t *testing.T) {
 		hellos          int
 		groups, finding string
 	}{
-		"igmpv1-lan":                 {Messages: Messages{Query: 3, Report: 24}, finding: "IGMPv1"},
-		"igmpv2-join-leave":          {Messages: Messages{Query: 4, Report: 12, Leave: 2}, groups: "[225.1.1.5 225.10.10.10 239.255.255.250]"},
+		"igmpv1-lan": {Messages: Messages{Query: 3, Report: 24}, finding: "IGMPv1"},
+		"igmpv2-join-leave": {Messages: Messages{Query: 4, Report: 12, Leave: 2},
+			groups: "[225.1.1.5 225.10.10.10 239.255.255.250]"},
 		"igmp-dataset-rgmp":          {Messages: Messages{Query: 10, Report: 118, Other: 19}},
 		"igmpv3-queries":             {Messages: Messages{Query: 6}},
 		"igmpv3-multihost-ssm":       {Messages: Messages{Query: 33, Report: 46}, finding: "11 messages have a zero IP checksum"},
@@ -89,7 +92,8 @@ func story() (packets []packet) {
 	const s = time.Second
 	return []packet{
 		{0, 1, query}, {1500 * time.Millisecond, 2, report(igmp.ToExclude)}, {2 * s, 3, report(igmp.ToExclude)},
-		{125 * s, 1, query}, {126 * s, 2, report(igmp.IsExclude)}, {130 * s, 2, report(igmp.ToInclude)}, {250 * s, 1, query}, {300 * s, 4, report(igmp.ToExclude)},
+		{125 * s, 1, query}, {126 * s, 2, report(igmp.IsExclude)}, {130 * s, 2, report(igmp.ToInclude)}, {250 * s, 1, query},
+		{300 * s, 4, report(igmp.ToExclude)},
 	}
 }
 
@@ -116,10 +120,12 @@ func words(order binary.AppendByteOrder, values ...uint32) (b []byte) {
 }
 
 func pcap(order binary.AppendByteOrder, unit time.Duration, link uint16, tagged bool) []byte {
-	file := words(order, map[time.Duration]uint32{time.Microsecond: 0xa1b2c3d4, time.Nanosecond: 0xa1b23c4d}[unit], 0, 0, 0, 65535, uint32(link))
+	file := words(order, map[time.Duration]uint32{time.Microsecond: 0xa1b2c3d4, time.Nanosecond: 0xa1b23c4d}[unit], 0, 0, 0, 65535,
+		uint32(link))
 	for _, p := range story() {
 		frame := p.frame(link, tagged)
-		file = slices.Concat(file, words(order, 1e9+uint32(p.at/time.Second), uint32(p.at%time.Second/unit), uint32(len(frame)), uint32(len(frame))), frame)
+		file = slices.Concat(file, words(order, 1e9+uint32(p.at/time.Second), uint32(p.at%time.Second/unit), uint32(len(frame)),
+			uint32(len(frame))), frame)
 	}
 	return file
 }
@@ -130,7 +136,8 @@ func pcapng(t testing.TB) []byte {
 	w, err := pcapgo.NewNgWriter(&b, layers.LinkTypeEthernet)
 	for _, p := range story() {
 		if frame := p.frame(linkEthernet, false); err == nil {
-			err = w.WritePacket(gopacket.CaptureInfo{Timestamp: time.Unix(1e9, 0).Add(p.at), CaptureLength: len(frame), Length: len(frame)}, frame)
+			err = w.WritePacket(gopacket.CaptureInfo{Timestamp: time.Unix(1e9, 0).Add(p.at), CaptureLength: len(frame),
+				Length: len(frame)}, frame)
 		}
 	}
 	if err != nil || w.Flush() != nil {
@@ -145,10 +152,12 @@ func bigEndianPcapng() []byte {
 		body = append(body, make([]byte, -len(body)&3)...)
 		return slices.Concat(words(be, kind, uint32(len(body)+12)), body, words(be, uint32(len(body)+12)))
 	}
-	file := slices.Concat(block(blockSection, words(be, 0x1a2b3c4d, 1<<16, 0, 0)), block(blockInterface, words(be, linkCooked2<<16, 0)), block(0xbad, []byte("other")))
+	file := slices.Concat(block(blockSection, words(be, 0x1a2b3c4d, 1<<16, 0, 0)),
+		block(blockInterface, words(be, linkCooked2<<16, 0)), block(0xbad, []byte("other")))
 	for _, p := range story() {
 		frame, ticks := p.frame(linkCooked2, false), uint64(1e15+p.at.Microseconds())
-		file = append(file, block(blockEnhanced, append(words(be, 0, uint32(ticks>>32), uint32(ticks), uint32(len(frame)), uint32(len(frame))), frame...))...)
+		file = append(file, block(blockEnhanced, append(words(be, 0, uint32(ticks>>32), uint32(ticks), uint32(len(frame)),
+			uint32(len(frame))), frame...))...)
 	}
 	return file
 }
@@ -165,7 +174,8 @@ func TestFormatsAgree(t *testing.T) {
 	plain := pcap(binary.LittleEndian, time.Microsecond, linkEthernet, false)
 	want, timeline := run(t, plain)
 	if timeline != "0s router; 0s querier; 1.5s join; 2s join; 2m12s leave; 4m32s expiry; 5m0s join; " ||
-		len(want.Groups) != 1 || want.Groups[0].Port != "02:00:00:00:00:04" || len(want.Findings) != 1 || !strings.Contains(want.Findings[0], "10.0.0.3 joined") {
+		len(want.Groups) != 1 || want.Groups[0].Port != "02:00:00:00:00:04" || len(want.Findings) != 1 ||
+		!strings.Contains(want.Findings[0], "10.0.0.3 joined") {
 		t.Fatalf("%s\n%+v", timeline, want)
 	}
 	for name, file := range map[string][]byte{
@@ -186,11 +196,13 @@ func TestFormatsAgree(t *testing.T) {
 func TestCutOffFiles(t *testing.T) {
 	plain := pcap(binary.LittleEndian, time.Microsecond, linkEthernet, false)
 	for _, file := range [][]byte{plain, pcapng(t), zipped(plain)} {
-		if got, _ := run(t, file[:len(file)-20]); !strings.Contains(got.Incomplete, "cut off") || got.Messages.Query < 2 || !slices.Contains(got.Findings, got.Incomplete) {
+		if got, _ := run(t, file[:len(file)-20]); !strings.Contains(got.Incomplete, "cut off") || got.Messages.Query < 2 ||
+			!slices.Contains(got.Findings, got.Incomplete) {
 			t.Errorf("%+v", got)
 		}
 	}
-	if got, _ := run(t, append(plain, words(binary.LittleEndian, 0, 0, 1<<31, 1<<31)...)); !strings.Contains(got.Incomplete, "damaged after 8 frames") {
+	damaged := append(plain, words(binary.LittleEndian, 0, 0, 1<<31, 1<<31)...)
+	if got, _ := run(t, damaged); !strings.Contains(got.Incomplete, "damaged after 8 frames") {
 		t.Errorf("%+v", got)
 	}
 }

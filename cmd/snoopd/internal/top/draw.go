@@ -116,7 +116,8 @@ func (v *View) Draw(p Picture) []string {
 	var packets, bits float64
 	unwanted := 0
 	for _, r := range p.Streams {
-		if packets, bits = packets+r.PacketsPerSecond, bits+r.BitsPerSecond; len(r.Ports) == 0 {
+		packets, bits = packets+r.PacketsPerSecond, bits+r.BitsPerSecond
+		if len(r.Ports) == 0 {
 			unwanted++
 		}
 	}

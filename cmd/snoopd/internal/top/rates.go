@@ -56,8 +56,10 @@ func (m *Meter) Add(s *control.Sample) (Picture, bool) {
 		if now.packets > old.packets {
 			now.moved = s.Elapsed
 		}
-		if totals[id] = now; s.Elapsed-now.moved <= linger {
-			picture.Streams = append(picture.Streams, Row{st, float64(now.packets-old.packets) / elapsed, 8 * float64(now.bytes-old.bytes) / elapsed})
+		totals[id] = now
+		if s.Elapsed-now.moved <= linger {
+			packets, bits := float64(now.packets-old.packets), 8*float64(now.bytes-old.bytes)
+			picture.Streams = append(picture.Streams, Row{st, packets / elapsed, bits / elapsed})
 		}
 	}
 	first := m.totals == nil

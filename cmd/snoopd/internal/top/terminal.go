@@ -40,12 +40,14 @@ func Show(ctx context.Context, pictures <-chan Picture) error {
 	defer fmt.Print(leaveScreen)
 
 	for view := (View{Colour: render.Colour(os.Stdout)}); ok; {
-		if view.Width, view.Height, _ = term.GetSize(int(os.Stdout.Fd())); view.Width <= 0 || view.Height <= 0 {
+		view.Width, view.Height, _ = term.GetSize(int(os.Stdout.Fd()))
+		if view.Width <= 0 || view.Height <= 0 {
 			view.Width, view.Height = 80, 24
 		}
 		lines := view.Draw(picture)
 		// Each line is cleared before it is drawn: clearing after would eat the last column.
-		if _, err := fmt.Print("\x1b[H\x1b[K" + strings.Join(lines[:min(len(lines), view.Height)], "\r\n\x1b[K") + "\x1b[J"); err != nil {
+		screen := strings.Join(lines[:min(len(lines), view.Height)], "\r\n\x1b[K")
+		if _, err := fmt.Print("\x1b[H\x1b[K" + screen + "\x1b[J"); err != nil {
 			return err
 		}
 		select {

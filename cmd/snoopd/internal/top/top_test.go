@@ -16,7 +16,8 @@ func TestRates(t *testing.T) {
 	var m Meter
 	var got []string
 	for _, s := range []struct{ seconds, packets int }{{0, 5}, {2, 205}, {3, 50}, {4, 50}, {20, 50}} {
-		p, ok := m.Add(&control.Sample{Elapsed: time.Duration(s.seconds) * time.Second, Streams: []bridge.Stream{{Packets: uint64(s.packets), Bytes: 100 * uint64(s.packets)}}})
+		p, ok := m.Add(&control.Sample{Elapsed: time.Duration(s.seconds) * time.Second,
+			Streams: []bridge.Stream{{Packets: uint64(s.packets), Bytes: 100 * uint64(s.packets)}}})
 		if ok && len(p.Streams) > 0 {
 			got = append(got, fmt.Sprint(p.Streams[0].PacketsPerSecond, " ", p.Streams[0].BitsPerSecond))
 		}
@@ -34,7 +35,8 @@ func TestPictureFitsTheTerminal(t *testing.T) {
 			p.Ports = append(p.Ports, fmt.Sprint("veth", i))
 		}
 		for range 50 {
-			p.Streams = append(p.Streams, Row{bridge.Stream{VLAN: 10, Group: long, Source: long, Ingress: "veth0", Ports: []string{"veth2"}}, 1e6, 1e10})
+			p.Streams = append(p.Streams, Row{bridge.Stream{VLAN: 10, Group: long, Source: long, Ingress: "veth0",
+				Ports: []string{"veth2"}}, 1e6, 1e10})
 		}
 		for _, width := range []int{10, 80, 200} {
 			v := View{Width: width, Height: 24, Row: 1000}
