@@ -3,6 +3,7 @@ package bpf
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -23,6 +24,7 @@ const (
 type Note struct {
 	Owner    string   // of a program that outlives its process
 	Promisc  bool     // snoopd set the flag
+	Up       bool     // snoopd brought the interface up
 	Features []string // offloads that snoopd turned off
 
 	qdisc bool     // snoopd added the clsact qdisc
@@ -36,6 +38,9 @@ func (n Note) String() string {
 	}
 	if n.Promisc {
 		words = append(words, "promisc")
+	}
+	if n.Up {
+		words = append(words, "up")
 	}
 	if n.qdisc {
 		words = append(words, "qdisc")
@@ -60,6 +65,8 @@ func parseNote(name string) (n Note, ok bool) {
 			n.Owner = value
 		case "promisc":
 			n.Promisc = true
+		case "up":
+			n.Up = true
 		case "qdisc":
 			n.qdisc = true
 		case "off":
@@ -83,6 +90,20 @@ func (h *Hook) findFilter() error {
 	return err
 }
 
+func (h *Hook) hasFilter() bool {
+	fresh, err := Inspect(h.ifindex)
+	return err != nil || fresh.inFilter
+}
+
+// Recall takes a copy of an earlier process's Note, for an interface whose filter has been
+// removed. It is believed only if the interface still shows the changes that it lists.
+func (h *Hook) Recall(text string, xdpProgram uint32, promisc bool) {
+	note, ok := parseNote(text)
+	if ok && !h.inFilter && (slices.Contains(note.xdp, xdpProgram) || note.Promisc && promisc) {
+		h.Note = note
+	}
+}
+
 func (h *Hook) clsact() netlink.Qdisc {
 	attrs := netlink.QdiscAttrs{LinkIndex: h.ifindex, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}
 	return &netlink.Clsact{QdiscAttrs: attrs}
@@ -104,7 +125,7 @@ func (h *Hook) setFilter(program *ebpf.Program) error {
 		if err != nil && !errors.Is(err, unix.EEXIST) {
 			return fmt.Errorf("add the clsact qdisc: %w", err)
 		}
-		h.Note.qdisc = err == nil
+		h.Note.qdisc = h.Note.qdisc || err == nil
 	}
 	if err := netlink.FilterReplace(h.bpfFilter(program.FD())); err != nil {
 		return fmt.Errorf("add the tc filter: %w", err)
@@ -125,7 +146,8 @@ func (h *Hook) removeFilter() error {
 	if h.inFilter {
 		all := h.bpfFilter(-1).FilterAttrs
 		all.Handle = 0
-		if err := netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: all, FilterType: "bpf"}); err != nil {
+		err := netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: all, FilterType: "bpf"})
+		if err != nil && h.hasFilter() { // another program may have removed it
 			return fmt.Errorf("remove the tc filter: %w", err)
 		}
 		h.filter, h.inFilter = nil, false
@@ -139,5 +161,9 @@ func (h *Hook) removeFilter() error {
 			return err
 		}
 	}
-	return netlink.QdiscDel(h.clsact())
+	err := netlink.QdiscDel(h.clsact())
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOENT) { // it is gone already
+		return nil
+	}
+	return err
 }

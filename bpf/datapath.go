@@ -11,6 +11,7 @@ import (
 	"unsafe"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"snoopd/fdb"
@@ -29,6 +30,9 @@ type Datapath struct {
 	devmaps    *devmapCache
 
 	batch groupBatch
+
+	tracerSpec *ebpf.CollectionSpec // nil once it has been tried
+	tracer     link.Link
 }
 
 // Load loads the programs. With an owner, they stay attached after the process
@@ -45,6 +49,8 @@ func Load(owner string) (*Datapath, error) {
 }
 
 func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
+	tracer := spec.Programs[kernelProgSnoopdXmit] // not every kernel takes it
+	delete(spec.Programs, kernelProgSnoopdXmit)
 	objects, err := ebpf.NewCollection(spec)
 	if err != nil {
 		if errors.Is(err, unix.EPERM) {
@@ -53,6 +59,9 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 		return nil, fmt.Errorf("the kernel refused the BPF programs: %w", err)
 	}
 	d := &Datapath{objects: objects, owner: owner}
+	d.tracerSpec = &ebpf.CollectionSpec{
+		Programs: map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: tracer}, Maps: spec.Maps, Types: spec.Types, ByteOrder: spec.ByteOrder,
+	}
 	d.groups = [2]*ebpf.Map{objects.Maps[kernelMapGroups4], objects.Maps[kernelMapGroups6]}
 	const size = int(unsafe.Sizeof(kernelConfig{}))
 	d.mapping, err = unix.Mmap(objects.Maps[kernelMapConfig].FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
@@ -74,6 +83,9 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 func (d *Datapath) Close() {
 	if d.devmaps != nil {
 		d.devmaps.close()
+	}
+	if d.tracer != nil {
+		_ = d.tracer.Close() // it holds nothing to lose
 	}
 	if d.mapping != nil {
 		_ = unix.Munmap(d.mapping) // fails only for a range that is not mapped
@@ -104,7 +116,13 @@ func (d *Datapath) SetSettings(s *fdb.Settings) {
 }
 
 // changed must follow every change that a verdict depends on: the programs cache them.
-func (d *Datapath) changed() { atomic.AddUint32(&d.config.Version, 1) }
+func (d *Datapath) changed() {
+	atomic.AddUint32(&d.config.UnicastVersion, 1)
+	d.groupsChanged()
+}
+
+// groupsChanged is changed for what no unicast frame depends on.
+func (d *Datapath) groupsChanged() { atomic.AddUint32(&d.config.Version, 1) }
 
 // storeSet writes whole words, so a port in both the old set and the new is never seen missing.
 func storeSet(to *[4]uint64, s fdb.PortSet) {
@@ -150,8 +168,8 @@ func (d *Datapath) SetInterface(port, ifindex int) error {
 	return err
 }
 
-// SetXDP says whether XDP switches frames or passes them all to tc, and to
-// which ports it cannot send.
+// SetXDP says whether XDP switches frames or passes them all to tc, and which
+// ports' frames it leaves to tc in any case.
 func (d *Datapath) SetXDP(on bool, unreachable fdb.PortSet) {
 	storeSet(&d.config.NoXdp, unreachable)
 	d.config.XdpOn = flag(on)

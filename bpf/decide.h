@@ -47,6 +47,11 @@ static __always_inline bool is_tpid(__u16 type)
 	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
 }
 
+static __always_inline bool is_for_ip_stack(__u16 type)
+{
+	return type == bpf_htons(ETH_P_IP) || type == bpf_htons(ETH_P_IPV6) || type == bpf_htons(ETH_P_ARP);
+}
+
 static __always_inline enum class classify4(struct frame f, __u32 at, bool to_group, bool to_all, struct key6 *key)
 {
 	__u32 ip[5];
@@ -134,6 +139,15 @@ static __always_inline struct entry *find_group(const struct stream_key *s, bool
 	return bpf_map_lookup_elem(&groups6, &k6);
 }
 
+/* fence orders the reads before it and after it. On arm64 a compiler barrier does not. */
+static __always_inline void fence(void)
+{
+	__u64 unused = 0;
+
+	__sync_lock_test_and_set(&unused, 1);
+	asm volatile("" : : "r"(&unused) : "memory");
+}
+
 /* The kernel reuses a deleted hash element at once, and a stream takes two
  * lookups, so a reading that spans a change is made again and added. */
 static __always_inline void keep_listeners(const struct config *cfg, const struct multicast *m, struct verdict *v)
@@ -145,7 +159,7 @@ static __always_inline void keep_listeners(const struct config *cfg, const struc
 		__u32 version = *(volatile __u32 *)&cfg->version;
 		struct entry *e, *source = NULL;
 
-		barrier();
+		fence();
 		EACH_WORD(w) wanted[w] |= ~m->filtered[w];
 		e = find_group(&v->stream, false);
 		if (e && e->has_sources)
@@ -157,7 +171,7 @@ static __always_inline void keep_listeners(const struct config *cfg, const struc
 		} else {
 			EACH_WORD(w) wanted[w] |= (e->ports[w] & ~source->blocked[w]) | source->ports[w];
 		}
-		barrier();
+		fence();
 		if (version == *(volatile __u32 *)&cfg->version)
 			break;
 	}
@@ -199,8 +213,9 @@ static __always_inline void learn(struct config *cfg, struct verdict *v, __u64 k
 		if ((st->place ^ place) & 0xff)
 			announce_move(cfg, v);
 		st->place = place;
+		__sync_fetch_and_add(&cfg->version, 1); /* so that its flows at the old place can move it back */
 	}
-	__sync_fetch_and_add(&cfg->version, 1);
+	__sync_fetch_and_add(&cfg->unicast_version, 1);
 }
 
 static __always_inline void unicast(const struct config *cfg, struct verdict *v, __u64 key, __u64 now)
@@ -248,6 +263,12 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 	reserved = (dst & 0xf0ffffffffff) == 0xc28001;
 	bpdu = dst == 0xc28001;
 	v->stacked = is_tpid(type);
+	v->vlan = v->tci & VID_MASK;
+	v->drop = DROP_LINK_LOCAL;
+	if (reserved && !bpdu && !(cfg->link_local >> (dst >> 40 & 0xf) & 1)) {
+		v->for_box = !v->stacked && !is_for_ip_stack(type);
+		return;
+	}
 
 	v->vlan_aware = *(volatile __u8 *)&cfg->vlan_aware;
 	vid = v->tci & VID_MASK;
@@ -259,9 +280,6 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 	v->vlan = vid;
 	v->drop = DROP_VLAN;
 	if (v->vlan_aware && (!has(vlan->members, v->port) || (!vid && !bpdu) || (v->stacked && !(v->tci & VID_MASK))))
-		return;
-	v->drop = DROP_LINK_LOCAL;
-	if (reserved && !bpdu && !(cfg->link_local >> (dst >> 40 & 0xf) & 1))
 		return;
 	v->drop = NOT_DROPPED;
 
@@ -305,8 +323,8 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 		v->drop = DROP_NO_LISTENER;
 }
 
-/* fit takes out the ports whose MTU is too small, and counts for each. */
-__noinline int fit(struct verdict *v)
+/* fit takes out the ports whose MTU is too small for a frame of len, and counts for each. */
+__noinline int fit(struct verdict *v, __u32 len)
 {
 	const struct config *cfg = only(&config);
 	struct counters *c = only(&counters);
@@ -314,7 +332,7 @@ __noinline int fit(struct verdict *v)
 
 	if (!v || !cfg || !c)
 		return 0;
-	payload = v->len - ETH_HLEN - (v->stacked ? TAG_LEN : 0);
+	payload = len - ETH_HLEN - (v->stacked ? TAG_LEN : 0);
 	EACH_PORT(port, v->ports)
 	{
 		__u64 over = ((__u64)cfg->ports[port].mtu - payload) >> 63;

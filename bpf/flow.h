@@ -75,7 +75,8 @@ static __always_inline struct flow *find_flow(struct frame f, struct config *cfg
 {
 	__u64 key[FLOW_KEY_WORDS] = {};
 	__u32 slot = flow_key(f, port, (__u32)tpid << 16 | tci, key);
-	__u64 stamp = bpf_jiffies64() >> FLOW_TICKS_SHIFT << 32 | *(volatile __u32 *)&cfg->version;
+	volatile __u32 *version = key[0] & 1 ? &cfg->version : &cfg->unicast_version;
+	__u64 stamp = bpf_jiffies64() >> FLOW_TICKS_SHIFT << 32 | *version;
 	struct flow *flow = bpf_map_lookup_elem(&flows, &slot);
 	__u64 differs = slot & UNCACHED;
 
@@ -87,7 +88,9 @@ static __always_inline struct flow *find_flow(struct frame f, struct config *cfg
 		_Pragma("unroll") for (int i = 0; i < FLOW_KEY_WORDS; i++) flow->key[i] = key[i];
 		flow->stamp = stamp;
 		flow->devmap = 0;
+		flow->asked = false;
 		flow->verdict = (struct verdict){ .port = port, .tpid = tpid, .tci = tci };
+		fence(); /* the tables must be no older than the stamp */
 		decide(f, cfg, &flow->verdict);
 		summarise(flow);
 	}
@@ -96,9 +99,9 @@ static __always_inline struct flow *find_flow(struct frame f, struct config *cfg
 }
 
 /* fit_flow narrows a verdict for this frame alone. */
-static __always_inline void fit_flow(struct flow *flow)
+static __always_inline void fit_flow(struct flow *flow, __u32 len)
 {
 	flow->stamp = 0;
-	fit(&flow->verdict);
+	fit(&flow->verdict, len);
 	summarise(flow);
 }

@@ -39,7 +39,7 @@ func (b *groupBatch) firstKey() unsafe.Pointer {
 
 // PutGroups implements fdb.Mirror.
 func (d *Datapath) PutGroups(rows []fdb.Row) (int, error) {
-	defer d.changed()
+	defer d.groupsChanged()
 	b, groups := &d.batch, d.groups[rows[0].Key.Family]
 	b.set(rows...)
 	inPlace := &ebpf.BatchOptions{ElemFlags: uint64(ebpf.UpdateLock)}
@@ -57,7 +57,7 @@ func (d *Datapath) PutGroups(rows []fdb.Row) (int, error) {
 
 // DeleteGroup implements fdb.Mirror.
 func (d *Datapath) DeleteGroup(key fdb.GroupKey) error {
-	defer d.changed()
+	defer d.groupsChanged()
 	d.batch.set(fdb.Row{Key: key})
 	if err := d.groups[key.Family].Delete(d.batch.firstKey()); !errors.Is(err, ebpf.ErrKeyNotExist) {
 		return err

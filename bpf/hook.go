@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -25,6 +24,8 @@ type Hook struct {
 	filter   *ebpf.Program // in the clsact filter, if this process put it there
 	inFilter bool          // a clsact filter of ours or of an earlier process exists
 	tcx, xdp link.Link
+
+	tcxProgram ebpf.ProgramID
 }
 
 // Inspect returns the hook of an interface, with whatever an earlier process left there.
@@ -52,6 +53,9 @@ func (h *Hook) AttachTC(d *Datapath) error {
 	if err := h.DetachXDP(); err != nil {
 		return err
 	}
+	if others, err := h.Survey(); err == nil && len(others.Ingress) > 0 && h.MoveBehind(d) == nil {
+		return nil
+	}
 	err := h.attachTCX(program)
 	if errors.Is(err, ebpf.ErrNotSupported) {
 		return h.setFilter(d.objects.Programs[kernelProgSnoopdGate])
@@ -62,9 +66,37 @@ func (h *Hook) AttachTC(d *Datapath) error {
 	return h.removeFilter()
 }
 
-func (h *Hook) attachTCX(program *ebpf.Program) (err error) {
+// MoveBehind puts d's program in a clsact filter, or puts it there again. That runs after
+// every TCX program, and after the filters that tc numbers by itself. No frame is lost.
+func (h *Hook) MoveBehind(d *Datapath) error {
+	program := d.objects.Programs[kernelProgSnoopdGate]
+	if d.owner != "" {
+		program = d.objects.Programs[kernelProgSnoopdTc]
+	}
+	h.inFilter = h.inFilter && h.hasFilter()
+	if err := h.setFilter(program); err != nil {
+		return err
+	}
+	return h.closeTCX()
+}
+
+func (h *Hook) attachTCX(program *ebpf.Program) error {
+	info, err := program.Info()
+	if err != nil {
+		return err
+	}
+	h.tcxProgram, _ = info.ID() // every kernel with TCX has IDs
 	h.tcx, err = link.AttachTCX(link.TCXOptions{Interface: h.ifindex, Program: program, Attach: ebpf.AttachTCXIngress})
 	return err
+}
+
+func (h *Hook) closeTCX() error {
+	l := h.tcx
+	if l == nil {
+		return nil
+	}
+	h.tcx = nil
+	return l.Close()
 }
 
 // AttachXDP puts d's native XDP program in front of its tc program.
@@ -82,7 +114,7 @@ func (h *Hook) AttachXDP(d *Datapath) (err error) {
 	}
 	id, _ := info.ID()
 	flags, before := unix.XDP_FLAGS_DRV_MODE, h.Note.xdp
-	if len(before) == 0 {
+	if !h.xdpIsOurs() {
 		flags |= unix.XDP_FLAGS_UPDATE_IF_NOEXIST
 	}
 	// Name both programs meanwhile, so that a kill here leaves neither unknown.
@@ -96,6 +128,12 @@ func (h *Hook) AttachXDP(d *Datapath) (err error) {
 		h.Note.xdp = []uint32{uint32(id)}
 	}
 	return errors.Join(err, h.SaveNote())
+}
+
+// xdpIsOurs reports whether the Note names the XDP program that is attached now.
+func (h *Hook) xdpIsOurs() bool {
+	l, err := netlink.LinkByIndex(h.ifindex)
+	return err == nil && l.Attrs().Xdp != nil && slices.Contains(h.Note.xdp, l.Attrs().Xdp.ProgId)
 }
 
 // DetachXDP removes snoopd's XDP program, and no other.
@@ -118,21 +156,6 @@ func (h *Hook) DetachXDP() error {
 	}
 	h.Note.xdp = nil
 	return h.SaveNote()
-}
-
-// Mute keeps the interface's frames from the box's own stack, for as long as
-// the process lives. Packet sockets still see them.
-func (h *Hook) Mute() error {
-	const tcxDrop = 2
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
-		Name: "snoopd_mute", Type: ebpf.SchedCLS,
-		Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, tcxDrop), asm.Return()},
-	})
-	if err != nil {
-		return err
-	}
-	defer program.Close()
-	return h.attachTCX(program)
 }
 
 // Remove takes every program of snoopd's off the interface.

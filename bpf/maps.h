@@ -56,9 +56,8 @@ struct vlan {
 /* Go writes this through a shared mapping. */
 struct config {
 	__u64 active[WORDS];
-	__u64 no_xdp[WORDS]; /* ports that XDP cannot send to */
+	__u64 no_xdp[WORDS]; /* ports whose frames, in and out, XDP leaves to tc */
 	__u64 deadline; /* of the daemon's next sign of life; 0 for none */
-	__u32 version; /* counts changes of anything that a verdict depends on */
 	__u32 generation; /* counts changes of an ifindex */
 	__u32 min_mtu;
 	__u16 link_local;
@@ -66,6 +65,11 @@ struct config {
 	__u8 snoop_link_scope;
 	__u8 watching;
 	__u8 xdp_on;
+	/* These count the changes that a verdict may depend on: for frames to a group, and to one
+	 * station. They have a cache line to themselves, since the fields around them seldom change. */
+	__u32 version __attribute__((aligned(64)));
+	__u32 unicast_version;
+	__u8 unused[56];
 	__u8 hints[PORT_HINTS]; /* a guess at the port, by the low bits of its ifindex */
 	struct port ports[MAX_PORTS];
 	struct vlan vlans[NUM_VLANS];
@@ -103,6 +107,8 @@ struct entry {
 struct port_counters {
 	__u64 rx_frames, rx_bytes, tx_frames, tx_bytes;
 	__u64 not_learned;
+	__u64 xdp_pending; /* given to XDP for this port, and not yet accounted for by the kernel */
+	__u64 xdp_failed;
 	__u64 drops[NUM_DROPS];
 };
 
@@ -134,6 +140,7 @@ struct verdict {
 	__u16 vlan;
 	__u8 class, drop;
 	__u8 stacked, not_learned;
+	__u8 for_box; /* link-local, and of a protocol that a daemon on the box may speak */
 	__u8 vlan_aware; /* as the setting was when this was decided */
 };
 
@@ -143,7 +150,8 @@ struct flow {
 	__u64 stamp;
 	__u32 devmap; /* slot plus one; 0 until it is known */
 	__u16 first; /* the lowest of the verdict's ports */
-	__u16 several; /* it has more */
+	__u8 several; /* it has more */
+	__u8 asked; /* for a devmap */
 	struct verdict verdict;
 };
 

@@ -18,6 +18,7 @@ func (d *Datapath) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
 	var totals [fdb.MaxPorts]fdb.Counters
 	for cpu := range perCPU {
 		for port, c := range &perCPU[cpu].Ports {
+			c.Drops[fdb.DropTxError] += c.XdpFailed
 			totals[port].Add(fdb.Counters{
 				RxFrames: c.RxFrames, RxBytes: c.RxBytes, TxFrames: c.TxFrames, TxBytes: c.TxBytes,
 				NotLearned: c.NotLearned, Drops: c.Drops,

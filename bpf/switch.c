@@ -51,25 +51,28 @@ static __always_inline void count_tx(struct counters *c, __u32 port, __u32 len)
 	c->ports[port].tx_bytes += len;
 }
 
+static __always_inline void clone_to(struct __sk_buff *skb, const struct config *cfg, struct counters *c, __u32 port, __u32 len)
+{
+	if (bpf_clone_redirect(skb, cfg->ports[port].ifindex, 0))
+		c->ports[port].drops[DROP_TX_ERROR]++;
+	else
+		count_tx(c, port, len);
+}
+
 struct port_set {
 	__u64 words[WORDS];
 };
 
-/* copy_to sends a clone to each port of set. */
-__noinline int copy_to(struct __sk_buff *skb, struct port_set *set, __u32 len)
+/* copy_to sends a clone to each port of set. It is static, because a kernel
+ * without BTF rejects a global function that takes the context. */
+static __noinline int copy_to(struct __sk_buff *skb, struct port_set *set, __u32 len)
 {
 	const struct config *cfg = only(&config);
 	struct counters *c = only(&counters);
 
-	if (!set || !cfg || !c)
+	if (!cfg || !c)
 		return 0;
-	EACH_PORT(port, set->words)
-	{
-		if (bpf_clone_redirect(skb, cfg->ports[port].ifindex, 0))
-			c->ports[port].drops[DROP_TX_ERROR]++;
-		else
-			count_tx(c, port, len);
-	}
+	EACH_PORT(port, set->words) clone_to(skb, cfg, c, port, len);
 	return 0;
 }
 
@@ -98,12 +101,48 @@ static __always_inline int hand_up(struct __sk_buff *skb)
 	return TC_ACT_OK;
 }
 
+/* segment_len is Frame.largestPacket in fdb/frame.go, with the Ethernet header. */
+static __always_inline __u32 segment_len(struct __sk_buff *skb)
+{
+	struct frame f = { skb, false };
+	__u32 head[4], len = ETH_HLEN, protocol = 0;
+
+	if (load(f, ETH_HLEN - 2, head, 12)) {
+		if ((__u16)head[0] == bpf_htons(ETH_P_IP)) {
+			len += (head[0] >> 16 & 0xf) * 4;
+			protocol = head[2] >> 24;
+			if (protocol == IPPROTO_UDP && skb->gso_size % 8 == 0)
+				protocol = 0;
+		} else if ((__u16)head[0] == bpf_htons(ETH_P_IPV6)) {
+			len += 40;
+			protocol = head[2] & 0xff;
+		}
+	}
+	if (protocol == IPPROTO_UDP)
+		len += 8;
+	else if (protocol == IPPROTO_TCP && load(f, len + 12, head, 2))
+		len += (head[0] >> 4 & 0xf) * 4;
+	len += skb->gso_size;
+	return len < skb->len ? len : skb->len;
+}
+
+/* A frame from a socket on this box still belongs to it. Sent on as it is, it would
+ * give the sender a second transmit timestamp, and block it while it waits in a slow
+ * port's queue. A clone belongs to nobody. TCP paces itself by that wait, to one host. */
+static __always_inline bool needs_clone(struct __sk_buff *skb)
+{
+	struct bpf_sock *sk = skb->sk;
+
+	return sk && (sk = bpf_sk_fullsock(sk)) && sk->protocol != IPPROTO_TCP;
+}
+
 static __always_inline struct flow *find_flow_tc(struct __sk_buff *skb, struct config *cfg, __u32 port, __u16 tpid, __u16 tci)
 {
 	struct flow *flow = find_flow((struct frame){ skb, false }, cfg, port, tpid, tci, skb->len);
+	__u32 len = skb->gso_size ? segment_len(skb) : skb->len;
 
-	if (flow && skb->len > cfg->min_mtu + ETH_HLEN && !skb->gso_size)
-		fit_flow(flow);
+	if (flow && len > cfg->min_mtu + ETH_HLEN)
+		fit_flow(flow, len);
 	return flow;
 }
 
@@ -132,10 +171,12 @@ int snoopd_tc(struct __sk_buff *skb)
 	count_rx(cfg, c, v, skb->gso_size && skb->gso_segs ? skb->gso_segs : 1);
 	if (v->class == CONTROL)
 		return hand_up(skb);
+	if (v->for_box)
+		return TC_ACT_OK;
 	if (v->drop || (empty(v->ports) && v->class != NOTICE))
 		return TC_ACT_SHOT;
 
-	/* The frame itself goes to the first port, last, which saves a clone. */
+	/* The frame itself goes to the first port, last, where that can save a clone. */
 	port = flow->first & 0xff;
 	len = v->len + tag_len(v);
 	if (!v->vlan_aware && !flow->several && v->class != NOTICE)
@@ -169,6 +210,10 @@ int snoopd_tc(struct __sk_buff *skb)
 redirect:
 	barrier_var(port);
 	port &= 0xff;
+	if (needs_clone(skb)) {
+		clone_to(skb, cfg, c, port, len);
+		return TC_ACT_SHOT;
+	}
 	count_tx(c, port, len);
 	return bpf_redirect(cfg->ports[port].ifindex, 0);
 failed:
@@ -218,7 +263,9 @@ static __always_inline void *find_devmap(const struct config *cfg, struct flow *
 			EACH_WORD(w) key.ports[w] |= bit(v->port, w);
 		found = bpf_map_lookup_elem(&devmap_of, &key);
 		if (!found) {
-			bpf_ringbuf_output(&wanted, &key, sizeof(key), 0);
+			if (!flow->asked) /* all CPUs share the ring's lock */
+				bpf_ringbuf_output(&wanted, &key, sizeof(key), 0);
+			flow->asked = true;
 			return NULL;
 		}
 		flow->devmap = *found + 1;
@@ -227,12 +274,18 @@ static __always_inline void *find_devmap(const struct config *cfg, struct flow *
 	return bpf_map_lookup_elem(&devmaps, &slot);
 }
 
+static __always_inline void count_redirect(struct counters *c, __u32 port, __u32 len)
+{
+	count_tx(c, port, len);
+	c->ports[port].xdp_pending++;
+}
+
 __noinline int count_copies(struct port_set *set, __u32 len)
 {
 	struct counters *c = only(&counters);
 
 	if (set && c)
-		EACH_PORT(port, set->words) count_tx(c, port, len);
+		EACH_PORT(port, set->words) count_redirect(c, port, len);
 	return 0;
 }
 
@@ -249,8 +302,10 @@ int snoopd_xdp(struct xdp_md *ctx)
 
 	if (!cfg || !c || !cfg->xdp_on || len > cfg->min_mtu + ETH_HLEN + TAG_LEN || (port = ingress(cfg, ctx->ingress_ifindex)) < 0)
 		return XDP_PASS;
+	if (has(cfg->no_xdp, port))
+		return XDP_PASS;
 	flow = find_flow((struct frame){ ctx, true }, cfg, port, 0, 0, len);
-	if (!flow)
+	if (!flow || flow->verdict.for_box)
 		return XDP_PASS;
 	v = &flow->verdict;
 	if (v->drop) {
@@ -276,8 +331,36 @@ int snoopd_xdp(struct xdp_md *ctx)
 		return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST | BPF_F_EXCLUDE_INGRESS);
 	}
 	port = flow->first & 0xff;
-	count_tx(c, port, len);
+	count_redirect(c, port, len);
 	return bpf_redirect(cfg->ports[port].ifindex, 0);
+}
+
+/* The record of the tracepoint xdp:xdp_devmap_xmit, as it has been since Linux 5.6. */
+struct xmit_record {
+	__u64 common;
+	int from_ifindex, action, to_ifindex, drops, sent, error;
+};
+
+/* The tracepoint is all that tells of a failed XDP transmission. It fires for every
+ * namespace, but on the CPU that redirected and before that serves another interface.
+ * So a record is about our frames only while some are pending here. */
+SEC("tracepoint/xdp/xdp_devmap_xmit")
+int snoopd_xmit(struct xmit_record *record)
+{
+	struct config *cfg = only(&config);
+	struct counters *c = only(&counters);
+	__u64 sent = (__u32)record->sent, failed = (__u32)record->drops;
+	struct port_counters *out;
+	int port;
+
+	if (!cfg || !c || (port = ingress(cfg, record->to_ifindex)) < 0)
+		return 1;
+	out = &c->ports[port & 0xff];
+	if (sent + failed <= out->xdp_pending) {
+		out->xdp_pending -= sent + failed;
+		out->xdp_failed += failed;
+	}
+	return 1; /* others may be tracing too */
 }
 
 /* The probes show the decision to BPF_PROG_TEST_RUN. Only tests load them. */
@@ -312,7 +395,7 @@ int probe_xdp(struct xdp_md *ctx)
 	if (!cfg || !io || !(flow = find_flow((struct frame){ ctx, true }, cfg, io->port & 0xff, 0, 0, ctx->data_end - ctx->data)))
 		return XDP_DROP;
 	if (flow->verdict.len > cfg->min_mtu + ETH_HLEN)
-		fit_flow(flow);
+		fit_flow(flow, flow->verdict.len);
 	*io = flow->verdict;
 	return XDP_PASS;
 }

@@ -18,7 +18,6 @@ type kernelConfig struct {
 	Active         [4]uint64
 	NoXdp          [4]uint64
 	Deadline       uint64
-	Version        uint32
 	Generation     uint32
 	MinMtu         uint32
 	LinkLocal      uint16
@@ -26,8 +25,11 @@ type kernelConfig struct {
 	SnoopLinkScope uint8
 	Watching       uint8
 	XdpOn          uint8
+	_              [42]byte
+	Version        uint32
+	UnicastVersion uint32
+	Unused         [56]uint8
 	Hints          [1024]uint8
-	_              [2]byte
 	Ports          [256]struct {
 		_       structs.HostLayout
 		Ifindex uint32
@@ -36,7 +38,6 @@ type kernelConfig struct {
 		Epoch   uint16
 		Moved   uint32
 	}
-	_     [4]byte
 	Vlans [4096]struct {
 		_         structs.HostLayout
 		Multicast [2]struct {
@@ -59,6 +60,8 @@ type kernelCounters struct {
 		TxFrames   uint64
 		TxBytes    uint64
 		NotLearned uint64
+		XdpPending uint64
+		XdpFailed  uint64
 		Drops      [9]uint64
 	}
 }
@@ -80,7 +83,8 @@ type kernelFlow struct {
 	Stamp   uint64
 	Devmap  uint32
 	First   uint16
-	Several uint16
+	Several uint8
+	Asked   uint8
 	Verdict kernelVerdict
 }
 
@@ -139,8 +143,9 @@ type kernelVerdict struct {
 	Drop       uint8
 	Stacked    uint8
 	NotLearned uint8
+	ForBox     uint8
 	VlanAware  uint8
-	_          [5]byte
+	_          [4]byte
 }
 
 // Names of all BPF objects in the ELF.
@@ -166,6 +171,7 @@ const (
 	kernelProgSnoopdGate = "snoopd_gate"
 	kernelProgSnoopdTc   = "snoopd_tc"
 	kernelProgSnoopdXdp  = "snoopd_xdp"
+	kernelProgSnoopdXmit = "snoopd_xmit"
 )
 
 // loadKernel returns the embedded CollectionSpec for kernel.
@@ -215,6 +221,7 @@ type kernelProgramSpecs struct {
 	SnoopdGate *ebpf.ProgramSpec `ebpf:"snoopd_gate"`
 	SnoopdTc   *ebpf.ProgramSpec `ebpf:"snoopd_tc"`
 	SnoopdXdp  *ebpf.ProgramSpec `ebpf:"snoopd_xdp"`
+	SnoopdXmit *ebpf.ProgramSpec `ebpf:"snoopd_xmit"`
 }
 
 // kernelMapSpecs contains maps before they are loaded into the kernel.
@@ -313,6 +320,7 @@ type kernelPrograms struct {
 	SnoopdGate *ebpf.Program `ebpf:"snoopd_gate"`
 	SnoopdTc   *ebpf.Program `ebpf:"snoopd_tc"`
 	SnoopdXdp  *ebpf.Program `ebpf:"snoopd_xdp"`
+	SnoopdXmit *ebpf.Program `ebpf:"snoopd_xmit"`
 }
 
 func (p *kernelPrograms) Close() error {
@@ -322,6 +330,7 @@ func (p *kernelPrograms) Close() error {
 		p.SnoopdGate,
 		p.SnoopdTc,
 		p.SnoopdXdp,
+		p.SnoopdXmit,
 	)
 }
 

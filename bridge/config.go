@@ -3,6 +3,7 @@ package bridge
 import (
 	"cmp"
 	"log/slog"
+	"net"
 	"net/netip"
 
 	"snoopd/bridge/internal/loop"
@@ -38,11 +39,15 @@ type Config struct {
 	// Ports are matched by exact name first, then by the first pattern that fits.
 	Ports []PortConfig
 	Force bool // take ports that have addresses
+	Up    bool // bring up the ports that are named exactly
+	Wait  bool // start without the ports that cannot be had, and take each when it can
 	// Local names an interface that the switch makes for the box itself. An
 	// entry in Ports with exactly that name holds its settings.
-	Local  string
-	Snoop  snoop.Config
-	Static []StaticGroup
+	Local string
+	// LocalMAC is its address. Without one it gets the same each time on this box.
+	LocalMAC net.HardwareAddr
+	Snoop    snoop.Config
+	Static   []StaticGroup
 
 	ForwardLLDP, ForwardEAPOL bool
 
@@ -90,7 +95,10 @@ func (c Config) logger() *slog.Logger {
 
 // forPlan returns the settings that concern the interfaces.
 func (c Config) forPlan() plan.Config {
-	cfg := plan.Config{Datapath: plan.Datapath(c.asked()), Force: c.Force, Local: c.Local, Hitless: c.Hitless}
+	cfg := plan.Config{
+		Datapath: plan.Datapath(c.asked()), Force: c.Force, Up: c.Up, Wait: c.Wait,
+		Local: c.Local, LocalMAC: c.LocalMAC, Hitless: c.Hitless,
+	}
 	for _, p := range c.Ports {
 		cfg.Ports = append(cfg.Ports, plan.Selector(p))
 	}

@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	tidyEvery  = 5 * time.Second
+	tidyEvery  = 2 * time.Second
 	sweepEvery = 30 * time.Second
 )
 

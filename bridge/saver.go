@@ -1,12 +1,14 @@
 package bridge
 
 import (
+	"maps"
 	"slices"
 	"time"
 
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/ports"
 	"snoopd/bridge/internal/store"
 	"snoopd/snoop"
 )
@@ -23,9 +25,11 @@ type saver interface {
 	loop.Journal
 	// owner names the programs that outlive the process, and is empty if none do.
 	owner() string
-	restore(l *loop.Loop, formerOwners map[string]string)
+	// legacy returns what the last process has left for this loop.
+	legacy(l *loop.Loop) (ports.Legacy, error)
+	keepNotes(netdev.Notes)
 	// putBackStrays puts back the last process's ports that are ports no longer.
-	putBackStrays() error
+	putBackStrays(former netdev.Notes) error
 	keepSaved(l *loop.Loop, quit <-chan struct{})
 	save(l *loop.Loop)
 	Warnings() []snoop.Warning
@@ -40,25 +44,50 @@ func newSaver(cfg Config) (saver, error) {
 	if err != nil {
 		return nil, err
 	}
-	return hitlessSaver{Store: st, name: store.Owner(cfg.StateDir)}, nil
+	return hitlessSaver{Store: st, name: store.Owner(cfg.StateDir), dir: cfg.StateDir}, nil
 }
 
 type noSaver struct{ loop.NoJournal }
 
 func (noSaver) owner() string                         { return "" }
-func (noSaver) restore(*loop.Loop, map[string]string) {}
-func (noSaver) putBackStrays() error                  { return nil }
+func (noSaver) keepNotes(netdev.Notes)                {}
+func (noSaver) putBackStrays(netdev.Notes) error      { return nil }
 func (noSaver) keepSaved(*loop.Loop, <-chan struct{}) {}
 func (noSaver) save(*loop.Loop)                       {}
 func (noSaver) Warnings() []snoop.Warning             { return nil }
 func (noSaver) Close()                                {}
 
+func (noSaver) legacy(*loop.Loop) (ports.Legacy, error) {
+	return ports.Legacy{Restore: func(map[string]string) {}}, nil
+}
+
 type hitlessSaver struct {
 	*store.Store
-	name string
+	name, dir string
 }
 
 func (h hitlessSaver) owner() string { return h.name }
+
+func (h hitlessSaver) legacy(l *loop.Loop) (ports.Legacy, error) {
+	undo, hasRun := store.ReadUndo(h.dir)
+	notes := notesIn(undo, netdev.Namespace())
+	left, err := netdev.FindLeftovers(notes)
+	maps.DeleteFunc(left, func(_ int, l netdev.Leftover) bool { return l.Owner != h.name })
+	restore := func(formerOwners map[string]string) { h.restore(l, formerOwners) }
+	return ports.Legacy{Restart: hasRun || len(left) > 0, Notes: notes, Interfaces: left, Restore: restore}, err
+}
+
+// notesIn returns the notes if they are about this namespace's interfaces.
+func notesIn(undo store.Undo, namespace uint64) netdev.Notes {
+	if undo.Namespace != namespace {
+		return nil
+	}
+	return undo.Notes
+}
+
+func (h hitlessSaver) keepNotes(notes netdev.Notes) {
+	h.KeepUndo(store.Undo{Namespace: netdev.Namespace(), Notes: notes})
+}
 
 func (h hitlessSaver) restore(l *loop.Loop, formerOwners map[string]string) {
 	state, complete := h.Load(stateIsFresh)
@@ -69,8 +98,8 @@ func (h hitlessSaver) restore(l *loop.Loop, formerOwners map[string]string) {
 	l.Restore(loop.Saved{Ports: unbroken, VLANs: state.VLANs, Static: state.Static}, state.Groups)
 }
 
-func (h hitlessSaver) putBackStrays() error {
-	_, err := netdev.PutBackLeftovers(func(owner string) bool { return owner == h.name })
+func (h hitlessSaver) putBackStrays(former netdev.Notes) error {
+	_, err := netdev.PutBackLeftovers(former, func(owner string) bool { return owner == h.name })
 	return err
 }
 

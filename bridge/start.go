@@ -50,11 +50,14 @@ func start(cfg Config, path plan.Path) (*Switch, error) {
 	if err := s.assemble(path, shared); err != nil {
 		return nil, err
 	}
-	restore := func(formerOwners map[string]string) { s.saver.restore(s.loop, formerOwners) }
-	if err := s.ports.Start(s.first.forPorts(), restore); err != nil {
+	legacy, err := s.saver.legacy(s.loop)
+	if err == nil {
+		err = s.ports.Start(s.first.forPorts(), legacy)
+	}
+	if err != nil {
 		return nil, errors.Join(err, s.release(ports.LeaveInherited))
 	}
-	s.events.Complain(s.saver.putBackStrays())
+	s.events.Complain(s.saver.putBackStrays(legacy.Notes))
 
 	s.loop.Run()
 	go logged.Log(cfg.logger()) // not waited for: it may be stuck on a full pipe
@@ -93,6 +96,7 @@ func (s *Switch) assemble(path plan.Path, shared datapath.Shared) (err error) {
 	})
 	s.ports = ports.New(ports.Parts{
 		Watcher: s.watcher, Datapath: s.datapath, Loop: s.loop, Events: s.events, Persistent: s.persistent,
+		KeepNotes: s.saver.keepNotes,
 	}, path)
 	return nil
 }

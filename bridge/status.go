@@ -39,13 +39,13 @@ func (s *Switch) status() (Status, error) {
 	for _, w := range s.warnings(interfaces) {
 		st.Warnings = append(st.Warnings, w.Text)
 	}
-	routers := map[string]bool{}
+	routers, refusals := map[string]bool{}, s.ports.Refusals()
 	for _, r := range engine.Routers {
 		routers[r.Port] = routers[r.Port] || r.Protocol == snoop.IGMP.String()
 	}
 	for _, p := range engine.Ports {
 		view := portView(p, interfaces.Counters[p.Config.Name])
-		view.Router = routers[view.Name]
+		view.Router, view.Reason = routers[view.Name], refusals[view.Name]
 		st.Ports = append(st.Ports, view)
 	}
 	for _, q := range engine.Queriers {

@@ -29,8 +29,12 @@ func (s *Switch) Why(q Question) ([]Answer, error) {
 		return nil, err
 	}
 	answers := make([]Answer, len(rows))
+	refusals := s.ports.Refusals()
 	for i, row := range rows {
 		answers[i] = Answer(row)
+		if refusal := refusals[row.Port]; refusal != "" {
+			answers[i].Reason += ": " + refusal
+		}
 	}
 	return answers, nil
 }

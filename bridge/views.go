@@ -28,8 +28,9 @@ type Status struct {
 type Port struct {
 	Name     string   `json:"name"`
 	Up       bool     `json:"up"`
-	State    string   `json:"state"`  // "up", "down" or "missing"
-	Router   bool     `json:"router"` // for IGMP, on some VLAN
+	State    string   `json:"state"`            // "up", "down" or "missing"
+	Reason   string   `json:"reason,omitempty"` // why it is missing
+	Router   bool     `json:"router"`           // for IGMP, on some VLAN
 	MTU      int      `json:"mtu"`
 	VLAN     uint16   `json:"vlan"`
 	Tagged   []uint16 `json:"tagged"`

@@ -60,6 +60,10 @@ func (t *Table) classify(s *Settings, f *Frame, v *Verdict) {
 	dst, etherType := [6]byte(f.Data), binary.BigEndian.Uint16(f.Data[12:])
 	reserved := [5]byte(dst[:]) == [5]byte{0x01, 0x80, 0xc2} && dst[5] < 16
 	bpdu := reserved && dst[5] == 0
+	if reserved && !bpdu && s.LinkLocal>>dst[5]&1 == 0 {
+		v.Drop = DropLinkLocal
+		return
+	}
 
 	allowed := s.Active.With(f.Port, false)
 	if s.VLANAware {
@@ -78,10 +82,6 @@ func (t *Table) classify(s *Settings, f *Frame, v *Verdict) {
 			allowed = allowed.AndNot(vlan.Untagged)
 		}
 		v.Tag = Tag{max(f.Tag.TPID, TPIDCustomer), f.Tag.TCI | v.VLAN}
-	}
-	if reserved && !bpdu && s.LinkLocal>>dst[5]&1 == 0 {
-		v.Drop = DropLinkLocal
-		return
 	}
 	v.Ports = allowed
 
@@ -169,8 +169,11 @@ func (t *Table) Route(key GroupKey) PortSet {
 
 // Fit moves the ports whose MTU is too small for f from Ports to TooBig.
 func (s *Settings) Fit(f *Frame, v *Verdict) {
-	payload := len(f.Data) - HeaderLen
-	if payload <= s.minMTU || f.Segmented {
+	if len(f.Data)-HeaderLen <= s.minMTU {
+		return
+	}
+	payload := f.largestPacket()
+	if payload <= s.minMTU {
 		return
 	}
 	if isTPID(binary.BigEndian.Uint16(f.Data[12:])) {

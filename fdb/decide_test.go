@@ -262,6 +262,33 @@ func TestFramesTooBigForAPort(t *testing.T) {
 	}
 }
 
+func TestSegmentsTooBigForAPort(t *testing.T) {
+	const tcp = 6
+	body := make([]byte, 4000)
+	body[12] = 8 << 4 // a TCP header of 32 bytes
+	for _, c := range []struct {
+		frame   []byte
+		largest int // segment that fits in 1500
+	}{
+		{packet(broadcast, "10.0.0.2", tcp, body...), 1448}, {packet(broadcast, "fd00::2", tcp, body...), 1428},
+		{packet(broadcast, "10.0.0.2", udp, body...), 1472}, {packet(broadcast, "fd00::2", udp, body...), 1452},
+		{ethernet(broadcast, experimental, body...), 1500},
+	} {
+		for size, want := range map[int]PortSet{c.largest: set(), c.largest + 1: set(1, 2, 3)} {
+			var v Verdict
+			fourPorts(nil).Decide(&Frame{Data: c.frame, Segmented: true, SegmentSize: size}, 0, &v)
+			if v.TooBig != want {
+				t.Errorf("%x in pieces of %d: %+v", c.frame[:40], size, v)
+			}
+		}
+	}
+	var v Verdict
+	fourPorts(nil).Decide(&Frame{Data: packet(broadcast, "10.0.0.2", udp, body...), Segmented: true, SegmentSize: 1480}, 0, &v)
+	if !v.TooBig.Empty() {
+		t.Error("what may be IP fragments that fit was dropped")
+	}
+}
+
 func TestUntag(t *testing.T) {
 	tagged := ethernet(broadcast, TPIDService, 0xa0, 10, 0x88, 0xb5)
 	if data, tag := Untag(slices.Clone(tagged[:17])); len(data) != 17 || tag.Len() != 0 {

@@ -37,6 +37,36 @@ type Frame struct {
 	Data      []byte
 	Tag       Tag
 	Segmented bool // GSO: it is cut to size on its way out
+	// SegmentSize is the most payload in each piece of a Segmented frame, if that is known.
+	SegmentSize int
+}
+
+// largestPacket returns how many bytes follow the Ethernet header on the wire. For a
+// Segmented frame it leaves out the headers that it does not know, so it errs low.
+func (f *Frame) largestPacket() int {
+	const tcp, udp = 6, 17
+	packet := f.Data[HeaderLen:]
+	if !f.Segmented {
+		return len(packet)
+	}
+	var headers int
+	var protocol byte
+	switch etherType := binary.BigEndian.Uint16(f.Data[12:]); {
+	case len(packet) < 10:
+	case etherType == TypeIPv4:
+		headers, protocol = int(packet[0]&0xf)*4, packet[9]
+		if protocol == udp && f.SegmentSize%8 == 0 { // these may be IP fragments, whose size includes the UDP header
+			protocol = 0
+		}
+	case etherType == TypeIPv6:
+		headers, protocol = 40, packet[6]
+	}
+	if protocol == udp {
+		headers += 8
+	} else if protocol == tcp && len(packet) >= headers+14 {
+		headers += int(packet[headers+12]>>4) * 4
+	}
+	return min(headers+f.SegmentSize, len(packet))
 }
 
 func isTPID(t uint16) bool { return t == TPIDCustomer || t == TPIDService }

@@ -158,6 +158,9 @@ func detachCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if unattended(c.socket) == "" && !reply.OtherSwitch {
+			removePointer(c.socket)
+		}
 		if len(names) == 0 {
 			return done(c.Command, c.json, "nothing was attached")
 		}

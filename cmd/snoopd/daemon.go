@@ -63,6 +63,7 @@ func runDaemon(file string, flags config.Flags) error {
 		return err
 	}
 	tuneRuntime()
+	leavePointer(settings)
 	d.settings = settings
 	d.serveMetrics(scrapes)
 	go (&control.Server{Switch: d.sw, Reload: d.reload, Detach: d.detach}).Serve(socket)
@@ -71,7 +72,16 @@ func runDaemon(file string, flags config.Flags) error {
 	}
 	notify(systemd.SdNotifyReady)
 	go d.feedWatchdog()
-	return d.wait(signals)
+	err = d.wait(signals)
+	if !settings.Switch.Hitless {
+		return err
+	}
+	if text := unattended(settings.Socket); text != "" {
+		d.log.Warn(text)
+	} else {
+		removePointer(settings.Socket)
+	}
+	return err
 }
 
 func (d *daemon) wait(signals <-chan os.Signal) error {

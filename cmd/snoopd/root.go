@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -59,7 +60,7 @@ func newClient(cmd *cobra.Command, run func(c *client, args []string) error) *cl
 	if cmd.Args == nil {
 		cmd.Args, cmd.ValidArgsFunction = exactly(0, ""), cobra.NoFileCompletions
 	}
-	cmd.RunE = func(_ *cobra.Command, args []string) error { return run(c, args) }
+	cmd.RunE = func(_ *cobra.Command, args []string) error { return c.explain(run(c, args)) }
 	socket := cmp.Or(os.Getenv("SNOOPD_SOCKET"), config.DefaultSocket)
 	cmd.Flags().StringVar(&c.socket, "socket", socket, "`PATH` of the daemon's socket; also $SNOOPD_SOCKET")
 	jsonFlag(cmd, &c.json)
@@ -78,6 +79,17 @@ func exactly(n int, what string) cobra.PositionalArgs {
 		}
 		return nil
 	}
+}
+
+// explain adds to the lack of a daemon that its switch is still there, if it is.
+func (c *client) explain(err error) error {
+	if !errors.Is(err, control.ErrNoDaemon) {
+		return err
+	}
+	if text := unattended(c.socket); text != "" {
+		return fmt.Errorf("%w on the socket %s, but %s", control.ErrNoDaemon, c.socket, text)
+	}
+	return err
 }
 
 func (c *client) ask(req control.Request) (control.Reply, error) {

@@ -15,7 +15,7 @@ func runCommand() *cobra.Command {
 		Long: "Run the switch in the foreground, logging to standard error.\n" +
 			"A PORT is an interface, or a quoted pattern that is matched as interfaces come and go.\nFlags override the config file.",
 		Example: `  snoopd run eth1 eth2 eth3
-  snoopd run --querier-address 10.0.0.2 --router-port eth1 eth1 'veth*'
+  snoopd run --querier-address 10.0.0.2 --router-port eth1 eth1 'lab-*'
   snoopd run --config /etc/snoopd.toml --hitless`,
 		ValidArgsFunction: completeInterfaces,
 		RunE: func(cmd *cobra.Command, ports []string) error {
@@ -31,6 +31,8 @@ func runCommand() *cobra.Command {
 	f.String("datapath", "auto", "`auto|xdp|tc|packet`")
 	f.String("socket", config.DefaultSocket, "`PATH` of the control socket")
 	f.Bool("force", false, "take ports even if they have addresses")
+	f.Bool("up", false, "bring up the ports that are named exactly")
+	f.Bool("wait", false, "start without the ports that cannot be had, and take each when it can")
 	f.Bool("querier", true, "send general queries when nobody else does; --querier=false never does")
 	f.String("querier-address", "", "stand in the querier election with this `IP`; without it, query from 0.0.0.0 and yield")
 	f.String("igmp-version", "3", "version of our queries, `1|2|3`")
@@ -41,6 +43,7 @@ func runCommand() *cobra.Command {
 	f.StringArrayVar(&flags.RouterPorts, "router-port", nil, "send every group to this `PORT` (repeatable)")
 	f.StringArrayVar(&flags.FastLeave, "fast-leave", nil, "stop a group on this `PORT` as its last known host leaves (repeatable)")
 	f.String("local", "", "give the box an interface of this `NAME` on the switch")
+	f.String("local-mac", "", "the `MAC` address of that interface; without it, the same each time")
 	f.Bool("hitless", false, "go on forwarding through a crash, a restart or an upgrade")
 	f.String("state-dir", config.DefaultStateDir, "`DIR` for the saved state of --hitless")
 	complete(cmd, cobra.FixedCompletions([]string{"auto", "xdp", "tc", "packet"}, cobra.ShellCompDirectiveNoFileComp), "datapath")

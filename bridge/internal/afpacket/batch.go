@@ -104,6 +104,7 @@ func (b *Batch) receive(fd uintptr, vnet bool) (errno unix.Errno) {
 			s.vnet, s.Data = s.Data[:vnetLen], s.Data[vnetLen:]
 			s.vnet[0] &= vnetNeedsCsum // "checksum verified" means nothing on the way out
 			s.Segmented = s.vnet[1] != unix.VIRTIO_NET_HDR_GSO_NONE
+			s.SegmentSize = int(binary.NativeEndian.Uint16(s.vnet[vnetGSOSize:]))
 		}
 		if aux := &s.aux.data; aux.Status&unix.TP_STATUS_VLAN_VALID != 0 {
 			s.Tag = fdb.Tag{TPID: aux.Vlan_tpid, TCI: aux.Vlan_tci}
@@ -118,7 +119,7 @@ func (b *Batch) Slots() []Slot { return b.slots[:b.n] }
 
 // Segments estimates how many packets the frame stands for.
 func (s *Slot) Segments() uint64 {
-	size := int(binary.NativeEndian.Uint16(s.vnet[vnetGSOSize:]))
+	size := s.SegmentSize
 	if !s.Segmented || size == 0 {
 		return 1
 	}

@@ -2,7 +2,7 @@
 // AF_PACKET sockets and their readers. It hands control frames to a Judge and
 // sends them where that says. It knows nothing of the engine.
 //
-// Open, Attach, Plug, Unplug and Steer are for one goroutine at a time, which in a
+// Open, Attach, Mend, Plug, Unplug and Steer are for one goroutine at a time, which in a
 // running switch holds the lock of package ports. Any may call the rest, until Close.
 package datapath
 
@@ -26,13 +26,17 @@ type Ports interface {
 	Open(*netdev.Held) (*Wire, error)
 	// Attach takes the interface's frames away from the box, or from an earlier process.
 	Attach(*netdev.Held, Layer) error
+	// Mend undoes what others have done to Attach's work on the Base layer, as a Condition shows it.
+	Mend(*netdev.Held, netdev.Condition) error
 	// Plug makes an interface a port, and switches its frames.
 	Plug(Binding) error
 	Unplug(port int) error
-	// Steer says whether frames are switched at XDP, and to which ports never.
+	// Steer says whether frames are switched at XDP, and which ports' never.
 	Steer(xdp bool, viaTC fdb.PortSet)
 	// Counters returns what was counted under each port number, beside the Binding's Stats.
 	Counters() (*[fdb.MaxPorts]fdb.Counters, error)
+	// XDPFailures returns how many of the transmit errors among them were of XDP frames.
+	XDPFailures() (*[fdb.MaxPorts]uint64, error)
 }
 
 // Readout is what a datapath has learned and counted.

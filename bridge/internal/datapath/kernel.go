@@ -106,6 +106,19 @@ func (k *Kernel) attachXDP(h *netdev.Held) error {
 	return nil
 }
 
+// Mend implements Ports.
+func (k *Kernel) Mend(h *netdev.Held, c netdev.Condition) error {
+	if c.Displaced {
+		if err := h.Hook.MoveBehind(k.programs); err != nil {
+			return fmt.Errorf("snoopd's tc filter could not be put in place, so frames may not be switched: %w", err)
+		}
+	}
+	if k.persistent && !c.Promisc {
+		return h.StayPromiscuous()
+	}
+	return nil
+}
+
 // Plug implements Ports.
 func (k *Kernel) Plug(b Binding) error {
 	k.control.plug(b)
@@ -120,7 +133,15 @@ func (k *Kernel) Unplug(port int) error {
 
 // Steer implements Ports. With xdp off the program stays and passes everything
 // to tc, since detaching it resets many NICs.
-func (k *Kernel) Steer(xdp bool, viaTC fdb.PortSet) { k.programs.SetXDP(xdp, viaTC) }
+func (k *Kernel) Steer(xdp bool, viaTC fdb.PortSet) {
+	if xdp {
+		_ = k.programs.TraceXDP() // where the kernel does not report failures, the table of drivers must do
+	}
+	k.programs.SetXDP(xdp, viaTC)
+}
+
+// XDPFailures implements Ports.
+func (k *Kernel) XDPFailures() (*[fdb.MaxPorts]uint64, error) { return k.programs.XDPFailures() }
 
 // Counters implements Ports.
 func (k *Kernel) Counters() (*[fdb.MaxPorts]fdb.Counters, error) { return k.programs.Counters() }

@@ -68,6 +68,14 @@ func (p *Packet) Attach(h *netdev.Held, layer Layer) error {
 	return nil
 }
 
+// Mend implements Ports.
+func (p *Packet) Mend(h *netdev.Held, c netdev.Condition) error {
+	if !c.Unmuted {
+		return nil
+	}
+	return h.MuteAgain()
+}
+
 // Plug implements Ports.
 func (p *Packet) Plug(b Binding) error {
 	port := &packetPort{Binding: b, streams: map[fdb.GroupKey]fdb.Traffic{}}
@@ -139,6 +147,9 @@ func (*Packet) Steer(bool, fdb.PortSet) {}
 func (*Packet) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
 	return new([fdb.MaxPorts]fdb.Counters), nil
 }
+
+// XDPFailures implements Ports.
+func (*Packet) XDPFailures() (*[fdb.MaxPorts]uint64, error) { return new([fdb.MaxPorts]uint64), nil }
 
 // SweepStations implements Readout.
 func (p *Packet) SweepStations(remove func(fdb.Station) bool) error {

@@ -27,41 +27,38 @@ type Held struct {
 	local   bool // it is the inner end of a local interface, and goes when it is put back
 	lock    net.Conn
 	sysctls map[string]string // former values
-	ownXDP  map[uint32]bool   // programs that have been ours, which old news may still show
+	muting  map[string]string // and ours
 }
 
 // Hold claims an interface, and changes nothing on it.
-func Hold(l Link, local bool) (*Held, error) {
-	// An abstract socket belongs to the network namespace, as interfaces do, and ends with its process.
-	lock, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Net: "unixgram", Name: fmt.Sprint("@snoopd/port/", l.Index)})
+func Hold(l Link, local bool, former Notes) (*Held, error) {
+	lock, err := net.ListenUnixgram("unixgram", lockOf(l))
 	if errors.Is(err, unix.EADDRINUSE) {
 		return nil, ErrInUse
 	}
 	if err != nil {
 		return nil, err
 	}
-	hook, err := bpf.Inspect(l.Index)
+	hook, err := former.inspect(l)
 	if err != nil {
 		return nil, errors.Join(err, lock.Close())
 	}
-	return &Held{Link: l, Hook: hook, FormerOwner: hook.Note.Owner, local: local, lock: lock, ownXDP: map[uint32]bool{}}, nil
+	return &Held{Link: l, Hook: hook, FormerOwner: hook.Note.Owner, local: local, lock: lock}, nil
+}
+
+// lockOf names an abstract socket. That belongs to the network namespace, as interfaces do, and ends with its process.
+func lockOf(l Link) *net.UnixAddr {
+	return &net.UnixAddr{Net: "unixgram", Name: fmt.Sprint("@snoopd/port/", l.Index)}
 }
 
 // Release lets others have the interface. What has not been put back stays.
 func (h *Held) Release() error { return h.lock.Close() }
 
-// ForeignXDP reports whether the XDP program with this ID, or 0, is another's.
-func (h *Held) ForeignXDP(id uint32) bool {
-	if id == 0 || h.Hook.OwnsXDP(id) {
-		h.ownXDP[id] = true
-	}
-	return !h.ownXDP[id]
-}
-
 // StayPromiscuous sets the flag itself, so that it outlives the process's sockets.
 func (h *Held) StayPromiscuous() error {
-	if h.Link.Promisc {
-		return nil
+	l, err := netlink.LinkByIndex(h.Link.Index)
+	if err != nil || linkOf(l).Promisc {
+		return err
 	}
 	h.Hook.Note.Promisc = true
 	return errors.Join(h.Hook.SaveNote(), netlink.SetPromiscOn(device(h.Link.Index)))
@@ -95,7 +92,7 @@ func (h *Held) PutBack() error {
 	case h.local:
 		err = errors.Join(h.Hook.Close(), netlink.LinkDel(l))
 	default:
-		err = h.clear(l.Attrs().Name)
+		err = errors.Join(h.undoUp(l), h.clear(l.Attrs().Name))
 	}
 	if err != nil {
 		return fmt.Errorf("put %s back: %w", h.Link.Name, err)

@@ -3,6 +3,7 @@ package netdev
 import (
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -11,25 +12,68 @@ import (
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
+	"snoopd/bpf"
 	"snoopd/bridge/internal/names"
 )
 
+// Notes holds copies of the interfaces' undo records, by index, in case their tc filters are removed.
+type Notes map[int]string
+
+func (n Notes) inspect(l Link) (*bpf.Hook, error) {
+	hook, err := bpf.Inspect(l.Index)
+	if err == nil {
+		hook.Recall(n[l.Index], l.XDPProgram, l.Promisc)
+	}
+	return hook, err
+}
+
+// Leftover is an interface on which the programs of a stopped, hitless switch are forwarding.
+type Leftover struct {
+	Port  string
+	Owner string
+	XDP   bool
+}
+
+// FindLeftovers returns them by index. It claims nothing, and needs no privilege.
+func FindLeftovers(former Notes) (map[int]Leftover, error) {
+	links, err := listLinks()
+	found := map[int]Leftover{}
+	for index, l := range links {
+		hook, gone := former.inspect(l)
+		if gone == nil && hook.Note.Owner != "" && !isHeld(l) {
+			found[index] = Leftover{Port: links.portName(l), Owner: hook.Note.Owner, XDP: hook.OwnsXDP(l.XDPProgram)}
+		}
+	}
+	return found, err
+}
+
+func isHeld(l Link) bool {
+	conn, err := net.DialUnix("unixgram", nil, lockOf(l))
+	if err == nil {
+		_ = conn.Close() // nothing was sent
+	}
+	return err == nil
+}
+
+// portName names the inner end of a local interface by the outer one.
+func (ls Links) portName(l Link) string {
+	if ls.IsLocal(l) {
+		return ls[l.Peer].Name
+	}
+	return l.Name
+}
+
 // PutBackLeftovers puts back the interfaces that no daemon holds, and whose
 // programs' owner is selected. It returns their names as ports.
-func PutBackLeftovers(selected func(owner string) bool) (ports []string, _ error) {
+func PutBackLeftovers(former Notes, selected func(owner string) bool) (ports []string, _ error) {
 	links, err := listLinks()
 	for _, l := range links {
-		local := links.IsLocal(l)
-		h, unavailable := Hold(l, local)
+		h, unavailable := Hold(l, links.IsLocal(l), former)
 		if unavailable != nil {
 			continue
 		}
-		if h.Hook.Inherited() && selected(h.FormerOwner) {
-			name := l.Name
-			if local {
-				name = links[l.Peer].Name
-			}
-			ports = append(ports, name)
+		if (h.Hook.Inherited() || h.FormerOwner != "") && selected(h.FormerOwner) {
+			ports = append(ports, links.portName(l))
 			err = errors.Join(err, h.PutBack())
 		}
 		err = errors.Join(err, h.Release())

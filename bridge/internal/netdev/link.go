@@ -9,7 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -19,20 +19,24 @@ import (
 type Link struct {
 	Index    int
 	Name     string
+	AltNames []string
 	Kind     string // KindNIC, KindVeth or another of netlink's
 	Ethernet bool
 	MAC      net.HardwareAddr
 	MTU      int
 	Master   int
-	Peer     int
+	Peer     int  // the other end of a pair, or what it is stacked on; 0 if that is in another namespace
 	Enabled  bool // administratively up
 	Up       bool // and able to send
 	Promisc  bool
 	Downs    int // times that it went down, which shows a flap between two looks
+	// Settling says that it came, or changed its name or master, and has not been up for a moment since.
+	Settling bool
 
-	// Address is one by which the box may be reached there, if it has any.
-	Address netip.Addr
-	Driver  string // of a NIC
+	Addresses []Address
+	Shaped    bool // it has a qdisc that holds frames back
+	VFs       int  // SR-IOV functions
+	NIC
 
 	XDPProgram  uint32      // the ID of the attached program
 	XDPFeatures XDPFeatures // of a NIC, or of a link with a program
@@ -52,8 +56,11 @@ func linkOf(l netlink.Link) Link {
 	a := l.Attrs()
 	out := Link{
 		Index: a.Index, Name: a.Name, Kind: l.Type(), Ethernet: a.EncapType == "ether" && len(a.HardwareAddr) == 6,
-		MAC: a.HardwareAddr, MTU: a.MTU, Master: a.MasterIndex, Peer: a.ParentIndex,
+		AltNames: a.AltNames, MAC: a.HardwareAddr, MTU: a.MTU, Master: a.MasterIndex, VFs: len(a.Vfs),
 		Enabled: a.RawFlags&unix.IFF_UP != 0, Up: a.RawFlags&up == up, Promisc: a.RawFlags&unix.IFF_PROMISC != 0,
+	}
+	if a.NetNsID < 0 {
+		out.Peer = a.ParentIndex
 	}
 	if a.Xdp != nil {
 		out.XDPProgram = a.Xdp.ProgId
@@ -63,6 +70,24 @@ func linkOf(l netlink.Link) Link {
 
 // Links is the interfaces of a namespace, by index.
 type Links map[int]Link
+
+// Stacked returns the interfaces that get their frames through l: its VLAN devices and
+// macvlans, their masters, and so on upwards.
+func (ls Links) Stacked(l Link) (uppers []Link) {
+	seen := map[int]bool{l.Index: true}
+	for next := []Link{l}; len(next) > 0; next = next[1:] {
+		lower := next[0]
+		for _, u := range ls {
+			isUpper := u.Peer == lower.Index && lower.Peer != u.Index || u.Index == lower.Master
+			if isUpper && !seen[u.Index] {
+				seen[u.Index] = true
+				next, uppers = append(next, u), append(uppers, u)
+			}
+		}
+	}
+	slices.SortFunc(uppers, func(a, b Link) int { return a.Index - b.Index })
+	return uppers
+}
 
 // dump repeats a listing that a change interrupted.
 func dump[T any](list func() ([]T, error)) (all []T, err error) {
@@ -87,21 +112,21 @@ func listLinks() (Links, error) {
 	return links, nil
 }
 
-// boxAddresses returns, by interface, the first address that is not IPv6 link-local.
-func boxAddresses() (map[int]netip.Addr, error) {
-	all, err := dump(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, netlink.FAMILY_ALL) })
+var shapers = []string{"cake", "cbs", "etf", "hfsc", "htb", "netem", "taprio", "tbf"}
+
+// listShaped returns the interfaces that have a shaper.
+func listShaped() (map[int]bool, error) {
+	all, err := dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(nil) })
 	if err != nil {
-		return nil, fmt.Errorf("list the addresses: %w", err)
+		return nil, fmt.Errorf("list the qdiscs: %w", err)
 	}
-	first := map[int]netip.Addr{}
-	for _, a := range all {
-		ip, ok := netip.AddrFromSlice(a.IP)
-		ip = ip.Unmap()
-		if ok && !first[a.LinkIndex].IsValid() && (ip.Is4() || !ip.IsLinkLocalUnicast()) {
-			first[a.LinkIndex] = ip
+	shaped := map[int]bool{}
+	for _, q := range all {
+		if slices.Contains(shapers, q.Type()) {
+			shaped[q.Attrs().LinkIndex] = true
 		}
 	}
-	return first, nil
+	return shaped, nil
 }
 
 // device names an interface to netlink, by its index alone.

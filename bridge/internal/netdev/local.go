@@ -1,9 +1,11 @@
 package netdev
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"net"
 	"os"
 
 	"github.com/vishvananda/netlink"
@@ -23,13 +25,31 @@ func (ls Links) IsLocal(l Link) bool {
 	return ok && l.Kind == KindVeth && (l.Name == InnerName(peer.Name) || peer.Name == InnerName(l.Name))
 }
 
+// StableMAC returns an address for a local interface that is the same each time on this
+// box and in this namespace, and differs between boxes and between namespaces.
+func StableMAC(name string) net.HardwareAddr {
+	box, _ := os.ReadFile("/etc/machine-id")
+	if len(box) == 0 {
+		host, _ := os.Hostname() // without either, the namespace and the name must do
+		box = []byte(host)
+	}
+	sum := sha256.Sum256(fmt.Appendf(nil, "snoopd local %q %d %q", box, Namespace(), name))
+	sum[0] = sum[0]&^1 | 2 // unicast, and locally administered
+	return sum[:6]
+}
+
+// SetMAC sets an interface's address.
+func SetMAC(index int, mac net.HardwareAddr) error {
+	return netlink.LinkSetHardwareAddr(device(index), mac)
+}
+
 // MakeLocal makes a local interface, with both ends up.
-func MakeLocal(name string) error {
+func MakeLocal(name string, mac net.HardwareAddr) error {
 	const anyMTU = 65535 // so that the box may raise its own end's
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name = InnerName(name)
 	inner := netlink.NewVeth(attrs)
-	inner.MTU, inner.PeerName, inner.PeerMTU = anyMTU, name, 1500
+	inner.MTU, inner.PeerName, inner.PeerMTU, inner.PeerHardwareAddr = anyMTU, name, 1500, mac
 	if err := netlink.LinkAdd(inner); err != nil {
 		return fmt.Errorf("make the local interface %s: %w", name, err)
 	}

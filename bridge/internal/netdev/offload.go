@@ -8,6 +8,15 @@ import (
 	"github.com/safchain/ethtool"
 )
 
+func offloads(name string) (map[string]bool, error) {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return nil, err
+	}
+	defer tool.Close()
+	return tool.Features(name)
+}
+
 // TurnOff turns off those of the offloads that are on.
 func (h *Held) TurnOff(features []string) error {
 	tool, err := ethtool.NewEthtool()

@@ -1,75 +1,56 @@
 package netdev
 
 import (
-	"fmt"
 	"sync"
 	"time"
-
-	"github.com/safchain/ethtool"
-	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 )
 
-// Watcher follows the interfaces of the namespace. What it shows of them
+// settleTime is how long a runtime is given to put an interface that it has made where it belongs.
+const settleTime = time.Second
+
+// Watcher follows the interfaces of the namespace. What it shows of the links
 // changes only in CatchUp and Refresh, so a caller can look twice and see the same.
 type Watcher struct {
-	links    Links
-	drivers  map[int]string      // each is looked up when first needed
-	features map[int]XDPFeatures // likewise, and again after news of it
-	hadXDP   map[int]bool
+	links  map[int]*watched
+	shaped map[int]bool // nil until it is next needed
+	now    time.Time    // of the last CatchUp or Refresh
 
 	inbox   inbox
 	quit    chan struct{}
 	workers sync.WaitGroup
 }
 
-// news is what the kernel has told since it was last taken.
-type news struct {
-	links    []Link // one with only an Index is gone
-	features []int  // the links whose XDP features changed
-	lost     bool   // there was more
-}
+// watched is a link, and what is known of it beside.
+type watched struct {
+	Link
+	changed time.Time // when it last became unsettled; zero if it is as it was first found
+	touched bool      // there has been news of it since Touched was asked
+	hadXDP  bool
 
-// inbox passes news from the goroutines that listen to the kernel.
-type inbox struct {
-	mu      sync.Mutex
-	news    news
-	arrived chan struct{}
-}
-
-func (in *inbox) add(change func(*news)) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	change(&in.news)
-	select {
-	case in.arrived <- struct{}{}:
-	default:
-	}
-}
-
-func (in *inbox) take() news {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	taken := in.news
-	in.news = news{}
-	return taken
+	// Each is looked up when first needed, and again after news.
+	nic      *NIC
+	features *XDPFeatures
 }
 
 // Watch reads all interfaces, and follows them until Close.
 func Watch() (*Watcher, error) {
-	w := &Watcher{
-		links: Links{}, drivers: map[int]string{}, features: map[int]XDPFeatures{}, hadXDP: map[int]bool{},
-		inbox: inbox{arrived: make(chan struct{}, 1)}, quit: make(chan struct{}),
-	}
+	w := &Watcher{links: map[int]*watched{}, inbox: inbox{arrived: make(chan struct{}, 1)}, quit: make(chan struct{})}
 	sub, err := subscribe()
 	if err != nil {
 		return nil, err
 	}
 	w.workers.Go(func() { w.followLinks(sub) })
 	w.followXDPFeatures()
-	if err := w.Refresh(); err != nil {
+	err = w.followTCAndAddresses()
+	if err == nil {
+		err = w.Refresh()
+	}
+	if err != nil {
 		w.Close()
 		return nil, err
+	}
+	for _, l := range w.links {
+		l.changed = time.Time{}
 	}
 	return w, nil
 }
@@ -80,34 +61,50 @@ func (w *Watcher) Close() {
 	w.workers.Wait()
 }
 
-// Changed delivers once for any amount of news. Addresses make none. Any goroutine may wait on it.
+// Changed delivers once for any amount of news. Any goroutine may wait on it.
 func (w *Watcher) Changed() <-chan struct{} { return w.inbox.arrived }
+
+// Wake makes Changed deliver. Any goroutine may call it.
+func (w *Watcher) Wake() { w.inbox.add(func(*news) {}) }
 
 // CatchUp takes in the news.
 func (w *Watcher) CatchUp() error {
+	w.now = time.Now()
 	news := w.inbox.take()
 	for _, l := range news.links {
 		w.set(l)
 	}
 	for _, index := range news.features {
-		delete(w.features, index)
+		if l := w.links[index]; l != nil {
+			l.features = nil
+		}
+	}
+	for _, index := range news.tc {
+		w.shaped = nil
+		if l := w.links[index]; l != nil {
+			l.touched = true
+		}
 	}
 	if !news.lost {
 		return nil
 	}
-	clear(w.features)
+	w.shaped = nil
+	for _, l := range w.links {
+		l.features = nil
+	}
 	return w.Refresh()
 }
 
 // Refresh reads all interfaces anew, for a caller that cannot wait for the news.
 func (w *Watcher) Refresh() error {
+	w.now = time.Now()
 	fresh, err := listLinks()
 	if err != nil {
 		return err
 	}
 	for index := range w.links {
 		if !fresh[index].Exists() {
-			w.set(Link{Index: index})
+			delete(w.links, index)
 		}
 	}
 	for _, l := range fresh {
@@ -116,111 +113,82 @@ func (w *Watcher) Refresh() error {
 	return nil
 }
 
+// Recheck has a NIC's driver asked again, since some of what it tells changes unannounced.
+func (w *Watcher) Recheck(index int) {
+	if l := w.links[index]; l != nil {
+		l.nic = nil
+	}
+}
+
+// Touched reports whether there has been news of a link since the last call.
+func (w *Watcher) Touched(index int) bool {
+	l := w.links[index]
+	if l == nil || !l.touched {
+		return false
+	}
+	l.touched = false
+	return true
+}
+
 func (w *Watcher) set(l Link) {
 	if l.Name == "" {
 		delete(w.links, l.Index)
-		delete(w.drivers, l.Index)
-		delete(w.features, l.Index)
-		delete(w.hadXDP, l.Index)
 		return
 	}
-	old := w.links[l.Index]
+	known := w.links[l.Index]
+	if known == nil {
+		known = &watched{}
+		w.links[l.Index] = known
+	}
+	old := known.Link
 	l.Downs = old.Downs
 	if old.Up && !l.Up {
 		l.Downs++
 	}
 	if old.XDPProgram != l.XDPProgram { // many drivers offer to transmit only once one is attached
-		delete(w.features, l.Index)
-		w.hadXDP[l.Index] = true
+		known.features, known.hadXDP = nil, true
 	}
-	w.links[l.Index] = l
+	if old.Name != l.Name || old.Master != l.Master || old.Enabled != l.Enabled {
+		known.changed = w.now
+		time.AfterFunc(settleTime, w.Wake)
+	}
+	known.Link, known.nic, known.touched = l, nil, true
 }
 
 // Observe returns the interfaces, with the addresses that they have now.
 func (w *Watcher) Observe() (Links, error) {
-	addresses, err := boxAddresses()
+	addresses, err := listAddresses()
+	if err == nil && w.shaped == nil {
+		w.shaped, err = listShaped()
+	}
 	if err != nil {
 		return nil, err
 	}
 	links := make(Links, len(w.links))
-	for index, l := range w.links {
-		l.Address = addresses[index]
-		isNIC := l.Kind == KindNIC && l.Ethernet
-		if isNIC {
-			l.Driver = w.driver(l)
-		}
-		if isNIC || w.hadXDP[index] {
-			l.XDPFeatures = w.xdpFeatures(index)
-		}
+	for index, known := range w.links {
+		l := known.complete()
+		l.Addresses, l.Shaped = addresses[index], w.shaped[index]
+		l.Settling = !known.changed.IsZero() && (!l.Enabled || w.now.Sub(known.changed) < settleTime)
 		links[index] = l
 	}
 	return links, nil
 }
 
-func (w *Watcher) driver(l Link) string {
-	if w.drivers[l.Index] == "" {
-		w.drivers[l.Index], _ = ethtool.DriverName(l.Name) // without a name it is in no list of drivers
+// complete returns the link with what its driver tells.
+func (known *watched) complete() Link {
+	l := known.Link
+	isNIC := l.Kind == KindNIC && l.Ethernet
+	if isNIC && known.nic == nil {
+		known.nic = new(askNIC(l))
 	}
-	return w.drivers[l.Index]
-}
-
-func (w *Watcher) xdpFeatures(index int) XDPFeatures {
-	features, asked := w.features[index]
-	if !asked {
-		features = askXDPFeatures(index)
-		w.features[index] = features
+	if (isNIC || known.hadXDP) && known.features == nil {
+		known.features = new(askXDPFeatures(l.Index))
 	}
-	return features
-}
-
-// subscription is the changes of links. Its channel closes if some were lost.
-type subscription struct {
-	updates chan netlink.LinkUpdate
-	end     chan struct{}
-}
-
-func subscribe() (subscription, error) {
-	sub := subscription{updates: make(chan netlink.LinkUpdate, 1024), end: make(chan struct{})}
-	options := netlink.LinkSubscribeOptions{ReceiveBufferSize: 4 << 20}
-	if err := netlink.LinkSubscribeWithOptions(sub.updates, sub.end, options); err != nil {
-		return sub, fmt.Errorf("subscribe to link events: %w", err)
+	if known.nic != nil {
+		l.NIC = *known.nic
 	}
-	return sub, nil
-}
-
-func (w *Watcher) followLinks(sub subscription) {
-	for w.drain(sub) {
-		var err error
-		for sub, err = subscribe(); err != nil; sub, err = subscribe() {
-			select {
-			case <-w.quit:
-				return
-			case <-time.After(100 * time.Millisecond):
-			}
-		}
-		w.inbox.add(func(n *news) { n.lost = true })
+	if known.features != nil {
+		l.XDPFeatures = *known.features
 	}
-}
-
-// drain follows a subscription to its end, and reports whether another is needed.
-func (w *Watcher) drain(sub subscription) bool {
-	defer close(sub.end)
-	for {
-		select {
-		case <-w.quit:
-			return false
-		case u, ok := <-sub.updates:
-			if !ok {
-				return true
-			}
-			if u.Family != unix.AF_UNSPEC { // a Linux bridge's news of its own ports
-				continue
-			}
-			l := Link{Index: int(u.Index)}
-			if u.Header.Type != unix.RTM_DELLINK {
-				l = linkOf(u.Link)
-			}
-			w.inbox.add(func(n *news) { n.links = append(n.links, l) })
-		}
-	}
+	return l
 }

@@ -36,15 +36,8 @@ func askXDPFeatures(index int) XDPFeatures {
 	if err != nil {
 		return XDPFeatures{}
 	}
-	attrs := netlink.NewAttributeEncoder()
-	attrs.Uint32(netdevAttrIfindex, uint32(index))
-	data, _ := attrs.Encode() // one number always fits
-	request := genetlink.Message{Header: genetlink.Header{Command: netdevCmdDevGet}, Data: data}
-	replies, err := conn.Execute(request, family.ID, netlink.Request)
-	if err != nil || len(replies) == 0 {
-		return XDPFeatures{}
-	}
-	_, features := parseXDPFeatures(replies[0])
+	reply, _ := askAbout(conn, family, netdevCmdDevGet, netdevAttrIfindex, index) // without one, nothing is known
+	_, features := parseXDPFeatures(reply)
 	return features
 }
 

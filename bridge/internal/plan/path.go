@@ -44,34 +44,35 @@ func checkDatapathChange(cfg Config, obs Observed) error {
 // choosePath picks between xdp and tc at the start and when the setting changes.
 // Otherwise only a new port can change it, from xdp to tc: that is attached
 // already and has the same tables, so no frame is lost.
-func choosePath(cfg Config, obs Observed, ports []Port) (Path, error) {
+func choosePath(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path, error) {
 	ports = slices.DeleteFunc(slices.Clone(ports), func(p Port) bool { return p.Local || !p.Link.Exists() })
 	switch {
 	case obs.Path.Name == Packet:
 	case cfg.Datapath != obs.Asked:
-		return chooseAnew(cfg.Datapath, ports)
+		return chooseAnew(cfg, obs, ports, mustHaveAll)
 	case obs.Path.Name == XDP:
 		ports = slices.DeleteFunc(ports, func(p Port) bool { return !p.held.New })
-		if err := xdpObstacle(cfg.Datapath, ports); err != nil {
+		if err := xdpObstacle(cfg, obs, ports); err != nil {
 			return Path{Name: TC, Reason: "changed from xdp for a new port: " + err.Error(), Fallback: true}, nil
 		}
 	}
 	return obs.Path, nil
 }
 
-func chooseAnew(asked Datapath, ports []Port) (Path, error) {
+func chooseAnew(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path, error) {
+	asked := cfg.Datapath
 	switch {
 	case asked == TC:
 		return Named(TC), nil
 	case asked == Auto && len(ports) == 0:
 		return Path{Name: TC, Reason: "no port is a NIC yet, and tc suits whichever comes"}, nil
 	case asked == Auto:
-		if err := firstUnfit(ports); err != nil {
+		if err := firstUnfit(cfg, obs, ports); err != nil {
 			return Path{Name: TC, Reason: err.Error()}, nil
 		}
 	}
-	switch err := xdpObstacle(asked, ports); {
-	case err != nil && asked == XDP:
+	switch err := xdpObstacle(cfg, obs, ports); {
+	case err != nil && asked == XDP && mustHaveAll:
 		return Path{}, XDPError{Cause: err}
 	case err != nil:
 		return Path{Name: TC, Reason: err.Error(), Fallback: true}, nil
@@ -82,10 +83,13 @@ func chooseAnew(asked Datapath, ports []Port) (Path, error) {
 }
 
 // firstUnfit says why auto does not try XDP on these ports, if it does not.
-func firstUnfit(ports []Port) error {
+func firstUnfit(cfg Config, obs Observed, ports []Port) error {
 	for _, p := range ports {
-		if err := unfitForXDP(p.Link); err != nil {
+		if err := unfitForXDP(p.Link, cfg, obs.Box); err != nil {
 			return err
+		}
+		if left, ok := obs.Inherited[p.Link.Index]; ok && !left.XDP {
+			return fmt.Errorf("%s was on tc before the restart, and attaching XDP could drop its link", p.Link.Name)
 		}
 	}
 	return nil
@@ -93,31 +97,23 @@ func firstUnfit(ports []Port) error {
 
 // xdpObstacle says why XDP cannot serve these ports, as far as is known yet.
 // Some of it shows only once the program has been attached.
-func xdpObstacle(asked Datapath, ports []Port) error {
-	if err := firstUnfit(ports); err != nil && asked == Auto {
+func xdpObstacle(cfg Config, obs Observed, ports []Port) error {
+	if err := firstUnfit(cfg, obs, ports); err != nil && cfg.Datapath == Auto {
 		return err
 	}
 	for _, p := range ports {
 		l, features := p.Link, p.Link.XDPFeatures
 		switch {
-		case p.held.ForeignXDP:
-			return fmt.Errorf("another XDP program (id %d) is attached to %s, and snoopd leaves it alone", l.XDPProgram, l.Name)
+		case p.held.ForeignXDP != 0:
+			return fmt.Errorf("another XDP program (id %d) is attached to %s, and snoopd leaves it alone", p.held.ForeignXDP, l.Name)
 		case p.held.XDPFailure != nil:
 			return p.held.XDPFailure
 		case !p.held.XDP || !features.Known:
-		case !features.Transmit && asked == Auto:
+		case !features.Transmit && cfg.Datapath == Auto:
 			return fmt.Errorf("the driver of %s cannot transmit XDP frames", l.Name)
 		case !features.Redirect:
 			return fmt.Errorf("the driver of %s cannot redirect XDP frames", l.Name)
 		}
 	}
 	return nil
-}
-
-// fit says what a datapath needs of the port.
-func (p *Port) fit(path Path) {
-	p.Offloads, p.XDPOffloads = harmfulOffloads(p.Link), xdpOffloads(p.Link)
-	p.XDP = path.Name == XDP && p.Link.Exists() && !p.Local
-	// Redirecting to a link that cannot transmit would drop the frames silently.
-	p.ViaTC = !p.Link.Exists() || p.Local || p.held.XDP && p.Link.XDPFeatures.Known && !p.Link.XDPFeatures.Transmit
 }

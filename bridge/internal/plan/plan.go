@@ -5,6 +5,7 @@ package plan
 
 import (
 	"fmt"
+	"net"
 
 	"snoopd/bridge/internal/netdev"
 	"snoopd/fdb"
@@ -13,6 +14,7 @@ import (
 
 // Observed is the state of the interfaces, and of the switch on them.
 type Observed struct {
+	Box   netdev.Box
 	Links netdev.Links
 	// Ports names the ports that the switch has.
 	Ports map[string]bool
@@ -24,6 +26,9 @@ type Observed struct {
 	// Asked is empty at the start, when Path only tells the kernel from AF_PACKET.
 	Path  Path
 	Asked Datapath
+	// Restart says that a hitless switch is starting again, and Inherited has the interfaces that it left, by index.
+	Restart   bool
+	Inherited map[int]netdev.Leftover
 }
 
 // Attempt names an interface for as long as trying it again would be the same try.
@@ -38,9 +43,13 @@ type Held struct {
 	Name  string // of the interface, when it was taken
 	New   bool   // it does not carry frames yet
 
-	XDP        bool  // our program is attached
-	ForeignXDP bool  // another's is
-	XDPFailure error // attaching ours has just failed
+	Addresses []netdev.Address // when it was taken
+
+	netdev.Condition
+	XDP        bool  // this process's program is attached
+	XDPMTU     int   // the MTU at which it last was
+	XDPFailure error // why it could not be
+	XDPDrops   bool  // the driver has gone on failing to transmit XDP frames
 	Troubles   []string
 }
 
@@ -50,19 +59,23 @@ type Strictness bool
 const (
 	// Lenient leaves it out with a warning, as after a link event.
 	Lenient Strictness = false
-	// Strict makes the plan fail, as at the start and in a reload.
+	// Strict makes the plan fail, as at the start and in a reload, but for Config.Wait and a hitless restart.
 	Strict Strictness = true
 )
 
 // Plan is what is wanted.
 type Plan struct {
 	Ports []Port // in the order shown
-	// Lost names the ports whose interface vanished or changed its name.
-	Lost      []string
+	Lost  []Loss // by port name
+	// MakeLocal asks for the local interface, and LocalMAC for that address on the one that exists.
 	MakeLocal bool
+	LocalMAC  net.HardwareAddr
 	Path      Path
 	Warnings  []snoop.Warning
 }
+
+// Loss is a port whose interface is to be let go.
+type Loss struct{ Port, Cause string }
 
 // Port is a place on the switch.
 type Port struct {
@@ -70,13 +83,17 @@ type Port struct {
 	// Link is the interface to switch on. It does not exist if the port is to have none.
 	Link  netdev.Link
 	Local bool
-	// Offloads must be off for any datapath, and XDPOffloads too for XDP.
+	// Refusal says why it has no interface.
+	Refusal error
+	BringUp bool
+	// Offloads must be off for any datapath, and XDPOffloads too for the one that is planned.
 	Offloads, XDPOffloads []string
-	// XDP says that our program belongs on it, and ViaTC that XDP must not send to it.
+	// XDP says that our program belongs on it, and ViaTC that XDP must leave its frames, in and out, to tc.
 	XDP, ViaTC bool
 
-	required bool // named exactly
-	held     Held // as it is, or will be at first
+	required bool   // named exactly
+	twin     string // another port that names the same interface
+	held     Held   // as it is, or will be at first
 }
 
 // Make judges all ports. Its error leaves nothing to do.
@@ -84,87 +101,28 @@ func Make(cfg Config, obs Observed, strict Strictness) (*Plan, error) {
 	if err := checkDatapathChange(cfg, obs); err != nil {
 		return nil, err
 	}
-	p, candidates := &Plan{}, selectPorts(cfg, obs.Links)
-	if strict {
-		var err error
-		p.MakeLocal, err = needsLocal(cfg, obs.Links)
-		if err != nil {
-			return nil, err
-		}
-		if len(candidates) > fdb.MaxPorts {
-			return nil, fmt.Errorf("%d ports were given, and the limit is %d", len(candidates), fdb.MaxPorts)
-		}
+	j := judge{cfg: cfg, obs: obs, mustHaveAll: bool(strict) && !cfg.Wait && !obs.Restart}
+	candidates := selectPorts(cfg, obs.Links)
+	if j.mustHaveAll && len(candidates) > fdb.MaxPorts {
+		return nil, fmt.Errorf("%d ports were given, and the limit is %d", len(candidates), fdb.MaxPorts)
 	}
-	p.Lost = lost(obs)
-	refusals, err := p.admit(candidates, cfg, obs, strict)
+	p := &Plan{Lost: lost(candidates, obs)}
+	p.MakeLocal, p.LocalMAC = localNeeds(cfg, obs.Links)
+	ports, refusals, err := j.admit(candidates, p)
 	if err != nil {
 		return nil, err
 	}
-	p.Path, err = choosePath(cfg, obs, p.Ports)
+	p.Ports = ports
+	p.Path, err = choosePath(cfg, obs, p.Ports, j.mustHaveAll)
 	if err != nil {
 		return nil, err
 	}
 	for i := range p.Ports {
-		p.Ports[i].fit(p.Path)
+		port := &p.Ports[i]
+		// Only once, so that an operator can still set a port down.
+		port.BringUp = cfg.Up && port.required && port.Link.Exists() && !port.Link.Enabled && (port.held.New || bool(strict))
+		port.fit(cfg, obs, p.Path)
 	}
-	p.Warnings = p.warnings(cfg, refusals)
+	p.Warnings = p.warnings(cfg, obs, refusals)
 	return p, nil
-}
-
-// admit adds the candidates that can be ports, and returns why not the others, by name.
-func (p *Plan) admit(candidates []Port, cfg Config, obs Observed, strict Strictness) (map[string]error, error) {
-	refusals, room := map[string]error{}, fdb.MaxPorts
-	for _, c := range candidates {
-		if obs.Ports[c.Config.Name] {
-			room--
-		}
-	}
-	for _, c := range candidates {
-		name := c.Config.Name
-		isNew := !obs.Ports[name]
-		var refusal error
-		held, isHeld := obs.Held[name]
-		switch {
-		case isHeld && held.isStill(obs.Links):
-			c.held = held
-		case c.Local && p.MakeLocal:
-		case isNew && room == 0 && c.Link.Exists():
-			refusal = fmt.Errorf("port %s is past the limit of %d ports", name, fdb.MaxPorts)
-		default:
-			c.held = Held{New: true}
-			refusal = judge(c, cfg, obs)
-		}
-		if refusal != nil && isNew && c.required && bool(strict) {
-			return nil, refusal
-		}
-		if refusal != nil && c.Link.Exists() {
-			refusals[name] = refusal
-			c.Link = netdev.Link{}
-		}
-		if refusal != nil && isNew {
-			continue
-		}
-		if isNew {
-			room--
-		}
-		p.Ports = append(p.Ports, c)
-	}
-	return refusals, nil
-}
-
-// judge says why an interface cannot be taken, if it cannot.
-func judge(c Port, cfg Config, obs Observed) error {
-	l, name := c.Link, c.Config.Name
-	switch {
-	case !l.Exists():
-		return fmt.Errorf("port %s does not exist; `ip link` lists the interfaces", name)
-	case !l.Ethernet:
-		return fmt.Errorf("port %s is not an Ethernet interface", name)
-	case l.Master != 0:
-		return fmt.Errorf("port %s belongs to %s; release it with `ip link set %s nomaster`", name, obs.Links[l.Master].Name, name)
-	case l.Address.IsValid() && !cfg.Force:
-		return fmt.Errorf("port %s has the address %v, and taking it would cut the box off there; "+
-			"move the address to a --local interface, or use --force", name, l.Address)
-	}
-	return obs.Failures[Attempt{Index: l.Index, Name: l.Name}]
 }

@@ -29,7 +29,7 @@ func newWorld(ports ...string) *world {
 	w := &world{
 		cfg: Config{Datapath: Auto}, strict: Strict,
 		obs: Observed{Links: netdev.Links{}, Ports: map[string]bool{}, Held: map[string]Held{}, Failures: map[Attempt]error{},
-			Path: Named(TC)},
+			Path: Named(TC), Box: netdev.Box{Kernel: netdev.Version{Major: 6, Minor: 1}, CPUs: 8}},
 	}
 	for _, name := range ports {
 		w.cfg.Ports = append(w.cfg.Ports, Selector{PortConfig: snoop.PortConfig{Name: name}})
@@ -42,7 +42,7 @@ func newWorld(ports ...string) *world {
 func (w *world) add(name, kind string) int {
 	index := len(w.obs.Links) + 100
 	w.obs.Links[index] = netdev.Link{Index: index, Name: name, Kind: kind, Ethernet: true, Enabled: true, Up: true, MTU: 1500,
-		Driver: "igb"}
+		NIC: netdev.NIC{Driver: "igb"}}
 	return index
 }
 
@@ -73,7 +73,14 @@ func (w *world) run() {
 	w.obs.Path, w.obs.Asked, w.strict = p.Path, w.cfg.Datapath, Lenient
 	for _, port := range p.Ports {
 		w.obs.Ports[port.Config.Name] = true
-		w.obs.Held[port.Config.Name] = Held{Index: port.Link.Index, Name: port.Link.Name, XDP: port.XDP}
+		l := port.Link
+		held := Held{Index: l.Index, Name: l.Name, Addresses: l.Addresses, XDP: port.XDP}
+		if port.XDP {
+			held.XDPMTU = l.MTU
+		}
+		if l.Exists() {
+			w.obs.Held[port.Config.Name] = held
+		}
 	}
 }
 
@@ -88,7 +95,11 @@ func (w *world) outcome() (summary, details string) {
 	for _, port := range p.Ports {
 		summary += " " + port.Config.Name + map[bool]string{false: "?"}[port.Link.Exists()]
 	}
-	details = fmt.Sprintf("%s\nlost %v, make local %v\n%d warnings", p.Path.Reason, p.Lost, p.MakeLocal, len(p.Warnings))
+	var lost []string
+	for _, loss := range p.Lost {
+		lost = append(lost, loss.Port)
+	}
+	details = fmt.Sprintf("%s\nlost %v, make local %v\n%d warnings", p.Path.Reason, lost, p.MakeLocal, len(p.Warnings))
 	for _, warning := range p.Warnings {
 		details += "\n" + warning.Text
 	}
@@ -134,6 +145,12 @@ func features(f netdev.XDPFeatures) func(*world) {
 	return on("eth2", func(l *netdev.Link) { l.XDPFeatures = f })
 }
 
+func address(name, ip string) func(*world) {
+	return on(name, func(l *netdev.Link) { l.Addresses = append(l.Addresses, netdev.Address{IP: netip.MustParseAddr(ip)}) })
+}
+
+func driverIs(name string) func(*world) { return on("eth2", func(l *netdev.Link) { l.Driver = name }) }
+
 func vanish(name string) func(*world) {
 	return func(w *world) { delete(w.obs.Links, byName(w.obs.Links)[name].Index) }
 }
@@ -141,7 +158,7 @@ func vanish(name string) func(*world) {
 var (
 	run       = (*world).run
 	reload    = func(w *world) { w.strict = Strict }
-	addressed = on("eth2", func(l *netdev.Link) { l.Address = netip.MustParseAddr("192.0.2.1") })
+	addressed = address("eth2", "192.0.2.1")
 	enslaved  = func(w *world) {
 		bridge := w.add("br0", "bridge")
 		w.change("eth2", func(l *netdev.Link) { l.Master = bridge })
@@ -183,7 +200,7 @@ func TestWhileRunning(t *testing.T) {
 	})
 	check(t, map[string]row{
 		"nothing happens":        {"eth*", run, "xdp: eth1 eth2", "lost [], make local false\n0 warnings"},
-		"a named port vanishes":  {"eth1 eth2", steps(run, vanish("eth2")), "xdp: eth1 eth2?", "eth2: the interface is gone"},
+		"a named port vanishes":  {"eth1 eth2", steps(run, vanish("eth2")), "xdp: eth1 eth2?", "eth2 does not exist, or is gone"},
 		"a reload does not mind": {"eth1 eth2", steps(run, vanish("eth2"), reload), "xdp: eth1 eth2?", "lost [eth2]"},
 		"a match vanishes":       {"eth*", steps(run, vanish("eth2")), "xdp: eth1", "lost [eth2], make local false\n0 warnings"},
 		"a match is renamed":     {"eth*", steps(run, rename), "xdp: eth1 eth5", "lost [eth2]"},
@@ -215,16 +232,15 @@ func TestLimitOfPorts(t *testing.T) {
 }
 
 func TestChoiceOfDatapath(t *testing.T) {
-	driver := func(name string) func(*world) { return on("eth2", func(l *netdev.Link) { l.Driver = name }) }
 	attached, failed := held("eth2", Held{XDP: true}), held("eth2", Held{XDPFailure: errors.New("the MTU is too large")})
-	foreign := steps(on("eth2", func(l *netdev.Link) { l.XDPProgram = 7 }), held("eth2", Held{ForeignXDP: true}))
+	foreign := held("eth2", Held{Condition: netdev.Condition{ForeignXDP: 7}})
 	fallen := func(w *world) { w.obs.Path, w.cfg.Hitless = Path{Name: Packet, Reason: "no BPF", Fallback: true}, true }
 	check(t, map[string]row{
 		"NICs":                     {"eth*", nil, "xdp: eth1 eth2", "every port is a NIC"},
 		"no port":                  {"v*", nil, "tc:", "no port is a NIC yet"},
 		"a veth":                   {"eth1 v1", veth("v1"), "tc: eth1 v1", "v1 is a veth device"},
-		"an old kernel and driver": {"eth*", driver("r8169"), "tc: eth1 eth2", "the driver of eth2 (r8169) cannot"},
-		"a kernel that tells":      {"eth*", steps(driver("r8169"), features(full)), "xdp: eth1 eth2", ""},
+		"an old kernel and driver": {"eth*", driverIs("r8169"), "tc: eth1 eth2", "the driver of eth2 (r8169) cannot"},
+		"a kernel that tells":      {"eth*", steps(driverIs("r8169"), features(full)), "xdp: eth1 eth2", ""},
 		"that it cannot redirect":  {"eth*", features(dropsOnly), "tc: eth1 eth2", "(igb) cannot"},
 		"it may transmit later":    {"eth*", features(cannotTx), "xdp: eth1 eth2", "0 warnings"},
 		"but does not":             {"eth*", steps(features(cannotTx), attached), "tc!: eth1 eth2", "cannot transmit XDP"},
@@ -248,11 +264,14 @@ func TestChoiceOfDatapath(t *testing.T) {
 	})
 }
 
+func transmits(l *netdev.Link) { l.XDPFeatures = full }
+
 func TestWhatEachPortNeeds(t *testing.T) {
 	w := newWorld("eth1", "eth2", "v*", "v2")
 	w.cfg.Ports[2].VLAN, w.cfg.Ports[3].VLAN = 10, 20
 	steps(ask(XDP), local, veth("v1"), veth("v2"), on("eth2", func(l *netdev.Link) { l.Driver = "e1000" }))(w)
 	w.addLocal("box")
+	steps(on("v1", transmits), on("v2", transmits), on("eth2", transmits), run)(w)
 	p, err := Make(w.cfg, w.obs, Strict)
 	if err != nil {
 		t.Fatal(err)
@@ -263,7 +282,7 @@ func TestWhatEachPortNeeds(t *testing.T) {
 			len(port.XDPOffloads)))
 	}
 	want := "eth1 1 1500 true false [rx-lro] 2, eth2 1 1500 true false [rx-lro rx-vlan-hw-parse] 2, " +
-		"v1 10 1500 true false [rx-lro] 4, v2 20 1500 true false [rx-lro] 4, box 1 9000 false true [rx-lro] 4"
+		"v1 10 1500 true false [rx-lro] 4, v2 20 1500 true false [rx-lro] 4, box 1 9000 false true [rx-lro] 0"
 	if strings.Join(got, ", ") != want {
 		t.Errorf("got %q", got)
 	}

@@ -1,7 +1,6 @@
 package plan
 
 import (
-	"fmt"
 	"maps"
 	"net"
 	"slices"
@@ -16,7 +15,9 @@ type Config struct {
 	Datapath Datapath
 	Ports    []Selector
 	Force    bool
+	Up, Wait bool
 	Local    string
+	LocalMAC net.HardwareAddr
 	Hitless  bool
 }
 
@@ -60,16 +61,28 @@ func byName(links netdev.Links) map[string]netdev.Link {
 func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
 	named := byName(links)
 	sorted := slices.SortedFunc(maps.Keys(named), names.Compare)
-	required := map[string]bool{}
+	for _, l := range links { // patterns match only the main name, since udev adds others to most NICs
+		for _, alt := range l.AltNames {
+			named[alt] = l
+		}
+	}
+	required, namedBy := map[string]bool{}, map[int]string{}
 	for _, s := range cfg.Ports {
 		required[s.Name] = !names.IsPattern(s.Name) && !s.Optional
+		if l := named[s.Name]; required[s.Name] && l.Exists() && namedBy[l.Index] == "" {
+			namedBy[l.Index] = s.Name
+		}
 	}
 	seen := map[string]bool{cfg.Local: true}
 	add := func(name string) {
-		if !seen[name] {
+		settings, _ := cfg.Port(name)
+		port := Port{Config: settings, Link: named[name], required: required[name]}
+		if first := namedBy[port.Link.Index]; first != "" && first != name {
+			port.Link, port.twin = netdev.Link{}, first
+		}
+		if !seen[name] && (port.required || port.twin == "") {
 			seen[name] = true
-			settings, _ := cfg.Port(name)
-			ports = append(ports, Port{Config: settings, Link: named[name], required: required[name]})
+			ports = append(ports, port)
 		}
 	}
 	for _, s := range cfg.Ports {
@@ -94,26 +107,18 @@ func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
 	return ports
 }
 
-// needsLocal reports whether the local interface has yet to be made. An earlier
-// snoopd may have left it, with its addresses.
-func needsLocal(cfg Config, links netdev.Links) (bool, error) {
-	l, exists := byName(links)[cfg.Local]
-	if exists && !links.IsLocal(l) {
-		return false, fmt.Errorf("an interface named %s exists already; give --local a new name", cfg.Local)
+// localNeeds says whether the local interface has yet to be made, or else what address
+// it must be given. An earlier snoopd may have left it, with its addresses.
+func localNeeds(cfg Config, links netdev.Links) (toMake bool, mac net.HardwareAddr) {
+	if cfg.Local == "" {
+		return false, nil
 	}
-	return cfg.Local != "" && !exists, nil
-}
-
-func (h Held) isStill(links netdev.Links) bool { return links[h.Index].Name == h.Name }
-
-func lost(obs Observed) (ports []string) {
-	for name, held := range obs.Held {
-		if !held.isStill(obs.Links) {
-			ports = append(ports, name)
-		}
+	named := byName(links)
+	outer, inner := named[cfg.Local], named[netdev.InnerName(cfg.Local)]
+	if links.IsLocal(outer) && !slices.Equal(outer.MAC, cfg.LocalMAC) {
+		mac = cfg.LocalMAC
 	}
-	slices.SortFunc(ports, names.Compare)
-	return ports
+	return !outer.Exists() && !inner.Exists(), mac
 }
 
 // FirstMAC returns the address of the first port that has one, or nil.

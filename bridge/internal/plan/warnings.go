@@ -14,7 +14,13 @@ type warnings []snoop.Warning
 
 func (w *warnings) add(key, text string) { *w = append(*w, snoop.Warning{Key: key, Text: text}) }
 
-func (p *Plan) warnings(cfg Config, refusals map[string]error) []snoop.Warning {
+// about adds a warning about a port. Its text is its key.
+func (w *warnings) about(p Port, text string) {
+	text = p.Config.Name + ": " + text
+	w.add(text, text)
+}
+
+func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []snoop.Warning {
 	var w warnings
 	if p.Path.Fallback {
 		w.add("datapath", fmt.Sprintf("the datapath fell back to %s: %s", p.Path.Name, p.Path.Reason))
@@ -22,25 +28,14 @@ func (p *Plan) warnings(cfg Config, refusals map[string]error) []snoop.Warning {
 	if cfg.Hitless && p.Path.Name == Packet {
 		w.add("hitless", "restarts are not hitless on the packet datapath")
 	}
-	var veths, viaTC []string
-	for _, port := range p.Ports {
-		name := port.Config.Name
-		if refusals[name] == nil {
-			w.addPort(port)
-		}
-		if port.XDP && port.Link.Kind == netdev.KindVeth {
-			veths = append(veths, name)
-		}
-		if port.XDP && port.ViaTC && port.Link.Up {
-			viaTC = append(viaTC, name)
-		}
+	ports := slices.DeleteFunc(slices.Clone(p.Ports), func(port Port) bool { return !port.Link.Exists() })
+	for _, port := range ports {
+		w.addLink(port)
+		w.addAddresses(port, cfg, obs.Links)
+		w.addPrograms(port, p.Path)
 	}
-	if len(veths) > 0 {
-		w.add("veth", "xdp on veths ("+names.Some(veths)+"): each far end needs `ethtool -K DEV gro on tx off txvlan off`, "+
-			"or TCP and UDP checksums and VLAN tags are lost; the tc datapath needs nothing")
-	}
-	if len(viaTC) > 0 {
-		w.add("via-tc", "XDP cannot transmit on "+names.Some(viaTC)+", so frames for there go through tc")
+	if p.Path.Name == XDP {
+		w.addXDP(ports, cfg, obs.Box)
 	}
 	for _, name := range slices.Sorted(maps.Keys(refusals)) {
 		w.add("refused/"+name, "not switching: "+refusals[name].Error())
@@ -48,20 +43,81 @@ func (p *Plan) warnings(cfg Config, refusals map[string]error) []snoop.Warning {
 	return w
 }
 
-func (w *warnings) addPort(p Port) {
-	name := p.Config.Name
-	if !p.Link.Exists() {
-		w.add("missing/"+name, name+": the interface is gone; it becomes a port again when it comes back")
-		return
-	}
-	if p.held.ForeignXDP {
-		w.add("foreign-xdp/"+name, fmt.Sprintf("%s: another XDP program (id %d) is attached and was left alone; "+
-			"snoopd sees only the frames that it passes", name, p.Link.XDPProgram))
-	}
+func (w *warnings) addLink(p Port) {
 	for _, text := range p.held.Troubles {
-		w.add(name+"/"+text, name+": "+text)
+		w.about(p, text)
 	}
-	if !p.Link.Enabled {
-		w.add("disabled/"+name, fmt.Sprintf("%s: the interface is set down; bring it up with `ip link set %s up`", name, name))
+	if !p.Link.Enabled && !p.BringUp {
+		w.about(p, fmt.Sprintf("the interface is set down; bring it up with `ip link set %s up`", p.Link.Name))
+	}
+	if p.Link.WiFiStation {
+		w.about(p, fmt.Sprintf("a Wi-Fi client cannot send other hosts' frames; "+
+			"use `iw dev %s set 4addr on` with an access point that allows it, or a cable", p.Link.Name))
+	}
+}
+
+// addAddresses tells of what the box has on a port, where it hears nothing.
+func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
+	const cure = "since the box hears nothing on a port; move it to a --local interface"
+	for _, a := range p.Link.Addresses {
+		if !cfg.Force || !slices.Contains(p.held.Addresses, a) { // else the operator knows
+			w.about(p, fmt.Sprintf("the address %v is dead, %s, or keep network managers off the port", a.IP, cure))
+			break
+		}
+	}
+	for _, upper := range links.Stacked(p.Link) {
+		what := upper.Name
+		if len(upper.Addresses) > 0 {
+			what = fmt.Sprintf("%s, with the address %v,", upper.Name, upper.Addresses[0].IP)
+		}
+		w.about(p, fmt.Sprintf("%s is stacked on it and is dead, %s", what, cure))
+	}
+}
+
+func (w *warnings) addPrograms(p Port, path Path) {
+	if id := p.held.ForeignXDP; id != 0 {
+		w.about(p, fmt.Sprintf("another XDP program (id %d) is attached and was left alone; "+
+			"snoopd sees only the frames that it passes", id))
+	}
+	for _, f := range p.held.Ingress {
+		switch {
+		case path.Name == Packet:
+			w.about(p, fmt.Sprintf("the %s is bypassed, since the packet datapath takes frames before tc; use --datapath tc", f.Name))
+		case f.Bypassed:
+			w.about(p, fmt.Sprintf("the %s is bypassed, since it comes after snoopd's; give it a pref below 49374", f.Name))
+		case f.MayAccept:
+			w.about(p, fmt.Sprintf("the %s comes before snoopd's, and frames that it accepts are not switched; "+
+				"end its actions with `continue`, or have its program return TC_ACT_UNSPEC", f.Name))
+		}
+	}
+}
+
+func (w *warnings) addXDP(ports []Port, cfg Config, box netdev.Box) {
+	var veths, resetting []string
+	faults := map[string][]string{}
+	for _, p := range ports {
+		name := p.Config.Name
+		if p.XDP && p.Link.Kind == netdev.KindVeth {
+			veths = append(veths, name)
+		}
+		if p.XDP && cfg.Hitless && !swapsInPlace(p.Link, box) {
+			resetting = append(resetting, name)
+		}
+		if fault := p.xdpFault(box); fault != "" && p.Link.Up {
+			faults[fault] = append(faults[fault], name)
+		}
+		if err := p.held.XDPFailure; err != nil {
+			w.about(p, "its frames go through tc: "+err.Error())
+		}
+	}
+	if len(veths) > 0 {
+		w.add("veth", "xdp on veths ("+names.Some(veths)+"): each far end needs `ethtool -K DEV gro on tx off txvlan off`, "+
+			"or TCP and UDP checksums and VLAN tags are lost; the tc datapath needs nothing")
+	}
+	if len(resetting) > 0 {
+		w.add("swap", "a restart may drop the link of "+names.Some(resetting)+" as it replaces the XDP program; use --datapath tc")
+	}
+	for _, fault := range slices.Sorted(maps.Keys(faults)) {
+		w.add(fault, fmt.Sprintf(fault, names.Some(faults[fault]))+", so frames for there go through tc")
 	}
 }

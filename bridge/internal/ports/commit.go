@@ -6,6 +6,7 @@ import (
 
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/loop"
+	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
 	"snoopd/fdb"
 	"snoopd/snoop"
@@ -13,9 +14,6 @@ import (
 
 // commit makes a plan the switch's, once every interface is ready for it.
 func (m *Manager) commit(p *pass, want *plan.Plan) error {
-	if want.Path.Name != plan.XDP {
-		m.undoXDP(p)
-	}
 	if want.Path.Name != m.plan.Path.Name && !p.starting {
 		m.Events.Announce(snoop.EventDatapath, "", fmt.Sprintf("now %s: %s", want.Path.Name, want.Path.Reason))
 	}
@@ -23,16 +21,30 @@ func (m *Manager) commit(p *pass, want *plan.Plan) error {
 		return err
 	}
 	m.cfg, m.plan = p.cfg, want
-	for _, i := range m.held {
-		i.settled = true
-		if !p.starting || want.Path.Name == plan.XDP || !i.Hook.HasXDP() {
-			continue
-		}
-		if err := i.leaveXDP(); err != nil { // an earlier process's
-			return fmt.Errorf("port %s: %w", i.Link.Name, err)
+	refusals := map[string]string{}
+	for _, port := range want.Ports {
+		if port.Refusal != nil {
+			refusals[port.Config.Name] = port.Refusal.Error()
 		}
 	}
+	m.refusals.Store(&refusals)
+	for port, i := range m.heldPorts(want) {
+		i.settled = true
+		m.tend(port, i, want)
+	}
+	m.keepNotes()
 	return nil
+}
+
+func (m *Manager) keepNotes() {
+	notes := netdev.Notes{}
+	for _, i := range m.held {
+		notes[i.Link.Index] = i.Hook.Note.String()
+	}
+	if m.notes == nil || !maps.Equal(notes, m.notes) {
+		m.notes = notes
+		m.KeepNotes(notes)
+	}
 }
 
 // connect gives the loop and the datapath the plan's ports. A port has its VLANs
@@ -95,16 +107,12 @@ func (m *Manager) number(want *plan.Plan) {
 	}
 }
 
-// steer turns XDP on only once every port that should have the program has it.
 func (m *Manager) steer(want *plan.Plan) {
-	xdp := want.Path.Name == plan.XDP
 	var viaTC fdb.PortSet
 	for _, port := range want.Ports {
-		name := port.Config.Name
-		viaTC = viaTC.With(m.ports[name].id, port.ViaTC)
-		xdp = xdp && (!port.XDP || m.held[name].xdp)
+		viaTC = viaTC.With(m.ports[port.Config.Name].id, port.ViaTC)
 	}
-	m.Datapath.Steer(xdp, viaTC)
+	m.Datapath.Steer(want.Path.Name == plan.XDP, viaTC)
 }
 
 func (m *Manager) plug(p *pass, name string, i *iface) error {

@@ -14,10 +14,10 @@ type pass struct {
 	cfg      Config
 	strict   plan.Strictness
 	starting bool
-	restore  func(formerOwners map[string]string) // nil once it has been called
+	legacy   Legacy
 
-	madeLocal bool
-	triedXDP  map[string]error // the ports that XDP was attached to, or why it was not
+	madeLocal, restored bool
+	triedXDP            map[*iface]bool
 }
 
 // A step does what is left to do of one thing that a plan wants, and reports
@@ -27,7 +27,7 @@ type step func(*pass, *plan.Plan) (acted bool, err error)
 // reconcile takes one step at a time, and plans anew after each, since a step
 // may fail or bring something to light. When none is left, it commits.
 func (m *Manager) reconcile(p *pass) error {
-	p.triedXDP = map[string]error{}
+	p.triedXDP = map[*iface]bool{}
 	want, err := m.approach(p)
 	if err != nil {
 		return errors.Join(err, m.abandon(p))
@@ -66,39 +66,40 @@ func (m *Manager) makePlan(p *pass) (*plan.Plan, error) {
 	}
 	obs := plan.Observed{
 		Links: links, Ports: map[string]bool{}, Held: map[string]plan.Held{}, Failures: m.failures,
-		Path: m.plan.Path, Asked: m.cfg.Plan.Datapath,
+		Box: m.box, Path: m.plan.Path, Asked: m.cfg.Plan.Datapath, Restart: p.legacy.Restart, Inherited: p.legacy.Interfaces,
 	}
 	for _, port := range m.plan.Ports {
 		obs.Ports[port.Config.Name] = true
 	}
 	for name, i := range m.held {
-		obs.Held[name] = plan.Held{
-			Index: i.Link.Index, Name: i.Link.Name, New: !i.settled, Troubles: i.Troubles,
-			XDP: i.xdp, ForeignXDP: i.ForeignXDP(links[i.Link.Index].XDPProgram), XDPFailure: p.triedXDP[name],
-		}
+		obs.Held[name] = m.observe(i)
 	}
 	return plan.Make(p.cfg.Plan, obs, p.strict)
 }
 
-// retire lets go of interfaces that vanished or changed their name.
+// retire lets go of interfaces that vanished, changed their name or gained a master.
 func (m *Manager) retire(_ *pass, want *plan.Plan) (bool, error) {
 	if len(want.Lost) == 0 {
 		return false, nil
 	}
-	err := m.unplug(want.Lost, "the interface is gone")
-	m.Events.Complain(m.release(want.Lost, LeaveNone))
+	var names []string
+	var err error
+	for _, loss := range want.Lost {
+		names, err = append(names, loss.Port), errors.Join(err, m.unplug([]string{loss.Port}, loss.Cause))
+	}
+	m.Events.Complain(m.release(names, LeaveNone))
 	return true, err
 }
 
 // hold claims the new interfaces, which changes nothing on them.
-func (m *Manager) hold(_ *pass, want *plan.Plan) (acted bool, _ error) {
+func (m *Manager) hold(p *pass, want *plan.Plan) (acted bool, _ error) {
 	for _, port := range want.Ports {
 		name := port.Config.Name
 		if !port.Link.Exists() || m.held[name] != nil {
 			continue
 		}
 		acted = true
-		held, err := netdev.Hold(port.Link, port.Local)
+		held, err := netdev.Hold(port.Link, port.Local, p.legacy.Notes)
 		switch {
 		case errors.Is(err, netdev.ErrInUse):
 			m.fail(port, fmt.Errorf("port %s is already in use by another snoopd; stop that one first", name))
@@ -126,7 +127,11 @@ func (m *Manager) makeLocal(p *pass, want *plan.Plan) (bool, error) {
 	if p.madeLocal {
 		return false, fmt.Errorf("the local interface %s was removed as soon as it was made", p.cfg.Plan.Local)
 	}
-	if err := netdev.MakeLocal(p.cfg.Plan.Local); err != nil {
+	name, mac := p.cfg.Plan.Local, p.cfg.Plan.LocalMAC
+	if mac == nil {
+		mac = netdev.StableMAC(name)
+	}
+	if err := netdev.MakeLocal(name, mac); err != nil {
 		return false, err
 	}
 	p.madeLocal = true
@@ -161,7 +166,7 @@ func (m *Manager) open(_ *pass, want *plan.Plan) (acted bool, _ error) {
 
 // preload fills the tables at the start, before any program is attached.
 func (m *Manager) preload(p *pass, want *plan.Plan) (bool, error) {
-	if p.restore == nil {
+	if !p.starting || p.restored {
 		return false, nil
 	}
 	if err := m.connect(p, want); err != nil {
@@ -171,8 +176,8 @@ func (m *Manager) preload(p *pass, want *plan.Plan) (bool, error) {
 	for name, i := range m.held {
 		owners[name] = i.FormerOwner
 	}
-	p.restore(owners)
-	p.restore = nil
+	p.legacy.Restore(owners)
+	p.restored = true
 	return true, nil
 }
 
@@ -182,27 +187,26 @@ func (m *Manager) attach(p *pass, want *plan.Plan) (acted bool, _ error) {
 		if i.touched {
 			continue
 		}
-		acted, i.touched = true, true
+		acted, i.touched, i.inspected = true, true, false
 		err := m.Datapath.Attach(i.Held, datapath.Base)
-		if err != nil && p.starting {
+		if err != nil && p.starting && !p.cfg.Plan.Wait && !p.legacy.Restart {
 			return true, err
 		}
 		if err != nil {
+			m.Events.Complain(m.unplug([]string{port.Config.Name}, "the interface could not be taken"))
 			m.fail(port, err)
 			continue
 		}
-		i.inherited, i.offloads = i.inherited && m.Persistent, port.Offloads
-		if err := i.TurnOff(i.offloads); err != nil {
-			i.Troubles = append(i.Troubles, "an offload that alters frames could not be turned off: "+err.Error())
-		}
+		i.inherited = i.inherited && m.Persistent
+		i.unmended = i.turnOff(port.Offloads)
 	}
 	return acted, nil
 }
 
-// attachXDP stops at the first failure, after which the plan wants XDP nowhere.
+// attachXDP stops at the first failure, after which the plan may want XDP on no more ports.
 func (m *Manager) attachXDP(p *pass, want *plan.Plan) (acted bool, _ error) {
 	for port, i := range m.heldPorts(want) {
-		if _, tried := p.triedXDP[port.Config.Name]; tried || !port.XDP || i.xdp {
+		if p.triedXDP[i] || !port.XDP || i.xdp {
 			continue
 		}
 		acted = true
@@ -212,21 +216,17 @@ func (m *Manager) attachXDP(p *pass, want *plan.Plan) (acted bool, _ error) {
 		} else {
 			err = m.Datapath.Attach(i.Held, datapath.XDP)
 		}
-		p.triedXDP[port.Config.Name], i.xdp = err, err == nil
+		p.triedXDP[i], i.inspected = true, false
+		i.xdp, i.xdpFailure = err == nil, err
 		if err != nil {
 			break
 		}
+		i.xdpMTU = port.Link.MTU
 	}
 	if !acted {
 		return false, nil
 	}
 	return true, m.Watcher.Refresh() // some drivers tell what they can do only now
-}
-
-// leaveXDP takes back what attachXDP did.
-func (i *iface) leaveXDP() error {
-	i.xdp = false
-	return errors.Join(i.LeaveXDP(), i.TurnOff(i.offloads))
 }
 
 // undoXDP takes back a move to xdp that did not come about. A switch that is
@@ -235,8 +235,8 @@ func (m *Manager) undoXDP(p *pass) {
 	if m.plan.Path.Name == plan.XDP {
 		return
 	}
-	for name := range p.triedXDP {
-		if i := m.held[name]; i != nil && !i.inherited {
+	for _, i := range m.held {
+		if p.triedXDP[i] && !i.inherited {
 			m.Events.Complain(i.leaveXDP())
 		}
 	}

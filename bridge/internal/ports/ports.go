@@ -11,6 +11,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/datapath"
@@ -43,11 +44,25 @@ type Parts struct {
 	Events   *events.Stream
 	// Persistent says that the programs outlive the process.
 	Persistent bool
+	// KeepNotes is given the interfaces' undo records whenever they change.
+	KeepNotes func(netdev.Notes)
+}
+
+// Legacy is what the last process of a hitless switch has left.
+type Legacy struct {
+	Restart    bool // there was one
+	Notes      netdev.Notes
+	Interfaces map[int]netdev.Leftover
+	// Restore fills the tables. They must be whole before a program is attached, since it may be
+	// replacing a live one. It is called when the loop has its ports, with the owner of the programs on each.
+	Restore func(formerOwners map[string]string)
 }
 
 // Manager keeps the interfaces as the config wants them.
 type Manager struct {
 	Parts
+
+	refusals atomic.Pointer[map[string]string] // apart from the lock, so that `why` never waits for a driver
 
 	mu       sync.Mutex
 	cfg      Config
@@ -55,6 +70,10 @@ type Manager struct {
 	ports    map[string]*port       // by name
 	held     map[string]*iface      // by port name; during a pass also those about to be plugged
 	failures map[plan.Attempt]error // not tried again at once, since trying makes link events of its own
+
+	box       netdev.Box
+	notes     netdev.Notes          // as last kept
+	xdpFailed *[fdb.MaxPorts]uint64 // as of the last review
 }
 
 // port is a place on the switch. One that is named exactly keeps its number
@@ -68,14 +87,22 @@ type port struct {
 // iface is an interface that the switch has taken, and how far it has got.
 type iface struct {
 	*netdev.Held
-	wire     *datapath.Wire
-	offloads []string // those that must stay off
+	wire      *datapath.Wire
+	condition netdev.Condition
+	inspected bool  // condition is up to date
+	unmended  error // why it is not as the plan wants it
+	giveUp    bool  // on mending it, until the next review
+
 	// inherited says that programs which outlive their process were forwarding on it, and still are.
 	inherited bool
 	touched   bool // it has been attached to, or that was tried
-	xdp       bool
 	plugged   bool
 	settled   bool // a pass that took it has succeeded
+
+	xdp        bool
+	xdpMTU     int
+	xdpFailure error
+	xdpDrops   int // reviews in a row that found more XDP frames dropped
 }
 
 // New returns a manager without ports. path tells the kernel's datapath from AF_PACKET.
@@ -83,17 +110,15 @@ func New(parts Parts, path plan.Path) *Manager {
 	return &Manager{
 		Parts: parts, plan: &plan.Plan{Path: path},
 		ports: map[string]*port{}, held: map[string]*iface{}, failures: map[plan.Attempt]error{},
+		box: netdev.ObserveBox(), xdpFailed: new([fdb.MaxPorts]uint64),
 	}
 }
 
-// Start takes the first ports. The tables must be whole before a program is
-// attached, since it may be replacing a live one. So restore is called first,
-// when the loop has its ports, with the owner of the programs found on each.
-// After an error, Close puts back what was changed.
-func (m *Manager) Start(cfg Config, restore func(formerOwners map[string]string)) error {
+// Start takes the first ports. After an error, Close puts back what was changed.
+func (m *Manager) Start(cfg Config, legacy Legacy) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.reconcile(&pass{cfg: cfg, strict: plan.Strict, starting: true, restore: restore})
+	return m.reconcile(&pass{cfg: cfg, strict: plan.Strict, starting: true, legacy: legacy})
 }
 
 // Reload applies another config. If it fails, nothing has changed.
@@ -101,6 +126,9 @@ func (m *Manager) Reload(cfg Config) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	clear(m.failures)
+	for _, i := range m.held {
+		i.giveUp, i.xdpFailure, i.xdpDrops = false, nil, 0
+	}
 	return m.reconcile(&pass{cfg: cfg, strict: plan.Strict})
 }
 
@@ -118,11 +146,12 @@ func (m *Manager) Follow(quit <-chan struct{}) {
 	}
 }
 
-// Review looks at the interfaces again, and has another go at those that failed.
+// Review looks for what the kernel does not announce, and has another go at what failed.
 func (m *Manager) Review() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	clear(m.failures)
+	m.Events.Complain(m.lookAgain())
 	m.Events.Complain(m.reconcile(&pass{cfg: m.cfg, strict: plan.Lenient}))
 }
 

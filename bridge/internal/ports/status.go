@@ -71,3 +71,6 @@ func (m *Manager) counted() *[fdb.MaxPorts]fdb.Counters {
 	}
 	return counted
 }
+
+// Refusals says for each port without an interface why it has none.
+func (m *Manager) Refusals() map[string]string { return *m.refusals.Load() }

@@ -186,7 +186,7 @@ func (s *Store) write(head Head, groups Groups) error {
 
 // Discard removes the saved state from a directory.
 func Discard(dir string) (err error) {
-	for _, name := range []string{currentName, stateName, newName} {
+	for _, name := range []string{currentName, stateName, newName, undoName, newUndoName} {
 		failed := os.Remove(filepath.Join(dir, name))
 		if !errors.Is(failed, os.ErrNotExist) {
 			err = errors.Join(err, failed)

@@ -93,9 +93,22 @@ func (b *builder) setLocal(s string) (err error) {
 		return fmt.Errorf("%q is a pattern; give one name", s)
 	}
 	if s != "" {
-		_, err = parsePortName(s)
+		err = checkName(s, longestName)
 	}
 	return err
+}
+
+func (b *builder) setLocalMAC(s string) error {
+	b.Switch.LocalMAC = nil
+	if s == "" {
+		return nil
+	}
+	mac, err := net.ParseMAC(s)
+	if err != nil || len(mac) != 6 || mac[0]&1 != 0 || [6]byte(mac) == [6]byte{} {
+		return fmt.Errorf("%q is not a unicast MAC address, such as 02:00:00:00:00:01", s)
+	}
+	b.Switch.LocalMAC = mac
+	return nil
 }
 
 func (b *builder) setMetrics(s string) error {
@@ -120,17 +133,23 @@ func setPath(to *string) func(string) error {
 	}
 }
 
-func parsePortName(s string) (string, error) {
-	const longest = 15 // IFNAMSIZ
+const (
+	longestName    = 15  // IFNAMSIZ
+	longestAltName = 127 // ALTIFNAMSIZ
+)
+
+func parsePortName(s string) (string, error) { return s, checkName(s, longestAltName) }
+
+func checkName(s string, longest int) error {
 	_, badPattern := path.Match(s, "")
 	switch {
 	case bridge.IsPattern(s) && badPattern != nil:
-		return "", fmt.Errorf("%q is not a valid pattern; use *, ? and [a-z]", s)
+		return fmt.Errorf("%q is not a valid pattern; use *, ? and [a-z]", s)
 	case s == "" || strings.ContainsAny(s, "/: \t\n") || len(s) > longest && !bridge.IsPattern(s):
-		return "", fmt.Errorf("%q cannot be the name of an interface: "+
+		return fmt.Errorf("%q cannot be the name of an interface: "+
 			"it has 1 to %d characters, and no space, slash or colon", s, longest)
 	}
-	return s, nil
+	return nil
 }
 
 func setQuerierAddress(to *netip.Addr, family snoop.Family) func(string) error {

@@ -39,7 +39,7 @@ func TestReferenceFile(t *testing.T) {
 		t.Errorf("the reference file does not show the defaults:\n%+v\n%+v", got, want)
 	}
 	sw := mustParse(t, reference(t, true), Flags{}).Switch
-	port, _ := sw.Port("veth7")
+	port, _ := sw.Port("lab-7")
 	if port.VLAN != 10 || len(sw.Ports[0].Deny) != 1 || len(sw.Static) != 1 || len(sw.Snoop.SSMMaps) != 1 ||
 		*sw.Snoop.VLANs[0].MLD.Querier {
 		t.Errorf("the examples gave %+v", sw)
