@@ -1,4 +1,4 @@
-// Command vm is the test that scripts/test-vm runs inside its guest: on emulated NICs, and under real routers.
+// Command vm is the test that scripts/test-vm runs inside its guest: on emulated NICs, under systemd, and under real routers.
 package main
 
 import (
@@ -31,6 +31,10 @@ func main() {
 		switch part {
 		case "nics":
 			failed = append(failed, testNICs()...)
+		case "service":
+			if !runCase(part, "", testService) {
+				failed = append(failed, part)
+			}
 		case "routers":
 			failed = append(failed, testRouters(selected)...)
 		default:

@@ -1,8 +1,12 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
+	"os"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -15,31 +19,66 @@ import (
 
 var group = netip.MustParseAddr("239.1.1.1")
 
-// testNICs switches between the emulated NICs, and returns the drivers that failed.
+// The models of NIC, as scripts/test-vm numbers them.
+const (
+	virtio = iota
+	e1000
+	vmxnet3
+)
+
+// testNICs switches between the emulated NICs, and returns the cases that failed.
 func testNICs() (failed []string) {
-	models := []struct {
-		driver string
-		want   bridge.Datapath
-	}{{"virtio_net", bridge.XDP}, {"e1000", bridge.TC}}
-	for i, m := range models {
-		if !runCase(m.driver, "", func(l *lab.Lab) { testNIC(l, i, m.driver, m.want) }) {
-			failed = append(failed, m.driver)
+	release, _ := os.ReadFile("/proc/sys/kernel/osrelease") // without it, the case of vmxnet3 fails
+	vmxnet3Path := bridge.XDP
+	if strings.HasPrefix(string(release), "6.1.") {
+		vmxnet3Path = bridge.TC
+	}
+	for _, c := range []struct {
+		name string
+		test func(*lab.Lab)
+	}{
+		{"virtio_net", func(l *lab.Lab) { testNIC(l, virtio, "virtio_net", bridge.XDP) }},
+		{"e1000", func(l *lab.Lab) { testNIC(l, e1000, "e1000", bridge.TC) }},
+		{"vmxnet3", func(l *lab.Lab) { testNIC(l, vmxnet3, "vmxnet3", vmxnet3Path) }},
+		{"stacked", testStacked}, {"filters", testFilters}, {"wifi", testWiFi},
+	} {
+		if !runCase(c.name, "", c.test) {
+			failed = append(failed, c.name)
 		}
 	}
 	return failed
 }
 
+// findLink waits for an interface of the guest's own namespace. NICs return there when a case ends.
+func findLink(l *lab.Lab, what string, match func(*netlink.LinkAttrs) bool) (found netlink.Link) {
+	l.Eventually(lab.Patience, func() error {
+		links, err := netlink.LinkList()
+		i := slices.IndexFunc(links, func(link netlink.Link) bool { return match(link.Attrs()) })
+		if err != nil || i < 0 {
+			return errors.Join(err, errors.New("there is no "+what))
+		}
+		found = links[i]
+		return nil
+	})
+	return found
+}
+
 // nic finds an end of a cable by the MAC address that scripts/test-vm gave it.
 func nic(l *lab.Lab, model, cable, end int) netlink.Link {
-	links, err := netlink.LinkList()
-	l.Check(err)
-	for _, link := range links {
-		if link.Attrs().HardwareAddr.String() == fmt.Sprintf("52:54:00:%02d:%02d:%02d", model, cable, end) {
-			return link
-		}
+	mac := fmt.Sprintf("52:54:00:%02d:%02d:%02d", model, cable, end)
+	return findLink(l, "NIC "+mac, func(a *netlink.LinkAttrs) bool { return a.PermHWAddr.String() == mac })
+}
+
+// hostOn makes a host at the far end of a cable.
+func hostOn(l *lab.Lab, port string, model, cable int) *lab.Host {
+	h := l.NewHost(port)
+	h.Adopt(nic(l, model, cable, 1), h.Device)
+	h.Check(h.Netlink.SetPromiscOn(h.Link(h.Device))) // so that its tap sees what the NIC would filter
+	if model == e1000 {
+		h.Offloads(h.Device, false, "rx-vlan-hw-parse") // or its tap would not see a tag's priority
 	}
-	l.Check(fmt.Errorf("no NIC %d/%d/%d", model, cable, end))
-	return nil
+	h.Configure()
+	return h
 }
 
 func testNIC(l *lab.Lab, model int, driver string, want bridge.Datapath) {
@@ -47,16 +86,10 @@ func testNIC(l *lab.Lab, model int, driver string, want bridge.Datapath) {
 	var hosts []*lab.Host
 	var ports []string
 	for cable := range 3 {
-		h := l.NewHost(fmt.Sprint("p", cable))
-		box.Adopt(nic(l, model, cable, 0), h.Name)
-		box.SetUp(h.Name, true)
-		h.Adopt(nic(l, model, cable, 1), h.Device)
-		h.Check(h.Netlink.SetPromiscOn(h.Link(h.Device))) // so that its tap sees what the NIC would filter
-		if driver == "e1000" {
-			h.Offloads(h.Device, false, "rx-vlan-hw-parse") // or its tap would not see a tag's priority
-		}
-		h.Configure()
-		hosts, ports = append(hosts, h), append(ports, h.Name)
+		port := fmt.Sprint("p", cable)
+		box.Adopt(nic(l, model, cable, 0), port)
+		box.SetUp(port, true)
+		hosts, ports = append(hosts, hostOn(l, port, model, cable)), append(ports, port)
 	}
 	passed := func(what string) { say("%s: %s", driver, what) }
 	start := func(want bridge.Datapath, args ...string) *lab.Daemon {
@@ -72,6 +105,15 @@ func testNIC(l *lab.Lab, model int, driver string, want bridge.Datapath) {
 	passed("auto picks " + string(want) + ": " + d.Status().DatapathReason)
 	switches(l, hosts)
 	passed("joins, leaves, TCP and tagged frames")
+	switch {
+	case model == virtio:
+		raiseMTU(box, hosts)
+		passed("jumbo frames after the MTU is raised")
+	case want == bridge.XDP:
+		sh(box, "ethtool -K p0 rxvlan on")
+		carries(hosts, lab.InVLAN(broadcast(hosts[0], 100), 10))
+		passed("tags after rxvlan is turned on")
+	}
 	d.Stop(syscall.SIGKILL)
 	time.Sleep(time.Second) // the kernel empties the program array in a work queue
 	l.Check(hosts[0].Probe(netip.MustParseAddr("224.0.0.99"), hosts))
@@ -95,6 +137,28 @@ func testNIC(l *lab.Lab, model int, driver string, want bridge.Datapath) {
 	passed("the packet datapath")
 }
 
+func sh(n *lab.Net, line string) string { return n.Exec(strings.Fields(line)...) }
+
+func broadcast(from *lab.Host, size int) []byte {
+	return lab.Ethernet(lab.Broadcast, from.MAC, 0x88b5, make([]byte, size))
+}
+
+// carries waits until a frame gets unchanged from the first host to the others.
+func carries(h []*lab.Host, frame []byte) {
+	h[0].Eventually(lab.Patience, func() error { return h[0].ProbeFrame(frame, frame, h, h[1:]...) })
+}
+
+// raiseMTU does so under the XDP program, which virtio_net allows.
+func raiseMTU(box *lab.Net, hosts []*lab.Host) {
+	for _, mtu := range []int{9000, 1500} {
+		for _, h := range hosts {
+			h.SetMTU(h.Device, mtu)
+			box.SetMTU(h.Name, mtu)
+		}
+		carries(hosts, broadcast(hosts[0], mtu))
+	}
+}
+
 func switches(l *lab.Lab, h []*lab.Host) {
 	reaches := func(want ...*lab.Host) {
 		l.Eventually(lab.Patience, func() error { return h[0].Probe(group, h, want...) })
@@ -112,9 +176,9 @@ func switches(l *lab.Lab, h []*lab.Host) {
 	reaches()
 
 	h[0].Transfer(h[1], h[1].IP, 2<<20)
-	plain := lab.Ethernet(lab.Broadcast, h[0].MAC, 0x88b5, make([]byte, 1500))
+	plain := broadcast(h[0], 1500)
 	for _, frame := range [][]byte{lab.InVLAN(plain, 0xa00a), lab.Tagged(lab.InVLAN(plain[:100], 10), fdb.TPIDService, 20)} {
-		l.Eventually(lab.Patience, func() error { return h[0].ProbeFrame(frame, frame, h, h[1], h[2]) })
+		carries(h, frame)
 	}
 	n := h[1].Tap().Copies(plain)
 	if n > 0 {
