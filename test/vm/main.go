@@ -19,7 +19,7 @@ func main() {
 		fmt.Println("run this through scripts/test-vm")
 		os.Exit(1)
 	}
-	cases := flag.String("cases", "", "run only the router cases whose names match this `regexp`")
+	cases := flag.String("cases", "", "run only the cases whose names match this `regexp`")
 	flag.Parse()
 	selected, err := regexp.Compile(*cases)
 	if err != nil {
@@ -30,7 +30,7 @@ func main() {
 	for _, part := range flag.Args() {
 		switch part {
 		case "nics":
-			failed = append(failed, testNICs()...)
+			failed = append(failed, testNICs(selected)...)
 		case "service":
 			if !runCase(part, "", testService) {
 				failed = append(failed, part)

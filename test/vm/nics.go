@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -27,7 +28,7 @@ const (
 )
 
 // testNICs switches between the emulated NICs, and returns the cases that failed.
-func testNICs() (failed []string) {
+func testNICs(selected *regexp.Regexp) (failed []string) {
 	release, _ := os.ReadFile("/proc/sys/kernel/osrelease") // without it, the case of vmxnet3 fails
 	vmxnet3Path := bridge.XDP
 	if strings.HasPrefix(string(release), "6.1.") {
@@ -42,7 +43,7 @@ func testNICs() (failed []string) {
 		{"vmxnet3", func(l *lab.Lab) { testNIC(l, vmxnet3, "vmxnet3", vmxnet3Path) }},
 		{"stacked", testStacked}, {"filters", testFilters}, {"wifi", testWiFi},
 	} {
-		if !runCase(c.name, "", c.test) {
+		if selected.MatchString(c.name) && !runCase(c.name, "", c.test) {
 			failed = append(failed, c.name)
 		}
 	}
