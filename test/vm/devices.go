@@ -50,7 +50,7 @@ func testStacked(l *lab.Lab) {
 
 	for _, datapath := range []string{"auto", "packet"} {
 		d := box.Run("--up", "--datapath", datapath, "bond0", "v100", "plain").Settle()
-		switches(l, hosts)
+		switches(l, hosts, virtio)
 		say("stacked: a bond and a VLAN device on %s", d.Status().Datapath)
 		d.Stop(syscall.SIGTERM)
 	}

@@ -104,7 +104,7 @@ func testNIC(l *lab.Lab, model int, driver string, want bridge.Datapath) {
 
 	d := start(want)
 	passed("auto picks " + string(want) + ": " + d.Status().DatapathReason)
-	switches(l, hosts)
+	switches(l, hosts, model)
 	passed("joins, leaves, TCP and tagged frames")
 	switch {
 	case model == virtio:
@@ -133,7 +133,7 @@ func testNIC(l *lab.Lab, model int, driver string, want bridge.Datapath) {
 	passed("a hitless restart, and detach")
 
 	d = start(bridge.Packet, "--datapath", "packet")
-	switches(l, hosts)
+	switches(l, hosts, model)
 	d.Stop(syscall.SIGTERM)
 	passed("the packet datapath")
 }
@@ -156,11 +156,18 @@ func raiseMTU(box *lab.Net, hosts []*lab.Host) {
 			h.SetMTU(h.Device, mtu)
 			box.SetMTU(h.Name, mtu)
 		}
+		// Linux 6.1 drops a jumbo frame that falls in the buffers which it posted under XDP. These use them up.
+		for _, h := range hosts {
+			for range 300 {
+				h.Send(broadcast(h, 50))
+				time.Sleep(2 * time.Millisecond)
+			}
+		}
 		carries(hosts, broadcast(hosts[0], mtu))
 	}
 }
 
-func switches(l *lab.Lab, h []*lab.Host) {
+func switches(l *lab.Lab, h []*lab.Host, model int) {
 	reaches := func(want ...*lab.Host) {
 		l.Eventually(lab.Patience, func() error { return h[0].Probe(group, h, want...) })
 	}
@@ -178,8 +185,9 @@ func switches(l *lab.Lab, h []*lab.Host) {
 
 	h[0].Transfer(h[1], h[1].IP, 2<<20)
 	plain := broadcast(h[0], 1500)
-	for _, frame := range [][]byte{lab.InVLAN(plain, 0xa00a), lab.Tagged(lab.InVLAN(plain[:100], 10), fdb.TPIDService, 20)} {
-		carries(h, frame)
+	carries(h, lab.InVLAN(plain, 0xa00a))
+	if model != vmxnet3 { // QEMU's makes one 802.1Q tag of two
+		carries(h, lab.Tagged(lab.InVLAN(plain[:100], 10), fdb.TPIDService, 20))
 	}
 	n := h[1].Tap().Copies(plain)
 	if n > 0 {
