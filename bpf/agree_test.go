@@ -63,14 +63,20 @@ func (r random) ports(percent int) (set fdb.PortSet) {
 
 func (r random) reconfigure(table *fdb.Table, unregistered int) {
 	s := fdb.Settings{Active: r.ports(90), VLANAware: r.IntN(3) == 0, LinkLocal: uint16(r.Uint32()), SnoopLinkScope: r.IntN(2) == 0}
+	s.Isolated, s.Hairpin = r.ports(30), r.ports(10)
 	for _, port := range testPorts {
-		s.Ports[port] = fdb.Port{MTU: pick(r, 1500, 1500, 100), VLAN: pick(r, testVLANs...), Epoch: uint16(r.IntN(2))}
+		s.Ports[port] = fdb.Port{
+			MTU: pick(r, 1500, 1500, 100), VLAN: pick(r, testVLANs...), Epoch: uint16(r.IntN(2)),
+			NoLearning: r.IntN(6) == 0, StormLimit: uint32(r.IntN(2)),
+		}
 	}
 	table.SetSettings(s)
 	for _, id := range testVLANs {
 		v := fdb.VLAN{Members: r.ports(85), Untagged: r.ports(50)}
 		for i := range v.Multicast {
-			v.Multicast[i] = fdb.Multicast{Filtered: r.ports(85), Unregistered: r.ports(unregistered), NoSnooping: r.IntN(6) == 0}
+			v.Multicast[i] = fdb.Multicast{
+				Filtered: r.ports(85), Unregistered: r.ports(unregistered), NoSnooping: r.IntN(6) == 0, Routers: r.ports(10),
+			}
 		}
 		table.SetVLAN(id, v)
 	}
@@ -114,11 +120,12 @@ func (r random) frame() []byte {
 }
 
 type outcome struct {
-	class  fdb.Class
-	drop   fdb.Drop
-	vlan   uint16
-	ports  fdb.PortSet
-	stream fdb.GroupKey
+	class   fdb.Class
+	drop    fdb.Drop
+	vlan    uint16
+	ports   fdb.PortSet
+	stream  fdb.GroupKey
+	limited bool
 }
 
 func (o outcome) trimmed() outcome {
@@ -143,7 +150,7 @@ func (d *Datapath) probe(t *testing.T, name string, port int, data []byte, tag f
 	if err := errors.Join(err, d.objects.Maps[kernelMapProbe].Lookup(uint32(0), &v)); err != nil {
 		t.Fatal(err)
 	}
-	return outcome{fdb.Class(v.Class), fdb.Drop(v.Drop), v.Vlan, v.Ports, v.Stream.groupKey()}.trimmed(), true
+	return outcome{fdb.Class(v.Class), fdb.Drop(v.Drop), v.Vlan, v.Ports, v.Stream.groupKey(), v.Limited != 0}.trimmed(), true
 }
 
 // The second run has a kernel map that is too small.
@@ -182,16 +189,20 @@ func TestKernelAgreesWithGo(t *testing.T) {
 			f.Data, f.Tag = fdb.Untag(slices.Clone(wire))
 			var v fdb.Verdict
 			table.Decide(&f, 0, &v)
-			want := outcome{v.Class, v.Drop, v.VLAN, v.Ports, v.Stream}.trimmed()
+			want := outcome{v.Class, v.Drop, v.VLAN, v.Ports, v.Stream, v.Limited}.trimmed()
 			seen[[2]uint8{uint8(v.Class), uint8(v.Drop)}] = true
 
 			atXDP, _ := d.probe(t, kernelProgProbeXdp, port, wire, fdb.Tag{})
 			atTC, ran := d.probe(t, kernelProgProbeTc, port, f.Data, f.Tag)
+			if room == 12 { // nor does it know that such a group is joined
+				atXDP.limited, atTC.limited = want.limited, want.limited
+			}
 			if atXDP != want || ran && atTC != want {
 				t.Fatalf("step %d, port %d, frame %x:\nGo  %+v\nXDP %+v\ntc  %+v", step, port, wire, want, atXDP, atTC)
 			}
 		}
-		if len(seen) < 10 || (table.Stats().Overflows > 0) != (room == 12) {
+		if len(seen) < 10 || !seen[[2]uint8{uint8(fdb.Plain), uint8(fdb.DropIsolated)}] ||
+			(table.Stats().Overflows > 0) != (room == 12) {
 			t.Errorf("the frames met only %v, with %+v", seen, table.Stats())
 		}
 	}

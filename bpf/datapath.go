@@ -105,12 +105,15 @@ func (d *Datapath) SetSettings(s *fdb.Settings) {
 	c := d.config
 	for i, p := range s.Ports {
 		c.Ports[i].Mtu, c.Ports[i].Epoch = uint32(p.MTU), p.Epoch
+		c.Rules[i].NoLearning, c.Rules[i].StormLimit = uint32(flag(p.NoLearning)), p.StormLimit
 		if s.VLANAware { // otherwise a frame may still be switched by the old ones
 			c.Ports[i].Vlan = p.VLAN
 		}
 	}
 	c.MinMtu, c.LinkLocal = uint32(s.MinMTU()), s.LinkLocal
 	c.VlanAware, c.SnoopLinkScope = flag(s.VLANAware), flag(s.SnoopLinkScope)
+	storeSet(&c.Isolated, s.Isolated)
+	storeSet(&c.Hairpin, s.Hairpin)
 	storeSet(&c.Active, s.Active)
 	d.changed()
 }
@@ -137,6 +140,7 @@ func (d *Datapath) SetVLAN(id uint16, v *fdb.VLAN) {
 	for i, m := range v.Multicast {
 		storeSet(&to.Multicast[i].Filtered, m.Filtered)
 		storeSet(&to.Multicast[i].Unregistered, m.Unregistered)
+		storeSet(&to.Multicast[i].Routers, m.Routers)
 		to.Multicast[i].NoSnooping = uint64(flag(m.NoSnooping))
 	}
 	storeSet(&to.Untagged, v.Untagged)

@@ -149,10 +149,11 @@ static __always_inline void fence(void)
 }
 
 /* The kernel reuses a deleted hash element at once, and a stream takes two
- * lookups, so a reading that spans a change is made again and added. */
-static __always_inline void keep_listeners(const struct config *cfg, const struct multicast *m, struct verdict *v)
+ * lookups, so a reading that spans a change is made again and added.
+ * It returns whether a member or a router is among the ports. */
+static __always_inline bool keep_listeners(const struct config *cfg, const struct multicast *m, struct verdict *v)
 {
-	__u64 wanted[WORDS] = {};
+	__u64 wanted[WORDS] = {}, asked = 0;
 
 	_Pragma("nounroll") for (int try = 0; try < 3; try++)
 	{
@@ -161,6 +162,7 @@ static __always_inline void keep_listeners(const struct config *cfg, const struc
 
 		fence();
 		EACH_WORD(w) wanted[w] |= ~m->filtered[w];
+		asked |= common(v->ports, m->routers);
 		e = find_group(&v->stream, false);
 		if (e && e->has_sources)
 			source = find_group(&v->stream, true);
@@ -168,14 +170,22 @@ static __always_inline void keep_listeners(const struct config *cfg, const struc
 			EACH_WORD(w) wanted[w] |= m->unregistered[w];
 		} else if (!source) {
 			EACH_WORD(w) wanted[w] |= e->ports[w];
+			asked |= common(v->ports, e->ports);
 		} else {
-			EACH_WORD(w) wanted[w] |= (e->ports[w] & ~source->blocked[w]) | source->ports[w];
+			EACH_WORD(w)
+			{
+				__u64 members = (e->ports[w] & ~source->blocked[w]) | source->ports[w];
+
+				wanted[w] |= members;
+				asked |= v->ports[w] & members;
+			}
 		}
 		fence();
 		if (version == *(volatile __u32 *)&cfg->version)
 			break;
 	}
 	EACH_WORD(w) v->ports[w] &= wanted[w];
+	return asked;
 }
 
 /* announce_move tells the daemon, unless it has yet to take the same news of this port. */
@@ -218,21 +228,30 @@ static __always_inline void learn(struct config *cfg, struct verdict *v, __u64 k
 	__sync_fetch_and_add(&cfg->unicast_version, 1);
 }
 
-static __always_inline void unicast(const struct config *cfg, struct verdict *v, __u64 key, __u64 now)
+/* unicast returns whether the destination's place decided. */
+static __always_inline bool unicast(const struct config *cfg, struct verdict *v, __u64 key, __u64 now)
 {
 	struct station *st = bpf_map_lookup_elem(&stations, &key);
 	__u32 place, port;
 
 	if (!st)
-		return;
+		return false;
 	place = *(volatile __u32 *)&st->place;
 	port = place & 0xff;
 	if ((__s64)(now - st->seen) >= AGEING_NS || place >> 16 != cfg->ports[port].epoch)
-		return;
+		return false;
+	if (port != v->port && has(v->ports, port)) {
+		EACH_WORD(w) v->ports[w] = bit(port, w);
+		return true;
+	}
 	if (port == v->port)
 		v->drop = DROP_SAME_PORT;
-	if (port == v->port || has(v->ports, port))
-		EACH_WORD(w) v->ports[w] &= bit(port, w);
+	else if (has(cfg->isolated, v->port) && has(cfg->isolated, port))
+		v->drop = DROP_ISOLATED;
+	else
+		return false;
+	EACH_WORD(w) v->ports[w] = 0;
+	return true;
 }
 
 /* decide completes v, of which the caller has set port and, at tc, the tag. */
@@ -240,8 +259,9 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 {
 	__u32 eth[4], at = ETH_HLEN;
 	__u64 dst, src, now;
+	const struct port_rules *rules = &cfg->rules[v->port & 0xff];
 	const struct vlan *vlan;
-	bool reserved, bpdu, to_group, to_all, orphaned;
+	bool reserved, bpdu, to_group, to_all, orphaned, flooded;
 	__u16 type, vid;
 	enum class class = PLAIN;
 
@@ -283,7 +303,9 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 		return;
 	v->drop = NOT_DROPPED;
 
-	EACH_WORD(w) v->ports[w] = cfg->active[w] & ~bit(v->port, w);
+	EACH_WORD(w) v->ports[w] = cfg->active[w] & (cfg->hairpin[w] | ~bit(v->port, w));
+	if (has(cfg->isolated, v->port))
+		EACH_WORD(w) v->ports[w] &= ~cfg->isolated[w];
 	if (v->vlan_aware) {
 		EACH_WORD(w) v->ports[w] &= vlan->members[w];
 		if (v->stacked)
@@ -291,7 +313,7 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 	}
 
 	now = bpf_ktime_get_coarse_ns();
-	if (src)
+	if (src && !rules->no_learning)
 		learn(cfg, v, src | (__u64)vid << 48, now);
 
 	to_group = dst & 1;
@@ -315,12 +337,31 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 		EACH_WORD(w) v->ports[w] = 0;
 		return;
 	}
+	flooded = class != NOTICE;
 	if (class == STREAM && !orphaned && !always_floods(cfg, &v->stream))
-		keep_listeners(cfg, &vlan->multicast[v->stream.family & 1], v);
+		flooded = !keep_listeners(cfg, &vlan->multicast[v->stream.family & 1], v);
+	else if (class == STREAM && orphaned) /* it may have been joined */
+		flooded = always_floods(cfg, &v->stream);
 	else if (!to_group)
-		unicast(cfg, v, dst | (__u64)vid << 48, now);
+		flooded = !unicast(cfg, v, dst | (__u64)vid << 48, now);
 	if (empty(v->ports) && !v->drop && class != NOTICE)
 		v->drop = DROP_NO_LISTENER;
+	v->limited = flooded && !v->drop && rules->storm_limit;
+}
+
+/* past_storm_limit is Table.Police in fdb/storm.go. */
+static __always_inline bool past_storm_limit(struct port_rules *rules)
+{
+	__u64 now = bpf_ktime_get_coarse_ns();
+
+	if (now >= rules->storm_until) {
+		rules->storm_until = now + 1000000000;
+		rules->storm_count = 0;
+	}
+	if (__sync_fetch_and_add(&rules->storm_count, 1) < rules->storm_limit)
+		return false;
+	__sync_fetch_and_add(&rules->storm_drops, 1);
+	return true;
 }
 
 /* fit takes out the ports whose MTU is too small for a frame of len, and counts for each. */

@@ -26,6 +26,7 @@ enum drop {
 	DROP_TOO_BIG,
 	DROP_TX_ERROR,
 	NUM_DROPS,
+	DROP_ISOLATED = NUM_DROPS, /* counted in port_rules */
 };
 
 struct port {
@@ -36,6 +37,15 @@ struct port {
 	__u32 moved; /* the VLAN plus one of a move here that the daemon has yet to read */
 };
 
+/* The settings that few ports have, and their counts, for which the per-CPU counters have no room. */
+struct port_rules {
+	__u32 no_learning;
+	__u32 storm_limit;
+	__u64 storm_until;
+	__u64 storm_count;
+	__u64 storm_drops, isolated_drops;
+};
+
 /* A station has come to this port from another. */
 struct move {
 	__u16 port, vlan;
@@ -44,6 +54,7 @@ struct move {
 struct multicast {
 	__u64 filtered[WORDS];
 	__u64 unregistered[WORDS];
+	__u64 routers[WORDS];
 	__u64 no_snooping;
 };
 
@@ -72,6 +83,8 @@ struct config {
 	__u8 unused[56];
 	__u8 hints[PORT_HINTS]; /* a guess at the port, by the low bits of its ifindex */
 	struct port ports[MAX_PORTS];
+	__u64 isolated[WORDS], hairpin[WORDS];
+	struct port_rules rules[MAX_PORTS];
 	struct vlan vlans[NUM_VLANS];
 };
 
@@ -112,7 +125,7 @@ struct port_counters {
 	__u64 drops[NUM_DROPS];
 };
 
-struct counters {
+struct counters { /* a per-CPU value has at most 32 KiB */
 	struct port_counters ports[MAX_PORTS];
 };
 
@@ -142,6 +155,7 @@ struct verdict {
 	__u8 stacked, not_learned;
 	__u8 for_box; /* link-local, and of a protocol that a daemon on the box may speak */
 	__u8 vlan_aware; /* as the setting was when this was decided */
+	__u8 limited; /* it is flooded from a port with a storm limit */
 };
 
 /* A remembered verdict. See flow.h. */

@@ -41,12 +41,18 @@ static __always_inline bool has(const __u64 *set, __u32 port)
 	return found;
 }
 
-static __always_inline bool overlap(const __u64 *a, const __u64 *b)
+/* common is not zero if the sets share a port. It takes no branch. */
+static __always_inline __u64 common(const __u64 *a, const __u64 *b)
 {
 	__u64 found = 0;
 
 	EACH_WORD(w) found |= a[w] & b[w];
 	return found;
+}
+
+static __always_inline bool overlap(const __u64 *a, const __u64 *b)
+{
+	return common(a, b);
 }
 
 static __always_inline bool empty(const __u64 *set)

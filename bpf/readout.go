@@ -2,6 +2,7 @@ package bpf
 
 import (
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -24,6 +25,10 @@ func (d *Datapath) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
 				NotLearned: c.NotLearned, Drops: c.Drops,
 			})
 		}
+	}
+	for port := range totals {
+		rules := &d.config.Rules[port]
+		totals[port].Isolated, totals[port].Storm = atomic.LoadUint64(&rules.IsolatedDrops), atomic.LoadUint64(&rules.StormDrops)
 	}
 	return &totals, nil
 }

@@ -31,7 +31,7 @@ static __always_inline void count_stream(struct verdict *v, __u32 packets)
 	}
 }
 
-static __always_inline void count_rx(const struct config *cfg, struct counters *c, struct verdict *v, __u32 packets)
+static __always_inline void count_rx(struct config *cfg, struct counters *c, struct verdict *v, __u32 packets)
 {
 	struct port_counters *in = &c->ports[v->port & 0xff];
 	__u64 drop = v->drop;
@@ -39,7 +39,9 @@ static __always_inline void count_rx(const struct config *cfg, struct counters *
 	in->rx_frames++;
 	in->rx_bytes += v->len + tag_len(v);
 	in->not_learned += v->not_learned;
-	if (drop) /* a verdict's reasons are all below 8, and a mask is a bound that every verifier sees */
+	if (drop == DROP_ISOLATED)
+		__sync_fetch_and_add(&cfg->rules[v->port & 0xff].isolated_drops, 1);
+	else if (drop) /* a verdict's other reasons are below 8, and a mask is a bound that every verifier sees */
 		in->drops[drop & 7]++;
 	if (cfg->watching && v->class == STREAM)
 		count_stream(v, packets);
@@ -174,6 +176,8 @@ int snoopd_tc(struct __sk_buff *skb)
 	if (v->for_box)
 		return TC_ACT_OK;
 	if (v->drop || (empty(v->ports) && v->class != NOTICE))
+		return TC_ACT_SHOT;
+	if (v->limited && past_storm_limit(&cfg->rules[v->port & 0xff]))
 		return TC_ACT_SHOT;
 
 	/* The frame itself goes to the first port, last, where that can save a clone. */
@@ -312,7 +316,7 @@ int snoopd_xdp(struct xdp_md *ctx)
 		count_rx(cfg, c, v, 1);
 		return XDP_DROP;
 	}
-	if (v->class >= CONTROL || v->len > cfg->min_mtu + ETH_HLEN || overlap(v->ports, cfg->no_xdp))
+	if (v->class >= CONTROL || v->limited || v->len > cfg->min_mtu + ETH_HLEN || overlap(v->ports, cfg->no_xdp))
 		return XDP_PASS;
 	if (flow->several && !(devmap = find_devmap(cfg, flow)))
 		return XDP_PASS;

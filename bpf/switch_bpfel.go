@@ -38,12 +38,24 @@ type kernelConfig struct {
 		Epoch   uint16
 		Moved   uint32
 	}
+	Isolated [4]uint64
+	Hairpin  [4]uint64
+	Rules    [256]struct {
+		_             structs.HostLayout
+		NoLearning    uint32
+		StormLimit    uint32
+		StormUntil    uint64
+		StormCount    uint64
+		StormDrops    uint64
+		IsolatedDrops uint64
+	}
 	Vlans [4096]struct {
 		_         structs.HostLayout
 		Multicast [2]struct {
 			_            structs.HostLayout
 			Filtered     [4]uint64
 			Unregistered [4]uint64
+			Routers      [4]uint64
 			NoSnooping   uint64
 		}
 		Members  [4]uint64
@@ -145,7 +157,8 @@ type kernelVerdict struct {
 	NotLearned uint8
 	ForBox     uint8
 	VlanAware  uint8
-	_          [4]byte
+	Limited    uint8
+	_          [3]byte
 }
 
 // Names of all BPF objects in the ELF.

@@ -50,6 +50,8 @@ type Config struct {
 	Static   []StaticGroup
 
 	ForwardLLDP, ForwardEAPOL bool
+	// ForwardLinkLocal lists more addresses of 01:80:c2:00:00:00/44 to let through.
+	ForwardLinkLocal []net.HardwareAddr
 
 	Hitless  bool
 	StateDir string // used with Hitless
@@ -107,7 +109,10 @@ func (c Config) forPlan() plan.Config {
 
 // forPorts returns those, and the settings that concern the engine and the tables.
 func (c Config) forPorts() ports.Config {
-	setup := loop.Setup{Snoop: c.Snoop, VLANAware: c.VLANAware(), ForwardLLDP: c.ForwardLLDP, ForwardEAPOL: c.ForwardEAPOL}
+	setup := loop.Setup{
+		Snoop: c.Snoop, VLANAware: c.VLANAware(),
+		ForwardLLDP: c.ForwardLLDP, ForwardEAPOL: c.ForwardEAPOL, ForwardLinkLocal: c.ForwardLinkLocal,
+	}
 	for _, g := range c.Static {
 		setup.Static = append(setup.Static, static.Group(g))
 	}

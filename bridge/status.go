@@ -77,8 +77,8 @@ func portView(p loop.PortStatus, c ports.Counters) Port {
 	} else if !p.Link.Present {
 		v.State = "missing"
 	}
-	for reason := fdb.NotDropped + 1; reason < fdb.NumDrops; reason++ {
-		v.Drops[reason.Name()] = c.Drops[reason]
+	for reason := range fdb.Drops {
+		v.Drops[reason.Name()] = *c.Dropped(reason)
 	}
 	for reason := igmp.ErrNotControl + 1; reason < igmp.NumErrors; reason++ {
 		v.Drops[reason.Name()] = p.Invalid[reason]
@@ -121,6 +121,9 @@ func portFeatures(c snoop.PortConfig) []string {
 	w.add(c.FastLeave, "fast_leave")
 	w.add(c.FloodUnregistered, "flood_unregistered")
 	w.add(c.MaxGroups != 0 && c.MaxGroups != snoop.DefaultMaxGroups, fmt.Sprint("max_groups ", c.MaxGroups))
+	w.add(c.Isolated, "isolated")
+	w.add(c.NoLearning, "learning off")
+	w.add(c.StormLimit != 0, fmt.Sprint("storm_limit ", c.StormLimit))
 	w.add(len(c.Allow) > 0, fmt.Sprint("allow ", c.Allow))
 	w.add(len(c.Deny) > 0, fmt.Sprint("deny ", c.Deny))
 	return w
@@ -132,6 +135,7 @@ func features(engine loop.Status, local string) []string {
 	w.add(local != "", "local interface "+local)
 	w.add(cfg.ForwardLLDP, "forward_lldp")
 	w.add(cfg.ForwardEAPOL, "forward_eapol")
+	w.add(len(cfg.ForwardLinkLocal) > 0, fmt.Sprint("forward_link_local ", cfg.ForwardLinkLocal))
 	w.add(engine.Static > 0, fmt.Sprintf("static entries (%d)", engine.Static))
 	w.add(len(cfg.Snoop.SSMMaps) > 0, fmt.Sprintf("ssm_map (%d)", len(cfg.Snoop.SSMMaps)))
 	for i, p := range []snoop.Protocol{cfg.Snoop.IGMP, cfg.Snoop.MLD} {

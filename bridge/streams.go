@@ -71,7 +71,7 @@ func (s *Switch) Streams() (ports []string, streams []Stream, err error) {
 	for _, t := range counts {
 		st := Stream{VLAN: t.Key.VLAN, Ingress: names[t.Port], Ports: []string{}, Packets: t.Packets, Bytes: t.Bytes}
 		st.Group, st.Source = t.Key.Addrs()
-		egress := s.table.Route(t.Key).With(t.Port, false)
+		egress := s.table.Route(t.Key).And(s.table.Settings().Reach(t.Port))
 		for _, p := range all {
 			if egress.Has(p.ID) {
 				st.Ports = append(st.Ports, p.Config.Name)

@@ -5,6 +5,18 @@ type Counters struct {
 	RxFrames, RxBytes, TxFrames, TxBytes uint64
 	NotLearned                           uint64
 	Drops                                [NumDrops]uint64
+	Isolated, Storm                      uint64 // drops for the reasons past NumDrops
+}
+
+// Dropped points to the count of a reason.
+func (c *Counters) Dropped(reason Drop) *uint64 {
+	switch reason {
+	case DropIsolated:
+		return &c.Isolated
+	case DropStorm:
+		return &c.Storm
+	}
+	return &c.Drops[reason]
 }
 
 // Add adds o to c.
@@ -19,6 +31,8 @@ func (c *Counters) combine(o Counters, sign uint64) {
 	c.TxFrames += sign * o.TxFrames
 	c.TxBytes += sign * o.TxBytes
 	c.NotLearned += sign * o.NotLearned
+	c.Isolated += sign * o.Isolated
+	c.Storm += sign * o.Storm
 	for i, n := range o.Drops {
 		c.Drops[i] += sign * n
 	}

@@ -20,13 +20,27 @@ const (
 	DropTooBig  // counted on the egress port
 	DropTxError // likewise
 
-	// NumDrops is the size of an array indexed by Drop.
+	// NumDrops is the size of an array indexed by the reasons above.
 	NumDrops = iota
 )
 
+// These reasons arise only with the settings that they are named for. Counters.Dropped finds the count of any reason.
+const (
+	DropIsolated Drop = NumDrops + iota
+	DropStorm
+)
+
+// Drops yields every reason.
+func Drops(yield func(Drop) bool) {
+	for d := NotDropped + 1; d <= DropStorm && yield(d); d++ {
+	}
+}
+
 // Name returns the reason as an identifier.
 func (d Drop) Name() string {
-	return [NumDrops]string{"none", "runt", "bad_source", "vlan", "link_local", "same_port", "no_listener", "too_big", "tx_error"}[d]
+	return [...]string{
+		"none", "runt", "bad_source", "vlan", "link_local", "same_port", "no_listener", "too_big", "tx_error", "isolated", "storm_limit",
+	}[d]
 }
 
 // Verdict is the decision on a frame.
@@ -41,6 +55,7 @@ type Verdict struct {
 	Stream          GroupKey // of class Stream
 	NotLearned      bool     // the MAC table is full
 	Moved           bool     // the source was last seen on another port
+	Limited         bool     // it is flooded from a port with a StormLimit, and has yet to pass Police
 }
 
 // Classify finds a frame's VLAN and class without changing the table. Ports is
@@ -65,7 +80,7 @@ func (t *Table) classify(s *Settings, f *Frame, v *Verdict) {
 		return
 	}
 
-	allowed := s.Active.With(f.Port, false)
+	allowed := s.Reach(f.Port)
 	if s.VLANAware {
 		stacked := isTPID(etherType)
 		if v.VLAN == 0 {
@@ -109,58 +124,71 @@ func (t *Table) Decide(f *Frame, now time.Duration, v *Verdict) {
 	if v.Drop != NotDropped {
 		return
 	}
-	if src := f.Data[6:12]; [6]byte(src) != [6]byte{} {
+	if src := f.Data[6:12]; [6]byte(src) != [6]byte{} && !s.Ports[f.Port].NoLearning {
 		known, moved := t.macs.learn(stationKey(v.VLAN, src), f.Port, s.Ports[f.Port].Epoch, now)
 		v.NotLearned, v.Moved = !known, moved
 	}
+	flooded := v.Class != Notice
 	switch {
 	case v.Class == Control:
 		v.Ports = PortSet{}
 		return
 	case v.Class == Stream:
-		v.Ports = v.Ports.And(t.listeners(s, v.Stream))
+		listeners, asked := t.listeners(s, v.Stream)
+		v.Ports, flooded = v.Ports.And(listeners), v.Ports.And(asked).Empty()
 	case f.Data[0]&1 == 0:
-		t.unicast(s, f, now, v)
+		flooded = !t.unicast(s, f, now, v)
 	}
 	if v.Ports.Empty() && v.Drop == NotDropped && v.Class != Notice {
 		v.Drop = DropNoListener
 	}
+	v.Limited = flooded && v.Drop == NotDropped && s.Ports[f.Port].StormLimit != 0
 	s.Fit(f, v)
 }
 
-func (t *Table) unicast(s *Settings, f *Frame, now time.Duration, v *Verdict) {
+// unicast reports whether the destination's place decided.
+func (t *Table) unicast(s *Settings, f *Frame, now time.Duration, v *Verdict) bool {
 	n := t.macs.hash.get(stationKey(v.VLAN, f.Data))
 	if n == nil {
-		return
+		return false
 	}
 	switch st := unpackStation(n.key, n.value.Load(), now); {
 	case !s.Current(st):
+		return false
 	case st.Port == f.Port:
 		v.Ports, v.Drop = PortSet{}, DropSamePort
 	case v.Ports.Has(st.Port):
 		v.Ports = PortSet{}.With(st.Port, true)
+	case s.Isolated.Has(f.Port) && s.Isolated.Has(st.Port):
+		v.Ports, v.Drop = PortSet{}, DropIsolated
+	default:
+		return false
 	}
+	return true
 }
 
-func (t *Table) listeners(s *Settings, key GroupKey) PortSet {
+// listeners returns the ports that get a stream, and those of them that are members or routers.
+func (t *Table) listeners(s *Settings, key GroupKey) (ports, asked PortSet) {
 	if s.AlwaysFloods(key) {
-		return AllPorts()
+		return AllPorts(), PortSet{}
 	}
 	m := &t.vlans[key.VLAN].Load().Multicast[key.Family]
 	ports, registered := t.members(key)
+	asked = ports.Or(m.Routers)
 	if !registered {
 		ports = m.Unregistered
 	}
 	// Read again: flooding may have begun just before the member went.
 	filtered := m.Filtered.And(t.vlans[key.VLAN].Load().Multicast[key.Family].Filtered)
-	return ports.Or(AllPorts().AndNot(filtered))
+	return ports.Or(AllPorts().AndNot(filtered)), asked
 }
 
 // Route returns the ports that Decide gives a stream to, before it takes away
 // the ingress port.
 func (t *Table) Route(key GroupKey) PortSet {
 	s := t.settings.Load()
-	ports := t.listeners(s, key).And(s.Active)
+	ports, _ := t.listeners(s, key)
+	ports = ports.And(s.Active)
 	if s.VLANAware {
 		ports = ports.And(t.vlans[key.VLAN].Load().Members)
 	}

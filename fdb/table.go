@@ -33,6 +33,8 @@ type Settings struct {
 	// LinkLocal has bit n set if 01:80:c2:00:00:0n is forwarded. Bit 0 is implied.
 	LinkLocal      uint16
 	SnoopLinkScope bool
+	// Isolated ports exchange nothing with each other. Hairpin ports get back what they send to a group.
+	Isolated, Hairpin PortSet
 
 	minMTU int
 }
@@ -42,7 +44,21 @@ type Port struct {
 	MTU  int
 	VLAN uint16 // of its untagged frames; 0 for none
 	// Epoch is stored with each MAC learned here. Changing it forgets them all at once.
-	Epoch uint16
+	Epoch      uint16
+	NoLearning bool
+	StormLimit uint32 // frames a second that it may have flooded; 0 for any number
+}
+
+// Reach returns the ports that a frame from this one may leave by, whatever its VLAN.
+func (s *Settings) Reach(from int) PortSet {
+	ports := s.Active
+	if !s.Hairpin.Has(from) {
+		ports = ports.With(from, false)
+	}
+	if s.Isolated.Has(from) {
+		ports = ports.AndNot(s.Isolated)
+	}
+	return ports
 }
 
 // MinMTU returns the smallest MTU of an active port.
@@ -59,6 +75,7 @@ type Multicast struct {
 	Filtered     PortSet // ports that get only what they joined
 	Unregistered PortSet // ports that also get the groups nobody joined
 	NoSnooping   bool    // control messages are data
+	Routers      PortSet // what goes there is wanted, and no flood
 }
 
 // Mirror is a copy of the tables elsewhere, such as in the kernel. Changes
@@ -77,6 +94,7 @@ type Table struct {
 	vlans    [NumVLANs]atomic.Pointer[VLAN] // as asked for, widened by overflow
 	groups   hash[GroupKey, groupState]
 	macs     macTable
+	storms   [MaxPorts]storm
 
 	sets    sharedSets
 	entries int

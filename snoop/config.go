@@ -110,6 +110,11 @@ type PortConfig struct {
 	// VLAN is the untagged VLAN. A port with neither VLAN nor Tagged carries every VLAN.
 	VLAN   uint16
 	Tagged []uint16
+	// Isolated ports pass no message to each other.
+	Isolated bool
+	// These two concern data frames, and mean nothing to the engine.
+	NoLearning bool
+	StormLimit int // frames a second that it may have flooded; 0 for any number
 }
 
 // DefaultConfig returns the defaults of RFC 3376 section 8, with the querier on.

@@ -221,6 +221,9 @@ func (d *domain) update() {
 		if d.isRouter(p) || s.floods() {
 			f.Always = append(f.Always, p.id)
 		}
+		if d.isRouter(p) {
+			f.Routers = append(f.Routers, p.id)
+		}
 		if s != nil {
 			next = min(next, s.deadline())
 		}
@@ -233,7 +236,7 @@ func (d *domain) update() {
 	}
 	d.e.domainTimers.set(d, next)
 	if old := d.published; old == nil || old.Snooping != f.Snooping || old.FloodAll != f.FloodAll ||
-		!slices.Equal(old.Always, f.Always) || !slices.Equal(old.Outside, f.Outside) {
+		!slices.Equal(old.Always, f.Always) || !slices.Equal(old.Routers, f.Routers) || !slices.Equal(old.Outside, f.Outside) {
 		d.published = &f
 		d.e.out.Changes = append(d.e.out.Changes, Change{VLAN: d.vlan, Forwarding: &f})
 	}

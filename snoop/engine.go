@@ -43,6 +43,7 @@ type Forwarding struct {
 	Snooping bool   // false: control messages are flooded like data
 	FloodAll bool   // every port gets everything
 	Always   []Port // router ports, and ports whose hosts have not answered yet
+	Routers  []Port // the router ports among those
 	// Outside lists the ports that are not in the VLAN. Nothing is known of their
 	// hosts, so one that is moved in must not be filtered meanwhile.
 	Outside []Port

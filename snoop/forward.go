@@ -7,10 +7,15 @@ import (
 	"snoopd/igmp"
 )
 
+// reaches reports whether a message from p can be passed on to another port.
+func (p *port) reaches(to *port) bool {
+	return to != p && to.up && (!p.cfg.Isolated || !to.cfg.Isolated)
+}
+
 func (d *domain) selectPorts(from *port, keep func(*port) bool) []Port {
 	to := d.e.forward[:0]
 	for p := range d.ports {
-		if p != from && p.up && (keep == nil || keep(p)) {
+		if from.reaches(p) && (keep == nil || keep(p)) {
 			to = append(to, p.id)
 		}
 	}
@@ -18,11 +23,11 @@ func (d *domain) selectPorts(from *port, keep func(*port) bool) []Port {
 	return to
 }
 
-// routerPorts looks only at the ports that get everything, since it runs for every report.
+// routerPorts does not look at every port, since it runs for every report.
 func (d *domain) routerPorts(from *port) []Port {
 	to := d.e.forward[:0]
-	for _, id := range d.published.Always {
-		if p := d.e.ports[id]; p != from && p.up && d.isRouter(p) {
+	for _, id := range d.published.Routers {
+		if p := d.e.ports[id]; from.reaches(p) && d.isRouter(p) {
 			to = append(to, id)
 		}
 	}

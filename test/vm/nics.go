@@ -40,8 +40,9 @@ func testNICs(selected *regexp.Regexp) (failed []string) {
 	}{
 		{"virtio_net", func(l *lab.Lab) { testNIC(l, virtio, "virtio_net", bridge.XDP) }},
 		{"e1000", func(l *lab.Lab) { testNIC(l, e1000, "e1000", bridge.TC) }},
-		{"vmxnet3", func(l *lab.Lab) { testNIC(l, vmxnet3, "vmxnet3", vmxnet3Path) }},
 		{"stacked", testStacked}, {"filters", testFilters}, {"wifi", testWiFi},
+		// Last, since Linux 6.1's driver may crash as the NIC is closed.
+		{"vmxnet3", func(l *lab.Lab) { testNIC(l, vmxnet3, "vmxnet3", vmxnet3Path) }},
 	} {
 		if selected.MatchString(c.name) && !runCase(c.name, "", c.test) {
 			failed = append(failed, c.name)
@@ -185,12 +186,12 @@ func switches(l *lab.Lab, h []*lab.Host, model int) {
 
 	h[0].Transfer(h[1], h[1].IP, 2<<20)
 	plain := broadcast(h[0], 1500)
+	untagged := h[1].Tap().Copies(plain)
 	carries(h, lab.InVLAN(plain, 0xa00a))
 	if model != vmxnet3 { // QEMU's makes one 802.1Q tag of two
 		carries(h, lab.Tagged(lab.InVLAN(plain[:100], 10), fdb.TPIDService, 20))
 	}
-	n := h[1].Tap().Copies(plain)
-	if n > 0 {
+	if n := h[1].Tap().Copies(plain) - untagged; n > 0 {
 		l.Check(fmt.Errorf("%d frames lost their tag", n))
 	}
 }

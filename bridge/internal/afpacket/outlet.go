@@ -42,7 +42,7 @@ type Stats struct {
 	Overruns, ControlOverruns, Unreadable atomic.Uint64
 
 	rxFrames, rxBytes, txFrames, txBytes, notLearned atomic.Uint64
-	drops                                            [fdb.NumDrops]atomic.Uint64
+	drops                                            [fdb.DropStorm + 1]atomic.Uint64
 }
 
 // Add adds c.
@@ -57,8 +57,8 @@ func (s *Stats) Add(c *fdb.Counters) {
 	add(&s.txFrames, c.TxFrames)
 	add(&s.txBytes, c.TxBytes)
 	add(&s.notLearned, c.NotLearned)
-	for i, n := range &c.Drops {
-		add(&s.drops[i], n)
+	for reason := range fdb.Drops {
+		add(&s.drops[reason], *c.Dropped(reason))
 	}
 }
 
@@ -68,8 +68,8 @@ func (s *Stats) Counters() fdb.Counters {
 		RxFrames: s.rxFrames.Load(), RxBytes: s.rxBytes.Load(), TxFrames: s.txFrames.Load(), TxBytes: s.txBytes.Load(),
 		NotLearned: s.notLearned.Load(),
 	}
-	for i := range s.drops {
-		c.Drops[i] = s.drops[i].Load()
+	for reason := range fdb.Drops {
+		*c.Dropped(reason) = s.drops[reason].Load()
 	}
 	return c
 }

@@ -113,8 +113,11 @@ func (p *Packet) forward(from *packetPort, batch *afpacket.Batch) (kept bool) {
 			continue
 		}
 		p.table.Decide(&f.Frame, now, &v)
+		if v.Limited {
+			p.table.Police(from.Port, now, &v)
+		}
 		if v.Drop != fdb.NotDropped {
-			c.Drops[v.Drop]++
+			*c.Dropped(v.Drop)++
 		}
 		if v.NotLearned {
 			c.NotLearned++

@@ -196,7 +196,7 @@ func (l *Loop) apply() {
 
 func (l *Loop) setForwarding(vlan uint16, f *snoop.Forwarding) {
 	v := l.out.Table.VLAN(vlan)
-	m := fdb.Multicast{NoSnooping: !f.Snooping, Unregistered: l.unregistered}
+	m := fdb.Multicast{NoSnooping: !f.Snooping, Unregistered: l.unregistered, Routers: portSet(f.Routers)}
 	if !f.FloodAll {
 		m.Filtered = fdb.AllPorts().AndNot(portSet(f.Always).Or(portSet(f.Outside)))
 	}

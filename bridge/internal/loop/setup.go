@@ -18,6 +18,7 @@ type Setup struct {
 	Static                    []static.Group
 	VLANAware                 bool
 	ForwardLLDP, ForwardEAPOL bool
+	ForwardLinkLocal          []net.HardwareAddr
 	Ports                     []Port // in the order shown
 }
 
@@ -68,6 +69,7 @@ func (l *Loop) Configure(setup Setup) error {
 		old := l.setup
 		l.setup = setup
 		l.replacePorts(now)
+		l.setSwitching()
 		l.publishVLANs()
 		if !reflect.DeepEqual(old.Snoop, setup.Snoop) {
 			l.engine.Configure(now, setup.Snoop)
@@ -103,18 +105,35 @@ func (l *Loop) replacePorts(now time.Time) {
 	l.apply()
 }
 
-// publishVLANs gives the table the ports' VLANs. It comes before the engine
-// hears of them, so that a VLAN floods rather than starves in between.
-func (l *Loop) publishVLANs() {
+// setSwitching takes in the settings that the engine has no part in. They take effect with the next SetSettings.
+func (l *Loop) setSwitching() {
 	const eapol, lldp = 1 << 0x3, 1 << 0xe
-	set, table := &l.settings, l.out.Table
-	set.VLANAware, set.SnoopLinkScope, set.LinkLocal = l.setup.VLANAware, l.setup.Snoop.MLD.SnoopLinkScope, 0
+	set := &l.settings
+	set.SnoopLinkScope, set.LinkLocal, set.Isolated = l.setup.Snoop.MLD.SnoopLinkScope, 0, fdb.PortSet{}
 	if l.setup.ForwardEAPOL {
 		set.LinkLocal |= eapol
 	}
 	if l.setup.ForwardLLDP {
 		set.LinkLocal |= lldp
 	}
+	for _, mac := range l.setup.ForwardLinkLocal {
+		set.LinkLocal |= 1 << mac[5]
+	}
+	for _, p := range l.setup.Ports {
+		port := &set.Ports[p.ID]
+		if p.Config.NoLearning && !port.NoLearning {
+			l.forgetStations(fdb.PortSet{}.With(p.ID, true))
+		}
+		port.NoLearning, port.StormLimit = p.Config.NoLearning, uint32(p.Config.StormLimit)
+		set.Isolated = set.Isolated.With(p.ID, p.Config.Isolated)
+	}
+}
+
+// publishVLANs gives the table the ports' VLANs. It comes before the engine
+// hears of them, so that a VLAN floods rather than starves in between.
+func (l *Loop) publishVLANs() {
+	set, table := &l.settings, l.out.Table
+	set.VLANAware = l.setup.VLANAware
 	vlans := make([]struct{ members, untagged fdb.PortSet }, fdb.NumVLANs)
 	l.unregistered = fdb.PortSet{}
 	for _, p := range l.setup.Ports {

@@ -75,6 +75,8 @@ func (l *Loop) answer(now time.Time, q Question, from, p *port) Answer {
 		a.Reason = "the link is down"
 	case !p.Config.Carries(vlan):
 		a.Reason = fmt.Sprintf("the port is not in VLAN %d", vlan)
+	case from != nil && from.Config.Isolated && p.Config.Isolated:
+		a.Forwarded, a.Reason = false, fmt.Sprintf("this port and %s are both isolated", from.Config.Name)
 	case l.settings.AlwaysFloods(key):
 		a.Reason = "flooded: link-local groups are never filtered"
 	case x.Wanted && x.Always != "":
@@ -87,6 +89,9 @@ func (l *Loop) answer(now time.Time, q Question, from, p *port) Answer {
 		a.Reason = "flooded: the kernel's group map is at its limit"
 	default:
 		a.Reason = "flood_unregistered is set, and no port has joined the group"
+	}
+	if a.Forwarded && from == nil && p.Config.Isolated {
+		a.Reason += "; the port is isolated, so not from other isolated ports"
 	}
 	return a
 }

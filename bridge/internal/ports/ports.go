@@ -12,6 +12,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/datapath"
@@ -82,6 +83,9 @@ type port struct {
 	id    int
 	stats afpacket.Stats
 	base  fdb.Counters // what the datapath had counted under this number before
+
+	stormDrops uint64    // as of the last look
+	stormed    time.Time // when there were last more
 }
 
 // iface is an interface that the switch has taken, and how far it has got.

@@ -3,6 +3,7 @@ package ports
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"snoopd/bridge/internal/plan"
 	"snoopd/fdb"
@@ -41,8 +42,21 @@ func (m *Manager) Status() Status {
 			text := fmt.Sprintf("%s: control messages came faster than they were served, and %d were dropped", name, c.ControlOverruns)
 			st.Warnings = append(st.Warnings, snoop.Warning{Key: "overrun/" + name, Text: text})
 		}
+		if limit := planned.Config.StormLimit; m.ports[name].storming(c.Storm) && limit != 0 {
+			text := fmt.Sprintf("%s: it sends more than its storm_limit of %d flooded frames a second, and the rest are dropped", name, limit)
+			st.Warnings = append(st.Warnings, snoop.Warning{Key: "storm/" + name, Text: text})
+		}
 	}
 	return st
+}
+
+// storming takes the count of frames dropped past the storm limit, and reports whether it has grown lately.
+func (p *port) storming(drops uint64) bool {
+	const lately = 10 * time.Second
+	if drops > p.stormDrops {
+		p.stormDrops, p.stormed = drops, time.Now()
+	}
+	return time.Since(p.stormed) < lately
 }
 
 func (m *Manager) counters(name string, counted *[fdb.MaxPorts]fdb.Counters) Counters {

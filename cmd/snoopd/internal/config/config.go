@@ -111,6 +111,19 @@ func (b *builder) setLocalMAC(s string) error {
 	return nil
 }
 
+func (b *builder) addLinkLocal(s string) error {
+	const pause = 1
+	mac, err := net.ParseMAC(s)
+	if err != nil || len(mac) != 6 || [5]byte(mac) != [5]byte{0x01, 0x80, 0xc2} || mac[5] > 0xf {
+		return fmt.Errorf("%q is not a link-local address: those are 01:80:c2:00:00:00 to 01:80:c2:00:00:0f", s)
+	}
+	if mac[5] == pause {
+		return fmt.Errorf("%s is for pause frames, which would stop the other ports' links", s)
+	}
+	b.Switch.ForwardLinkLocal = append(b.Switch.ForwardLinkLocal, mac)
+	return nil
+}
+
 func (b *builder) setMetrics(s string) error {
 	b.Metrics = s
 	if s == "" {

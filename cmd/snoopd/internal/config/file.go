@@ -5,34 +5,41 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/pelletier/go-toml/v2/unstable"
+
 	"snoopd/bridge"
 	"snoopd/igmp"
 	"snoopd/snoop"
 )
 
-const maxGroupsLimit = 524288
+// The highest values of a port's max_groups and storm_limit.
+const (
+	MaxGroupsLimit = 524288
+	MaxStormLimit  = 1_000_000_000
+)
 
 func (b *builder) readFile(root *value) error {
 	sw := &b.Switch
 	return keys{
-		"datapath":      text(b.setDatapath),
-		"socket":        text(setPath(&b.Socket)),
-		"force":         flag(&sw.Force),
-		"up":            flag(&sw.Up),
-		"wait":          flag(&sw.Wait),
-		"local_mac":     text(b.setLocalMAC),
-		"local":         text(b.setLocal),
-		"hitless":       b.noted(flag(&sw.Hitless)),
-		"state_dir":     text(setPath(&sw.StateDir)),
-		"forward_lldp":  flag(&sw.ForwardLLDP),
-		"forward_eapol": flag(&sw.ForwardEAPOL),
-		"igmp":          b.protocolKeys(snoop.IGMP).read,
-		"mld":           b.protocolKeys(snoop.MLD).read,
-		"metrics":       keys{"listen": text(b.setMetrics)}.read,
-		"port":          each(b.readPort),
-		"vlan":          each(b.readVLAN),
-		"static":        each(b.readStatic),
-		"ssm_map":       each(b.readSSMMap),
+		"datapath":           text(b.setDatapath),
+		"socket":             text(setPath(&b.Socket)),
+		"force":              flag(&sw.Force),
+		"up":                 flag(&sw.Up),
+		"wait":               flag(&sw.Wait),
+		"local_mac":          text(b.setLocalMAC),
+		"local":              text(b.setLocal),
+		"hitless":            b.noted(flag(&sw.Hitless)),
+		"state_dir":          text(setPath(&sw.StateDir)),
+		"forward_lldp":       flag(&sw.ForwardLLDP),
+		"forward_eapol":      flag(&sw.ForwardEAPOL),
+		"forward_link_local": each(text(b.addLinkLocal)),
+		"igmp":               b.protocolKeys(snoop.IGMP).read,
+		"mld":                b.protocolKeys(snoop.MLD).read,
+		"metrics":            keys{"listen": text(b.setMetrics)}.read,
+		"port":               each(b.readPort),
+		"vlan":               each(b.readVLAN),
+		"static":             each(b.readStatic),
+		"ssm_map":            each(b.readSSMMap),
 	}.read(root)
 }
 
@@ -91,6 +98,21 @@ func vlanID(low int, set func(uint16)) reader {
 	return number(low, bridge.MaxVLAN, func(n int) { set(uint16(n)) })
 }
 
+// vlanRange adds an ID, or a quoted range of them, to a sorted list.
+func vlanRange(to *[]uint16) reader {
+	add := func(ids ...uint16) { *to = slices.Compact(slices.Sorted(slices.Values(append(*to, ids...)))) }
+	return func(v *value) error {
+		if v.kind != unstable.String {
+			return vlanID(1, func(id uint16) { add(id) })(v)
+		}
+		return text(func(s string) error {
+			ids, err := ParseVLANs(s)
+			add(ids...)
+			return err
+		})(v)
+	}
+}
+
 func (b *builder) readPort(v *value) error {
 	var p bridge.PortConfig
 	err := table(v, keys{
@@ -102,14 +124,15 @@ func (b *builder) readPort(v *value) error {
 		}),
 		"fast_leave":         flag(&p.FastLeave),
 		"flood_unregistered": flag(&p.FloodUnregistered),
-		"max_groups":         number(1, maxGroupsLimit, func(n int) { p.MaxGroups = n }),
+		"max_groups":         number(1, MaxGroupsLimit, func(n int) { p.MaxGroups = n }),
 		"allow":              list(&p.Allow, parseGroups),
 		"deny":               list(&p.Deny, parseGroups),
 		"vlan":               vlanID(1, func(id uint16) { p.VLAN = id }),
-		"tagged":             each(vlanID(1, func(id uint16) { p.Tagged = append(p.Tagged, id) })),
+		"tagged":             each(vlanRange(&p.Tagged)),
+		"isolated":           flag(&p.Isolated),
+		"learning":           boolean(func(on bool) { p.NoLearning = !on }),
+		"storm_limit":        number(0, MaxStormLimit, func(n int) { p.StormLimit = n }),
 	}, "name")
-	slices.Sort(p.Tagged)
-	p.Tagged = slices.Compact(p.Tagged)
 	switch {
 	case err != nil:
 		return err

@@ -12,6 +12,8 @@ import (
 
 	"github.com/agnivade/levenshtein"
 	"github.com/pelletier/go-toml/v2/unstable"
+
+	"snoopd/bridge"
 )
 
 // reader stores one value, or says what is wrong with it.
@@ -143,6 +145,23 @@ func choose(s string, names ...string) (int, error) {
 		return i, nil
 	}
 	return 0, fmt.Errorf("%q is not one of %s", s, strings.Join(names, ", "))
+}
+
+// ParseVLANs reads a VLAN ID, or a range such as 10-20.
+func ParseVLANs(s string) (ids []uint16, _ error) {
+	from, to, isRange := strings.Cut(strings.ReplaceAll(s, "\u2013", "-"), "-")
+	if !isRange {
+		to = from
+	}
+	first, badFirst := strconv.Atoi(strings.TrimSpace(from))
+	last, badLast := strconv.Atoi(strings.TrimSpace(to))
+	if badFirst != nil || badLast != nil || first < 1 || first > last || last > bridge.MaxVLAN {
+		return nil, fmt.Errorf("%q is not a VLAN from 1 to %d, or a rising range of them such as 10-20", s, bridge.MaxVLAN)
+	}
+	for id := first; id <= last; id++ {
+		ids = append(ids, uint16(id))
+	}
+	return ids, nil
 }
 
 // ParseAddr reads an IP address.

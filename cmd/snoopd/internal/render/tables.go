@@ -92,14 +92,23 @@ func (p *Printer) Queriers(queriers []snoop.Querier) {
 	}
 }
 
-// vlans marks tagged VLANs with a t.
+// vlans marks tagged VLANs with a t, and shows a run of them as a range.
 func vlans(port bridge.Port) string {
 	var ids []string
 	if port.VLAN != 0 {
 		ids = append(ids, fmt.Sprint(port.VLAN))
 	}
-	for _, id := range port.Tagged {
-		ids = append(ids, fmt.Sprint(id, "t"))
+	for rest := port.Tagged; len(rest) > 0; {
+		n := 1
+		for n < len(rest) && rest[n] == rest[n-1]+1 {
+			n++
+		}
+		if n == 1 {
+			ids = append(ids, fmt.Sprint(rest[0], "t"))
+		} else {
+			ids = append(ids, fmt.Sprintf("%d-%dt", rest[0], rest[n-1]))
+		}
+		rest = rest[n:]
 	}
 	return strings.Join(ids, ",")
 }
