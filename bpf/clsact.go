@@ -26,6 +26,8 @@ type Note struct {
 	Promisc  bool     // snoopd set the flag
 	Up       bool     // snoopd brought the interface up
 	Features []string // offloads that snoopd turned off
+	Bridge   string   // names the switch that snoops on the interface's Linux bridge
+	Snooping bool     // snoopd turned this bridge's own snooping off
 
 	qdisc bool     // snoopd added the clsact qdisc
 	xdp   []uint32 // its program, attached over netlink
@@ -41,6 +43,12 @@ func (n Note) String() string {
 	}
 	if n.Up {
 		words = append(words, "up")
+	}
+	if n.Bridge != "" {
+		words = append(words, "bridge="+n.Bridge)
+	}
+	if n.Snooping {
+		words = append(words, "snooping")
 	}
 	if n.qdisc {
 		words = append(words, "qdisc")
@@ -67,6 +75,10 @@ func parseNote(name string) (n Note, ok bool) {
 			n.Promisc = true
 		case "up":
 			n.Up = true
+		case "bridge":
+			n.Bridge = value
+		case "snooping":
+			n.Snooping = true
 		case "qdisc":
 			n.qdisc = true
 		case "off":

@@ -3,6 +3,7 @@
 package bpf
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -25,11 +26,14 @@ type Datapath struct {
 	mapping []byte
 	config  *kernelConfig // in mapping
 	owner   string
+	// These are attached at tc. Only a Linux bridge has an egress program.
+	ingress, egress *ebpf.Program
 
 	interfaces sync.Mutex // guards the ifindexes in config, and their generation
 	devmaps    *devmapCache
 
-	batch groupBatch
+	batch   groupBatch
+	tickets atomic.Uint32 // issued
 
 	tracerSpec *ebpf.CollectionSpec // nil once it has been tried
 	tracer     link.Link
@@ -42,10 +46,16 @@ func Load(owner string) (*Datapath, error) {
 	if err != nil {
 		return nil, err
 	}
-	delete(spec.Programs, kernelProgProbeTc)
-	delete(spec.Programs, kernelProgProbeXdp)
-	delete(spec.Maps, kernelMapProbe)
+	leaveOut(spec, kernelProgSnoopdIn, kernelProgSnoopdOut, kernelProgSnoopdGateOut)
 	return load(spec, owner)
+}
+
+// leaveOut spares the verifier the probes, and other programs that will not be attached.
+func leaveOut(spec *ebpf.CollectionSpec, programs ...string) {
+	for _, name := range append(programs, kernelProgProbeTc, kernelProgProbeXdp) {
+		delete(spec.Programs, name)
+	}
+	delete(spec.Maps, kernelMapProbe)
 }
 
 func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
@@ -58,7 +68,8 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 		}
 		return nil, fmt.Errorf("the kernel refused the BPF programs: %w", err)
 	}
-	d := &Datapath{objects: objects, owner: owner}
+	d := &Datapath{objects: objects, owner: owner, egress: objects.Programs[kernelProgSnoopdOut]}
+	d.ingress = cmp.Or(objects.Programs[kernelProgSnoopdTc], objects.Programs[kernelProgSnoopdIn])
 	d.tracerSpec = &ebpf.CollectionSpec{
 		Programs: map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: tracer}, Maps: spec.Maps, Types: spec.Types, ByteOrder: spec.ByteOrder,
 	}
@@ -67,7 +78,10 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 	d.mapping, err = unix.Mmap(objects.Maps[kernelMapConfig].FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err == nil {
 		d.config = (*kernelConfig)(unsafe.Pointer(&d.mapping[0]))
-		err = objects.Maps[kernelMapAlive].Put(uint32(0), objects.Programs[kernelProgSnoopdTc])
+		err = objects.Maps[kernelMapAlive].Put(uint32(0), d.ingress)
+	}
+	if err == nil && d.egress != nil {
+		err = objects.Maps[kernelMapAlive].Put(uint32(1), d.egress)
 	}
 	if err == nil {
 		d.devmaps, err = newDevmapCache(d)
@@ -143,6 +157,7 @@ func (d *Datapath) SetVLAN(id uint16, v *fdb.VLAN) {
 		storeSet(&to.Multicast[i].Routers, m.Routers)
 		to.Multicast[i].NoSnooping = uint64(flag(m.NoSnooping))
 	}
+	storeSet(&to.Diverted, v.Diverted)
 	storeSet(&to.Untagged, v.Untagged)
 	storeSet(&to.Members, v.Members)
 	d.changed()

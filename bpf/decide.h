@@ -329,6 +329,8 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 	}
 	/* With no daemon the table is frozen, so be a plain switch. */
 	orphaned = cfg->deadline && now > cfg->deadline;
+	if (class == CONTROL && orphaned && cfg->bridged)
+		class = NOTICE; /* the daemon is only slow, or its programs would be gone */
 	if (class == CONTROL && (orphaned || vlan->multicast[v->stream.family & 1].no_snooping))
 		class = PLAIN;
 	v->class = class;
@@ -338,7 +340,8 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 		return;
 	}
 	flooded = class != NOTICE;
-	if (class == STREAM && !orphaned && !always_floods(cfg, &v->stream))
+	v->filtered = class == STREAM && !orphaned && !always_floods(cfg, &v->stream);
+	if (v->filtered)
 		flooded = !keep_listeners(cfg, &vlan->multicast[v->stream.family & 1], v);
 	else if (class == STREAM && orphaned) /* it may have been joined */
 		flooded = always_floods(cfg, &v->stream);
@@ -347,6 +350,38 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 	if (empty(v->ports) && !v->drop && class != NOTICE)
 		v->drop = DROP_NO_LISTENER;
 	v->limited = flooded && !v->drop && rules->storm_limit;
+}
+
+/* defer_to_bridge amends a verdict on a Linux bridge, which switches all that snoopd has no say in. */
+static __always_inline void defer_to_bridge(const struct config *cfg, struct verdict *v)
+{
+	__u32 vid = v->tci;
+	bool ours = has(cfg->active, v->port) && (v->filtered || v->class >= CONTROL);
+
+	barrier_var(vid);
+	if (v->tpid && (has(cfg->vlans[vid & VID_MASK].diverted, v->port) || (v->vlan_aware && v->tpid != cfg->bridge_tpid)))
+		ours = false;
+	v->for_box = !ours;
+	if (!ours || !v->filtered)
+		EACH_WORD(w) v->ports[w] = 0;
+}
+
+/* decide_listeners gives v every port that wants the frame, wherever it came in. */
+static __always_inline void decide_listeners(struct frame f, const struct config *cfg, struct verdict *v, __u32 vid)
+{
+	__u32 eth[4];
+
+	EACH_WORD(w) v->ports[w] = ~0ULL;
+	if (!load(f, 0, eth, ETH_HLEN))
+		return;
+	v->stream.key.vlan = vid;
+	v->stream.family = (__u16)eth[3] == bpf_htons(ETH_P_IPV6);
+	if (v->stream.family)
+		v->class = classify6(f, ETH_HLEN, eth[0] & 1, false, &v->stream.key);
+	else if ((__u16)eth[3] == bpf_htons(ETH_P_IP))
+		v->class = classify4(f, ETH_HLEN, eth[0] & 1, false, &v->stream.key);
+	if (v->class == STREAM && !always_floods(cfg, &v->stream)) /* a firewall may have rewritten it */
+		keep_listeners(cfg, &cfg->vlans[vid].multicast[v->stream.family & 1], v);
 }
 
 /* past_storm_limit is Table.Police in fdb/storm.go. */

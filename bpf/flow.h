@@ -70,11 +70,11 @@ static __always_inline void summarise(struct flow *flow)
 	flow->several = !!rest;
 }
 
-/* find_flow returns the verdict on a frame. At tc the caller gives the outer tag. */
-static __always_inline struct flow *find_flow(struct frame f, struct config *cfg, __u32 port, __u16 tpid, __u16 tci, __u32 len)
+/* recall returns the slot of a frame's flow. If that was of another flow or out of date, it is emptied for this one. */
+static __always_inline struct flow *recall(struct frame f, struct config *cfg, __u32 port, __u64 tag, bool *known)
 {
 	__u64 key[FLOW_KEY_WORDS] = {};
-	__u32 slot = flow_key(f, port, (__u32)tpid << 16 | tci, key);
+	__u32 slot = flow_key(f, port, tag, key);
 	volatile __u32 *version = key[0] & 1 ? &cfg->version : &cfg->unicast_version;
 	__u64 stamp = bpf_jiffies64() >> FLOW_TICKS_SHIFT << 32 | *version;
 	struct flow *flow = bpf_map_lookup_elem(&flows, &slot);
@@ -84,17 +84,47 @@ static __always_inline struct flow *find_flow(struct frame f, struct config *cfg
 		return NULL;
 	differs |= flow->stamp ^ stamp;
 	_Pragma("unroll") for (int i = 0; i < FLOW_KEY_WORDS; i++) differs |= flow->key[i] ^ key[i];
+	*known = !differs;
 	if (differs) {
 		_Pragma("unroll") for (int i = 0; i < FLOW_KEY_WORDS; i++) flow->key[i] = key[i];
 		flow->stamp = stamp;
 		flow->devmap = 0;
 		flow->asked = false;
-		flow->verdict = (struct verdict){ .port = port, .tpid = tpid, .tci = tci };
+		flow->verdict = (struct verdict){ .port = port };
 		fence(); /* the tables must be no older than the stamp */
+	}
+	return flow;
+}
+
+/* find_flow returns the verdict on a frame. At tc the caller gives the outer tag. */
+static __always_inline struct flow *find_flow(struct frame f, struct config *cfg, __u32 port, __u16 tpid, __u16 tci, __u32 len)
+{
+	bool known;
+	struct flow *flow = recall(f, cfg, port, (__u32)tpid << 16 | tci, &known);
+
+	if (!flow)
+		return NULL;
+	if (!known) {
+		flow->verdict.tpid = tpid;
+		flow->verdict.tci = tci;
 		decide(f, cfg, &flow->verdict);
+		if (cfg->bridged)
+			defer_to_bridge(cfg, &flow->verdict);
 		summarise(flow);
 	}
 	flow->verdict.len = f.xdp && flow->verdict.tpid ? len - TAG_LEN : len;
+	return flow;
+}
+
+/* find_listeners is find_flow for a frame on its way out. Only the verdict's ports count. */
+static __always_inline struct flow *find_listeners(struct frame f, struct config *cfg, __u32 vid)
+{
+	const __u64 outbound = 1ULL << 32; /* which no tag has */
+	bool known;
+	struct flow *flow = recall(f, cfg, 0, outbound | vid, &known);
+
+	if (flow && !known)
+		decide_listeners(f, cfg, &flow->verdict, vid);
 	return flow;
 }
 

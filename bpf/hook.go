@@ -25,7 +25,10 @@ type Hook struct {
 	inFilter bool          // a clsact filter of ours or of an earlier process exists
 	tcx, xdp link.Link
 
-	tcxProgram ebpf.ProgramID
+	tcxOut    link.Link
+	filterOut bool // this process has an egress filter
+
+	tcxProgram, tcxOutProgram ebpf.ProgramID
 }
 
 // Inspect returns the hook of an interface, with whatever an earlier process left there.
@@ -45,7 +48,7 @@ func (h *Hook) OwnsXDP(id uint32) bool { return h.xdp != nil || slices.Contains(
 
 // AttachTC makes d switch the interface's frames, replacing an earlier process's program.
 func (h *Hook) AttachTC(d *Datapath) error {
-	program := d.objects.Programs[kernelProgSnoopdTc]
+	program := d.ingress
 	h.Note.Owner = d.owner
 	if d.owner != "" {
 		return h.setFilter(program)
@@ -71,7 +74,7 @@ func (h *Hook) AttachTC(d *Datapath) error {
 func (h *Hook) MoveBehind(d *Datapath) error {
 	program := d.objects.Programs[kernelProgSnoopdGate]
 	if d.owner != "" {
-		program = d.objects.Programs[kernelProgSnoopdTc]
+		program = d.ingress
 	}
 	h.inFilter = h.inFilter && h.hasFilter()
 	if err := h.setFilter(program); err != nil {
@@ -160,17 +163,21 @@ func (h *Hook) DetachXDP() error {
 
 // Remove takes every program of snoopd's off the interface.
 func (h *Hook) Remove() error {
-	return errors.Join(h.DetachXDP(), h.removeFilter(), h.Close())
+	err := h.DetachXDP()
+	if h.Note.Bridge != "" {
+		err = errors.Join(err, h.DetachEgress())
+	}
+	return errors.Join(err, h.removeFilter(), h.Close())
 }
 
 // Close removes only what would end with the process anyway.
 func (h *Hook) Close() (err error) {
-	for _, l := range []link.Link{h.xdp, h.tcx} {
+	for _, l := range []link.Link{h.xdp, h.tcx, h.tcxOut} {
 		if l != nil {
 			err = errors.Join(err, l.Close())
 		}
 	}
-	h.xdp, h.tcx = nil, nil
+	h.xdp, h.tcx, h.tcxOut = nil, nil, nil
 	return err
 }
 

@@ -12,6 +12,7 @@
 #define FLOW_BITS 9
 #define FLOW_KEY_WORDS 7
 #define MAX_DEVMAPS 4096
+#define TICKETS 4096
 
 enum class { PLAIN, STREAM, CONTROL, NOTICE };
 
@@ -62,6 +63,34 @@ struct vlan {
 	struct multicast multicast[2];
 	__u64 members[WORDS];
 	__u64 untagged[WORDS];
+	__u64 diverted[WORDS];
+};
+
+struct key6 {
+	__u16 vlan;
+	__u16 has_source;
+	__u32 group[4];
+	__u32 source[4];
+};
+
+struct stream_key {
+	struct key6 key;
+	__u16 port;
+	__u16 family;
+};
+
+/* Where a control message that the daemon gives back to a Linux bridge came in, and where it may leave. */
+struct ticket {
+	__u64 ports[WORDS];
+	__u32 ifindex;
+};
+
+/* One stream, followed through a Linux bridge: the ports that it was meant for, and those that it got to. */
+struct trace {
+	__u32 on, has_vlan;
+	struct stream_key stream;
+	__u64 from[WORDS];
+	__u64 offered[WORDS], passed[WORDS];
 };
 
 /* Go writes this through a shared mapping. */
@@ -76,6 +105,11 @@ struct config {
 	__u8 snoop_link_scope;
 	__u8 watching;
 	__u8 xdp_on;
+	/* On a Linux bridge. See bridged.h. */
+	__u8 bridged, prunes;
+	__u32 bridge; /* its ifindex */
+	__u16 bridge_tpid; /* of the tags that it filters by */
+	__u8 has_strangers; /* members that are no ports, and get every stream */
 	/* These count the changes that a verdict may depend on: for frames to a group, and to one
 	 * station. They have a cache line to themselves, since the fields around them seldom change. */
 	__u32 version __attribute__((aligned(64)));
@@ -85,7 +119,9 @@ struct config {
 	struct port ports[MAX_PORTS];
 	__u64 isolated[WORDS], hairpin[WORDS];
 	struct port_rules rules[MAX_PORTS];
+	struct trace trace;
 	struct vlan vlans[NUM_VLANS];
+	struct ticket tickets[TICKETS];
 };
 
 struct station {
@@ -99,13 +135,6 @@ struct key4 {
 	__u16 has_source;
 	__u32 group;
 	__u32 source;
-};
-
-struct key6 {
-	__u16 vlan;
-	__u16 has_source;
-	__u32 group[4];
-	__u32 source[4];
 };
 
 struct entry {
@@ -129,12 +158,6 @@ struct counters { /* a per-CPU value has at most 32 KiB */
 	struct port_counters ports[MAX_PORTS];
 };
 
-struct stream_key {
-	struct key6 key;
-	__u16 port;
-	__u16 family;
-};
-
 struct traffic {
 	__u64 packets, bytes;
 };
@@ -153,7 +176,8 @@ struct verdict {
 	__u16 vlan;
 	__u8 class, drop;
 	__u8 stacked, not_learned;
-	__u8 for_box; /* link-local, and of a protocol that a daemon on the box may speak */
+	__u8 for_box; /* left to the kernel: a Linux bridge's business, or link-local and for a daemon on the box */
+	__u8 filtered; /* a stream that was looked up */
 	__u8 vlan_aware; /* as the setting was when this was decided */
 	__u8 limited; /* it is flooded from a port with a storm limit */
 };
@@ -235,7 +259,7 @@ struct {
 /* The kernel empties this when the daemon dies. See snoopd_gate. */
 struct {
 	__uint(type, BPF_MAP_TYPE_PROG_ARRAY);
-	__uint(max_entries, 1);
+	__uint(max_entries, 2); /* ingress and egress */
 	__uint(key_size, 4);
 	__uint(value_size, 4);
 } alive SEC(".maps");

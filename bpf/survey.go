@@ -15,6 +15,8 @@ type Survey struct {
 	Egress  bool // there is some
 	// Displaced says that snoopd's filter has been removed, or that its TCX program keeps frames from others.
 	Displaced bool
+	// EgressRemoved says so of its egress filter.
+	EgressRemoved bool
 }
 
 // Filter is a tc filter or a TCX program of somebody else's.
@@ -56,7 +58,8 @@ func (h *Hook) Survey() (s Survey, _ error) {
 	s.Displaced = h.filter != nil && !found || h.tcx != nil && len(s.Ingress) > 0
 	egress, err := netlink.FilterList(h.device(), netlink.HANDLE_MIN_EGRESS)
 	s.Egress = slices.ContainsFunc(egress, func(f netlink.Filter) bool { return !isOurs(f) }) ||
-		len(h.tcxPrograms(ebpf.AttachTCXEgress)) > 0
+		slices.ContainsFunc(h.tcxPrograms(ebpf.AttachTCXEgress), func(id ebpf.ProgramID) bool { return id != h.tcxOutProgram })
+	s.EgressRemoved = h.filterOut && !slices.ContainsFunc(egress, isEgressOfOurs)
 	return s, err
 }
 

@@ -3,174 +3,25 @@
 /* The entry points. tc can carry any frame. XDP carries those that it can send
  * as one redirect, and passes the rest up to tc, which is attached behind it. */
 
-#include <linux/pkt_cls.h>
-
-#include "flow.h"
-
-/* Control frames go up behind a tag of this VID. See hand_up. */
-#define WRAP_VID 0xfff
-
-static __always_inline __u32 tag_len(const struct verdict *v)
-{
-	return v->tpid ? TAG_LEN : 0;
-}
-
-static __always_inline void count_stream(struct verdict *v, __u32 packets)
-{
-	struct traffic none = {}, *t;
-
-	v->stream.port = v->port;
-	t = bpf_map_lookup_elem(&streams, &v->stream);
-	if (!t) {
-		bpf_map_update_elem(&streams, &v->stream, &none, BPF_NOEXIST);
-		t = bpf_map_lookup_elem(&streams, &v->stream);
-	}
-	if (t) {
-		__sync_fetch_and_add(&t->packets, packets);
-		__sync_fetch_and_add(&t->bytes, v->len + tag_len(v));
-	}
-}
-
-static __always_inline void count_rx(struct config *cfg, struct counters *c, struct verdict *v, __u32 packets)
-{
-	struct port_counters *in = &c->ports[v->port & 0xff];
-	__u64 drop = v->drop;
-
-	in->rx_frames++;
-	in->rx_bytes += v->len + tag_len(v);
-	in->not_learned += v->not_learned;
-	if (drop == DROP_ISOLATED)
-		__sync_fetch_and_add(&cfg->rules[v->port & 0xff].isolated_drops, 1);
-	else if (drop) /* a verdict's other reasons are below 8, and a mask is a bound that every verifier sees */
-		in->drops[drop & 7]++;
-	if (cfg->watching && v->class == STREAM)
-		count_stream(v, packets);
-}
-
-static __always_inline void count_tx(struct counters *c, __u32 port, __u32 len)
-{
-	c->ports[port].tx_frames++;
-	c->ports[port].tx_bytes += len;
-}
-
-static __always_inline void clone_to(struct __sk_buff *skb, const struct config *cfg, struct counters *c, __u32 port, __u32 len)
-{
-	if (bpf_clone_redirect(skb, cfg->ports[port].ifindex, 0))
-		c->ports[port].drops[DROP_TX_ERROR]++;
-	else
-		count_tx(c, port, len);
-}
-
-struct port_set {
-	__u64 words[WORDS];
-};
-
-/* copy_to sends a clone to each port of set. It is static, because a kernel
- * without BTF rejects a global function that takes the context. */
-static __noinline int copy_to(struct __sk_buff *skb, struct port_set *set, __u32 len)
-{
-	const struct config *cfg = only(&config);
-	struct counters *c = only(&counters);
-
-	if (!cfg || !c)
-		return 0;
-	EACH_PORT(port, set->words) clone_to(skb, cfg, c, port, len);
-	return 0;
-}
-
-static __always_inline bool set_tag(struct __sk_buff *skb, __u16 tpid, __u16 tci)
-{
-	if (skb->vlan_present && tpid && skb->vlan_tci == tci)
-		return true;
-	if (skb->vlan_present && bpf_skb_vlan_pop(skb))
-		return false;
-	return !tpid || !bpf_skb_vlan_push(skb, bpf_htons(tpid), tci);
-}
-
-static __always_inline bool set_vlan(struct __sk_buff *skb, const struct verdict *v, bool tagged)
-{
-	return set_tag(skb, tagged ? v->tpid ?: ETH_P_8021Q : 0, v->tci | v->vlan);
-}
-
-/* hand_up gives a frame to the daemon's socket. A socket for all protocols
- * would tax every data frame, and one for IP would lose the tag and share the
- * frame with the box's own stack. So push two tags: the kernel strips the
- * outer one, and delivers an 802.1Q frame that only the daemon listens for. */
-static __always_inline int hand_up(struct __sk_buff *skb)
-{
-	if (bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), WRAP_VID) || bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), WRAP_VID))
-		return TC_ACT_SHOT;
-	return TC_ACT_OK;
-}
-
-/* segment_len is Frame.largestPacket in fdb/frame.go, with the Ethernet header. */
-static __always_inline __u32 segment_len(struct __sk_buff *skb)
-{
-	struct frame f = { skb, false };
-	__u32 head[4], len = ETH_HLEN, protocol = 0;
-
-	if (load(f, ETH_HLEN - 2, head, 12)) {
-		if ((__u16)head[0] == bpf_htons(ETH_P_IP)) {
-			len += (head[0] >> 16 & 0xf) * 4;
-			protocol = head[2] >> 24;
-			if (protocol == IPPROTO_UDP && skb->gso_size % 8 == 0)
-				protocol = 0;
-		} else if ((__u16)head[0] == bpf_htons(ETH_P_IPV6)) {
-			len += 40;
-			protocol = head[2] & 0xff;
-		}
-	}
-	if (protocol == IPPROTO_UDP)
-		len += 8;
-	else if (protocol == IPPROTO_TCP && load(f, len + 12, head, 2))
-		len += (head[0] >> 4 & 0xf) * 4;
-	len += skb->gso_size;
-	return len < skb->len ? len : skb->len;
-}
-
-/* A frame from a socket on this box still belongs to it. Sent on as it is, it would
- * give the sender a second transmit timestamp, and block it while it waits in a slow
- * port's queue. A clone belongs to nobody. TCP paces itself by that wait, to one host. */
-static __always_inline bool needs_clone(struct __sk_buff *skb)
-{
-	struct bpf_sock *sk = skb->sk;
-
-	return sk && (sk = bpf_sk_fullsock(sk)) && sk->protocol != IPPROTO_TCP;
-}
-
-static __always_inline struct flow *find_flow_tc(struct __sk_buff *skb, struct config *cfg, __u32 port, __u16 tpid, __u16 tci)
-{
-	struct flow *flow = find_flow((struct frame){ skb, false }, cfg, port, tpid, tci, skb->len);
-	__u32 len = skb->gso_size ? segment_len(skb) : skb->len;
-
-	if (flow && len > cfg->min_mtu + ETH_HLEN)
-		fit_flow(flow, len);
-	return flow;
-}
+#include "bridged.h"
+#include "tc.h"
 
 SEC("tc")
 int snoopd_tc(struct __sk_buff *skb)
 {
 	struct config *cfg = only(&config);
 	struct counters *c = only(&counters);
-	__u16 tpid = 0, tci = 0;
-	struct port_set ports;
 	struct verdict *v;
 	struct flow *flow;
-	__u32 len;
 	int port;
 
 	if (!cfg || !c || (port = ingress(cfg, skb->ifindex)) < 0)
 		return TC_ACT_SHOT;
-	if (skb->vlan_present) {
-		tpid = bpf_ntohs((__u16)skb->vlan_proto);
-		tci = skb->vlan_tci;
-	}
-	flow = find_flow_tc(skb, cfg, port, tpid, tci);
+	flow = admit(skb, cfg, port);
 	if (!flow)
 		return TC_ACT_SHOT;
 	v = &flow->verdict;
-	count_rx(cfg, c, v, skb->gso_size && skb->gso_segs ? skb->gso_segs : 1);
+	count_rx(cfg, c, v, packets(skb));
 	if (v->class == CONTROL)
 		return hand_up(skb);
 	if (v->for_box)
@@ -179,50 +30,29 @@ int snoopd_tc(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 	if (v->limited && past_storm_limit(&cfg->rules[v->port & 0xff]))
 		return TC_ACT_SHOT;
+	return deliver(skb, cfg, c, flow);
+}
 
-	/* The frame itself goes to the first port, last, where that can save a clone. */
-	port = flow->first & 0xff;
-	len = v->len + tag_len(v);
-	if (!v->vlan_aware && !flow->several && v->class != NOTICE)
-		goto redirect;
-	EACH_WORD(w) ports.words[w] = v->ports[w];
-	if (v->vlan_aware) {
-		const __u64 *untagged = cfg->vlans[v->vlan & VID_MASK].untagged;
-		bool tagged = !has(untagged, port);
-		struct port_set others; /* those that take it the other way than the first port */
+/* These two are attached to a Linux bridge and its members, in snoopd_tc's place. */
 
-		EACH_WORD(w) others.words[w] = ports.words[w] & (tagged ? untagged[w] : ~untagged[w]);
-		if (!empty(others.words)) {
-			if (!set_vlan(skb, v, !tagged))
-				goto failed;
-			copy_to(skb, &others, v->len + (tagged ? 0 : TAG_LEN));
-			EACH_WORD(w) ports.words[w] &= ~others.words[w];
-		}
-		if (!set_vlan(skb, v, tagged))
-			goto failed;
-		len = v->len + (tagged ? TAG_LEN : 0);
-	}
-	if (v->class == NOTICE) {
-		copy_to(skb, &ports, len);
-		if (set_tag(skb, v->tpid, v->tci))
-			return hand_up(skb);
-		goto failed;
-	}
-	EACH_WORD(w) ports.words[w] &= ~bit(port, w);
-	if (!empty(ports.words))
-		copy_to(skb, &ports, len);
-redirect:
-	barrier_var(port);
-	port &= 0xff;
-	if (needs_clone(skb)) {
-		clone_to(skb, cfg, c, port, len);
-		return TC_ACT_SHOT;
-	}
-	count_tx(c, port, len);
-	return bpf_redirect(cfg->ports[port].ifindex, 0);
-failed:
-	c->ports[v->port & 0xff].drops[DROP_TX_ERROR]++;
-	return TC_ACT_SHOT;
+SEC("tc")
+int snoopd_in(struct __sk_buff *skb)
+{
+	struct config *cfg = only(&config);
+
+	if (!cfg)
+		return GO_ON;
+	return skb->ifindex == cfg->bridge ? to_box(skb, cfg) : from_member(skb, cfg);
+}
+
+SEC("tc")
+int snoopd_out(struct __sk_buff *skb)
+{
+	struct config *cfg = only(&config);
+
+	if (!cfg)
+		return GO_ON;
+	return skb->ifindex == cfg->bridge ? from_box(skb, cfg) : prune(skb, cfg);
 }
 
 /* A clsact filter outlives a killed daemon, as a TCX link does not. Attached
@@ -231,6 +61,13 @@ SEC("tc")
 int snoopd_gate(struct __sk_buff *skb)
 {
 	bpf_tail_call(skb, &alive, 0);
+	return TC_ACT_UNSPEC;
+}
+
+SEC("tc")
+int snoopd_gate_out(struct __sk_buff *skb)
+{
+	bpf_tail_call(skb, &alive, 1);
 	return TC_ACT_UNSPEC;
 }
 
@@ -306,7 +143,7 @@ int snoopd_xdp(struct xdp_md *ctx)
 
 	if (!cfg || !c || !cfg->xdp_on || len > cfg->min_mtu + ETH_HLEN + TAG_LEN || (port = ingress(cfg, ctx->ingress_ifindex)) < 0)
 		return XDP_PASS;
-	if (has(cfg->no_xdp, port))
+	if (has(cfg->no_xdp, port) || (cfg->bridged && (cfg->prunes || !is_for_group((struct frame){ ctx, true }))))
 		return XDP_PASS;
 	flow = find_flow((struct frame){ ctx, true }, cfg, port, 0, 0, len);
 	if (!flow || flow->verdict.for_box)
@@ -317,6 +154,8 @@ int snoopd_xdp(struct xdp_md *ctx)
 		return XDP_DROP;
 	}
 	if (v->class >= CONTROL || v->limited || v->len > cfg->min_mtu + ETH_HLEN || overlap(v->ports, cfg->no_xdp))
+		return XDP_PASS;
+	if (cfg->bridged && has(v->ports, port)) /* a hairpin, which a devmap's broadcast leaves out */
 		return XDP_PASS;
 	if (flow->several && !(devmap = find_devmap(cfg, flow)))
 		return XDP_PASS;

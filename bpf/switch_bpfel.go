@@ -25,7 +25,12 @@ type kernelConfig struct {
 	SnoopLinkScope uint8
 	Watching       uint8
 	XdpOn          uint8
-	_              [42]byte
+	Bridged        uint8
+	Prunes         uint8
+	Bridge         uint32
+	BridgeTpid     uint16
+	HasStrangers   uint8
+	_              [33]byte
 	Version        uint32
 	UnicastVersion uint32
 	Unused         [56]uint8
@@ -49,6 +54,15 @@ type kernelConfig struct {
 		StormDrops    uint64
 		IsolatedDrops uint64
 	}
+	Trace struct {
+		_       structs.HostLayout
+		On      uint32
+		HasVlan uint32
+		Stream  kernelStreamKey
+		From    [4]uint64
+		Offered [4]uint64
+		Passed  [4]uint64
+	}
 	Vlans [4096]struct {
 		_         structs.HostLayout
 		Multicast [2]struct {
@@ -60,7 +74,15 @@ type kernelConfig struct {
 		}
 		Members  [4]uint64
 		Untagged [4]uint64
+		Diverted [4]uint64
 	}
+	Tickets [4096]struct {
+		_       structs.HostLayout
+		Ports   [4]uint64
+		Ifindex uint32
+		_       [4]byte
+	}
+	_ [48]byte
 }
 
 type kernelCounters struct {
@@ -156,35 +178,39 @@ type kernelVerdict struct {
 	Stacked    uint8
 	NotLearned uint8
 	ForBox     uint8
+	Filtered   uint8
 	VlanAware  uint8
 	Limited    uint8
-	_          [3]byte
+	_          [2]byte
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	kernelMapAlive       = "alive"
-	kernelMapConfig      = "config"
-	kernelMapCounters    = "counters"
-	kernelMapDevmapOf    = "devmap_of"
-	kernelMapDevmaps     = "devmaps"
-	kernelMapFlows       = "flows"
-	kernelMapGroups4     = "groups4"
-	kernelMapGroups6     = "groups6"
-	kernelMapMoves       = "moves"
-	kernelMapPortOf      = "port_of"
-	kernelMapProbe       = "probe"
-	kernelMapStations    = "stations"
-	kernelMapStreams     = "streams"
-	kernelMapWanted      = "wanted"
-	kernelProgProbeTc    = "probe_tc"
-	kernelProgProbeXdp   = "probe_xdp"
-	kernelProgSnoopdGate = "snoopd_gate"
-	kernelProgSnoopdTc   = "snoopd_tc"
-	kernelProgSnoopdXdp  = "snoopd_xdp"
-	kernelProgSnoopdXmit = "snoopd_xmit"
+	kernelMapAlive          = "alive"
+	kernelMapConfig         = "config"
+	kernelMapCounters       = "counters"
+	kernelMapDevmapOf       = "devmap_of"
+	kernelMapDevmaps        = "devmaps"
+	kernelMapFlows          = "flows"
+	kernelMapGroups4        = "groups4"
+	kernelMapGroups6        = "groups6"
+	kernelMapMoves          = "moves"
+	kernelMapPortOf         = "port_of"
+	kernelMapProbe          = "probe"
+	kernelMapStations       = "stations"
+	kernelMapStreams        = "streams"
+	kernelMapWanted         = "wanted"
+	kernelProgProbeTc       = "probe_tc"
+	kernelProgProbeXdp      = "probe_xdp"
+	kernelProgSnoopdGate    = "snoopd_gate"
+	kernelProgSnoopdGateOut = "snoopd_gate_out"
+	kernelProgSnoopdIn      = "snoopd_in"
+	kernelProgSnoopdOut     = "snoopd_out"
+	kernelProgSnoopdTc      = "snoopd_tc"
+	kernelProgSnoopdXdp     = "snoopd_xdp"
+	kernelProgSnoopdXmit    = "snoopd_xmit"
 )
 
 // loadKernel returns the embedded CollectionSpec for kernel.
@@ -229,12 +255,15 @@ type kernelSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelProgramSpecs struct {
-	ProbeTc    *ebpf.ProgramSpec `ebpf:"probe_tc"`
-	ProbeXdp   *ebpf.ProgramSpec `ebpf:"probe_xdp"`
-	SnoopdGate *ebpf.ProgramSpec `ebpf:"snoopd_gate"`
-	SnoopdTc   *ebpf.ProgramSpec `ebpf:"snoopd_tc"`
-	SnoopdXdp  *ebpf.ProgramSpec `ebpf:"snoopd_xdp"`
-	SnoopdXmit *ebpf.ProgramSpec `ebpf:"snoopd_xmit"`
+	ProbeTc       *ebpf.ProgramSpec `ebpf:"probe_tc"`
+	ProbeXdp      *ebpf.ProgramSpec `ebpf:"probe_xdp"`
+	SnoopdGate    *ebpf.ProgramSpec `ebpf:"snoopd_gate"`
+	SnoopdGateOut *ebpf.ProgramSpec `ebpf:"snoopd_gate_out"`
+	SnoopdIn      *ebpf.ProgramSpec `ebpf:"snoopd_in"`
+	SnoopdOut     *ebpf.ProgramSpec `ebpf:"snoopd_out"`
+	SnoopdTc      *ebpf.ProgramSpec `ebpf:"snoopd_tc"`
+	SnoopdXdp     *ebpf.ProgramSpec `ebpf:"snoopd_xdp"`
+	SnoopdXmit    *ebpf.ProgramSpec `ebpf:"snoopd_xmit"`
 }
 
 // kernelMapSpecs contains maps before they are loaded into the kernel.
@@ -328,12 +357,15 @@ type kernelVariables struct {
 //
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelPrograms struct {
-	ProbeTc    *ebpf.Program `ebpf:"probe_tc"`
-	ProbeXdp   *ebpf.Program `ebpf:"probe_xdp"`
-	SnoopdGate *ebpf.Program `ebpf:"snoopd_gate"`
-	SnoopdTc   *ebpf.Program `ebpf:"snoopd_tc"`
-	SnoopdXdp  *ebpf.Program `ebpf:"snoopd_xdp"`
-	SnoopdXmit *ebpf.Program `ebpf:"snoopd_xmit"`
+	ProbeTc       *ebpf.Program `ebpf:"probe_tc"`
+	ProbeXdp      *ebpf.Program `ebpf:"probe_xdp"`
+	SnoopdGate    *ebpf.Program `ebpf:"snoopd_gate"`
+	SnoopdGateOut *ebpf.Program `ebpf:"snoopd_gate_out"`
+	SnoopdIn      *ebpf.Program `ebpf:"snoopd_in"`
+	SnoopdOut     *ebpf.Program `ebpf:"snoopd_out"`
+	SnoopdTc      *ebpf.Program `ebpf:"snoopd_tc"`
+	SnoopdXdp     *ebpf.Program `ebpf:"snoopd_xdp"`
+	SnoopdXmit    *ebpf.Program `ebpf:"snoopd_xmit"`
 }
 
 func (p *kernelPrograms) Close() error {
@@ -341,6 +373,9 @@ func (p *kernelPrograms) Close() error {
 		p.ProbeTc,
 		p.ProbeXdp,
 		p.SnoopdGate,
+		p.SnoopdGateOut,
+		p.SnoopdIn,
+		p.SnoopdOut,
 		p.SnoopdTc,
 		p.SnoopdXdp,
 		p.SnoopdXmit,

@@ -39,7 +39,7 @@ func lacking(caps ...capability) string {
 
 func checkCapabilities(cfg Config) error {
 	need := []capability{capNetRaw}
-	if cfg.Datapath == XDP || cfg.Datapath == TC {
+	if cfg.Datapath == XDP || cfg.Datapath == TC || cfg.Bridge != "" {
 		need = append(need, capsKernel...)
 	} else if cfg.Local != "" {
 		need = append(need, capNetAdmin)

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 
+	"snoopd/bridge/internal/edits"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/plan"
@@ -25,6 +26,19 @@ const (
 	Packet Datapath = "packet"
 )
 
+// BridgeMode says who carries the streams on a Linux bridge.
+type BridgeMode string
+
+// The modes.
+const (
+	// AutoMode is Forward where that bypasses nothing, and else Prune.
+	AutoMode BridgeMode = "auto"
+	// Forward switches them before the bridge sees them.
+	Forward BridgeMode = "forward"
+	// Prune has the bridge flood them, through its firewall, and drops them where they are not wanted.
+	Prune BridgeMode = "prune"
+)
+
 const (
 	// MaxPorts is the most ports that a switch takes.
 	MaxPorts = 256
@@ -36,6 +50,10 @@ const (
 // Start and Reload check what depends on the machine.
 type Config struct {
 	Datapath Datapath
+	// Bridge names a Linux bridge to snoop on. The ports are then its members and, under its name, the
+	// box. Ports only adds settings, and those that the bridge has itself, such as VLANs, are the bridge's.
+	Bridge     string
+	BridgeMode BridgeMode
 	// Ports are matched by exact name first, then by the first pattern that fits.
 	Ports []PortConfig
 	Force bool // take ports that have addresses
@@ -54,7 +72,7 @@ type Config struct {
 	ForwardLinkLocal []net.HardwareAddr
 
 	Hitless  bool
-	StateDir string // used with Hitless
+	StateDir string // used with Hitless or Bridge
 	Log      *slog.Logger
 }
 
@@ -100,6 +118,7 @@ func (c Config) forPlan() plan.Config {
 	cfg := plan.Config{
 		Datapath: plan.Datapath(c.asked()), Force: c.Force, Up: c.Up, Wait: c.Wait,
 		Local: c.Local, LocalMAC: c.LocalMAC, Hitless: c.Hitless,
+		Bridge: c.Bridge, BridgeMode: plan.Mode(cmp.Or(c.BridgeMode, AutoMode)),
 	}
 	for _, p := range c.Ports {
 		cfg.Ports = append(cfg.Ports, plan.Selector(p))
@@ -107,14 +126,15 @@ func (c Config) forPlan() plan.Config {
 	return cfg
 }
 
-// forPorts returns those, and the settings that concern the engine and the tables.
-func (c Config) forPorts() ports.Config {
+// forPorts returns those as edited, and the settings that concern the engine and the tables.
+func (c Config) forPorts(list edits.List) ports.Config {
+	edited := list.Apply(c.forPlan())
 	setup := loop.Setup{
-		Snoop: c.Snoop, VLANAware: c.VLANAware(),
+		Snoop: c.Snoop, VLANAware: edited.VLANAware(),
 		ForwardLLDP: c.ForwardLLDP, ForwardEAPOL: c.ForwardEAPOL, ForwardLinkLocal: c.ForwardLinkLocal,
 	}
 	for _, g := range c.Static {
 		setup.Static = append(setup.Static, static.Group(g))
 	}
-	return ports.Config{Plan: c.forPlan(), Setup: setup}
+	return ports.Config{Plan: edited, Setup: setup}
 }

@@ -11,8 +11,8 @@ import (
 	"snoopd/bridge/internal/store"
 )
 
-// Detach removes what a hitless switch with this state directory left behind,
-// and returns the interfaces that it put back. The switch must not be running.
+// Detach removes what a hitless switch with this state directory left behind, or one
+// that was killed on a Linux bridge, and returns the interfaces that it put back. The switch must not be running.
 // With anyDir it also removes what other stopped switches left in the namespace.
 func Detach(stateDir string, anyDir bool) (names []string, err error) {
 	var saved *store.State
@@ -29,17 +29,36 @@ func Detach(stateDir string, anyDir bool) (names []string, err error) {
 	own := func(owner string) bool { return owner == store.Owner(stateDir) }
 	undo, _ := store.ReadUndo(stateDir)
 	names, err = netdev.PutBackLeftovers(notesIn(undo, netdev.Namespace()), func(owner string) bool { return anyDir || own(owner) })
-	if err == nil && saved != nil && saved.Namespace != 0 && saved.Namespace != netdev.Namespace() {
-		err = netdev.InNamespace(saved.Namespace, func() error {
-			more, err := netdev.PutBackLeftovers(notesIn(undo, saved.Namespace), own)
+	bridges, unlisted := store.Bridges(stateDir)
+	err = errors.Join(err, unlisted)
+	for _, namespace := range otherNamespaces(saved, bridges) {
+		err = errors.Join(err, netdev.InNamespace(namespace, func() error {
+			more, err := netdev.PutBackLeftovers(notesIn(undo, namespace), own)
 			names = append(names, more...)
 			return err
-		})
+		}))
 	}
 	if err != nil {
 		return names, err
 	}
+	for _, b := range bridges {
+		if slices.Contains(names, b.Name) { // else its daemon may be running
+			store.ForgetBridge(stateDir, b.Name, b.Namespace)
+		}
+	}
 	return names, store.Discard(stateDir)
+}
+
+// otherNamespaces lists where else than here a state directory's switches have run.
+func otherNamespaces(saved *store.State, bridges []store.Bridge) (ids []uint64) {
+	if saved != nil {
+		ids = append(ids, saved.Namespace)
+	}
+	for _, b := range bridges {
+		ids = append(ids, b.Namespace)
+	}
+	ids = slices.DeleteFunc(ids, func(id uint64) bool { return id == 0 || id == netdev.Namespace() })
+	return slices.Compact(slices.Sorted(slices.Values(ids)))
 }
 
 // Unattended returns the ports on which a hitless switch whose daemon has stopped is

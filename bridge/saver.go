@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"snoopd/bridge/internal/datapath"
+	"snoopd/bridge/internal/edits"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/ports"
@@ -28,6 +29,8 @@ type saver interface {
 	// legacy returns what the last process has left for this loop.
 	legacy(l *loop.Loop) (ports.Legacy, error)
 	keepNotes(netdev.Notes)
+	LoadEdits() edits.List
+	KeepEdits(edits.List) error
 	// putBackStrays puts back the last process's ports that are ports no longer.
 	putBackStrays(former netdev.Notes) error
 	keepSaved(l *loop.Loop, quit <-chan struct{})
@@ -53,6 +56,8 @@ func (noSaver) owner() string                         { return "" }
 func (noSaver) keepNotes(netdev.Notes)                {}
 func (noSaver) putBackStrays(netdev.Notes) error      { return nil }
 func (noSaver) keepSaved(*loop.Loop, <-chan struct{}) {}
+func (noSaver) LoadEdits() edits.List                 { return edits.List{} }
+func (noSaver) KeepEdits(edits.List) error            { return nil }
 func (noSaver) save(*loop.Loop)                       {}
 func (noSaver) Warnings() []snoop.Warning             { return nil }
 func (noSaver) Close()                                {}

@@ -15,6 +15,7 @@ import (
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
 	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/store"
 )
 
 // Start takes the ports and begins to switch. If it fails, the interfaces are as they were.
@@ -25,6 +26,9 @@ func Start(cfg Config) (*Switch, error) {
 	if cfg.Datapath == Packet && cfg.Hitless {
 		return nil, errors.New("--hitless needs the xdp or tc datapath: with packet, the process itself moves the frames")
 	}
+	if err := cfg.CheckBridge(); err != nil {
+		return nil, err
+	}
 	if cfg.Datapath == Packet {
 		return start(cfg, plan.Named(plan.Packet))
 	}
@@ -34,6 +38,8 @@ func Start(cfg Config) (*Switch, error) {
 		return nil, fmt.Errorf("%w; %s", err, hint)
 	}
 	switch unavailable, ok := errors.AsType[datapath.UnavailableError](err); {
+	case ok && cfg.Bridge != "":
+		return nil, fmt.Errorf("--bridge needs BPF: %w", err)
 	case ok && cfg.asked() == Auto:
 		return start(cfg, plan.Path{Name: plan.Packet, Reason: "BPF is not available: " + unavailable.Error(), Fallback: true})
 	case ok:
@@ -50,9 +56,14 @@ func start(cfg Config, path plan.Path) (*Switch, error) {
 	if err := s.assemble(path, shared); err != nil {
 		return nil, err
 	}
+	if cfg.Bridge != "" {
+		s.watcher.FollowFirewall()
+		store.KeepBridge(cfg.StateDir, cfg.Bridge, netdev.Namespace())
+	}
+	s.wishes.cfg, s.wishes.edits = s.first, s.saver.LoadEdits()
 	legacy, err := s.saver.legacy(s.loop)
 	if err == nil {
-		err = s.ports.Start(s.first.forPorts(), legacy)
+		err = s.ports.Start(s.first.forPorts(s.wishes.edits), legacy)
 	}
 	if err != nil {
 		return nil, errors.Join(err, s.release(ports.LeaveInherited))
@@ -110,6 +121,14 @@ func (s *Switch) openDatapath(path plan.Path, shared datapath.Shared) (heartbeat
 	}
 	if missing := lacking(capsKernel...); missing != "" {
 		return nil, datapath.UnavailableError{Cause: errors.New("the process lacks " + missing)}
+	}
+	if s.first.Bridge != "" {
+		bridged, table, err := datapath.NewBridged(store.Owner(s.first.StateDir), shared)
+		if err != nil {
+			return nil, err
+		}
+		s.datapath, s.table = bridged, table
+		return bridged.Heartbeat, nil
 	}
 	kernel, table, err := datapath.NewKernel(s.saver.owner(), shared)
 	if err != nil {

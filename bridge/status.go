@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -31,21 +32,25 @@ func (s *Switch) status() (Status, error) {
 		return Status{}, err
 	}
 	st := Status{
-		Datapath: Datapath(interfaces.Path.Name), DatapathReason: interfaces.Path.Reason, Hitless: s.persistent,
-		Uptime: time.Since(s.started).Round(time.Second).Seconds(), Features: features(engine, interfaces.Local),
+		Datapath: Datapath(interfaces.Path.Name), DatapathReason: interfaces.Path.Reason,
+		Hitless: s.persistent || s.first.Hitless && s.first.Bridge != "",
+		Uptime:  time.Since(s.started).Round(time.Second).Seconds(), Features: features(engine, interfaces.Local),
 		Routers: engine.Routers, Flooding: engine.Flooding, KernelMemory: s.datapath.KernelMemory(),
 		Warnings: []string{}, Ports: []Port{}, Queriers: []snoop.Querier{}, MLDQueriers: []snoop.Querier{},
 	}
 	for _, w := range s.warnings(interfaces) {
 		st.Warnings = append(st.Warnings, w.Text)
 	}
-	routers, refusals := map[string]bool{}, s.ports.Refusals()
+	routers, outlook := map[string]bool{}, s.ports.Outlook()
+	if b := outlook.Bridge; b != nil {
+		st.Bridge = &LinuxBridge{Name: b.Name, Mode: BridgeMode(b.Mode), Reason: b.Reason}
+	}
 	for _, r := range engine.Routers {
 		routers[r.Port] = routers[r.Port] || r.Protocol == snoop.IGMP.String()
 	}
 	for _, p := range engine.Ports {
 		view := portView(p, interfaces.Counters[p.Config.Name])
-		view.Router, view.Reason = routers[view.Name], refusals[view.Name]
+		view.Router, view.Reason = routers[view.Name], cmp.Or(outlook.Refusals[view.Name], p.Link.Blocked)
 		st.Ports = append(st.Ports, view)
 	}
 	for _, q := range engine.Queriers {
@@ -72,10 +77,13 @@ func portView(p loop.PortStatus, c ports.Counters) Port {
 		Drops:   map[string]uint64{"rx_overrun": c.Overruns, "control_overrun": c.ControlOverruns, "unreadable": c.Unreadable},
 		Refused: map[string]uint64{}, Messages: messageCounts(p),
 	}
-	if p.Link.Up {
+	switch {
+	case p.Link.Up:
 		v.State = "up"
-	} else if !p.Link.Present {
+	case !p.Link.Present:
 		v.State = "missing"
+	case p.Link.Blocked != "":
+		v.State = "blocked"
 	}
 	for reason := range fdb.Drops {
 		v.Drops[reason.Name()] = *c.Dropped(reason)

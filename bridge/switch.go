@@ -15,7 +15,6 @@ import (
 	"snoopd/bridge/internal/ports"
 	"snoopd/bridge/internal/store"
 	"snoopd/fdb"
-	"snoopd/snoop"
 )
 
 // ErrClosed is returned by the methods of a switch that has stopped.
@@ -37,6 +36,7 @@ type Switch struct {
 	stations *stations
 	watchers *watchers
 	saver    saver
+	wishes   wishes
 
 	quit    chan struct{} // ends the workers
 	workers sync.WaitGroup
@@ -70,27 +70,11 @@ func (l *life) end(f func() error) error {
 	return f()
 }
 
-// Reload applies the differences between cfg and the running configuration, and
-// keeps what was learned. If it fails, nothing has changed.
-func (s *Switch) Reload(cfg Config) error {
-	return s.life.during(func() error {
-		if cfg.Hitless != s.first.Hitless || cfg.Hitless && cfg.StateDir != s.first.StateDir {
-			return errors.New("hitless and state_dir cannot change in a reload; restart snoopd")
-		}
-		cfg.Snoop.LinkLocal = s.first.Snoop.LinkLocal
-		if err := s.ports.Reload(cfg.forPorts()); err != nil {
-			return err
-		}
-		s.events.Announce(snoop.EventReload, "", "the configuration was reloaded")
-		return nil
-	})
-}
-
 // Alive returns once the engine has shown that it is serving.
 func (s *Switch) Alive() error { return s.loop.Alive() }
 
 // Close stops the switch and puts the interfaces back. A hitless switch saves
-// its state instead, and leaves the kernel forwarding.
+// its state instead, and leaves the kernel forwarding; a Linux bridge does that by itself.
 func (s *Switch) Close() error {
 	if s.persistent {
 		return s.shutdown(ports.LeaveAll)
@@ -112,7 +96,15 @@ func (s *Switch) shutdown(leave ports.Leave) error {
 		close(s.quit)
 		s.workers.Wait()
 		s.saver.save(s.loop)
-		return s.release(leave)
+		if s.first.Bridge == "" {
+			return s.release(leave)
+		}
+		s.bequeath()
+		err := s.release(leave)
+		if err == nil {
+			store.ForgetBridge(s.first.StateDir, s.first.Bridge, netdev.Namespace())
+		}
+		return err
 	})
 }
 

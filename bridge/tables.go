@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"snoopd/bridge/internal/loop"
+	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/static"
 	"snoopd/fdb"
 	"snoopd/snoop"
@@ -19,7 +20,8 @@ func (s *Switch) Groups(hosts bool, use func([]snoop.Membership) error) error {
 }
 
 // Why says for every port whether it gets a stream, and why. Without a source,
-// a port counts as getting the stream if it gets the group from any source.
+// a port counts as getting the stream if it gets the group from any source. Where a
+// firewall may drop it, Why watches the stream for half a second.
 func (s *Switch) Why(q Question) ([]Answer, error) {
 	if err := CheckStream(q.VLAN, q.Group, q.Source); err != nil {
 		return nil, err
@@ -29,14 +31,17 @@ func (s *Switch) Why(q Question) ([]Answer, error) {
 		return nil, err
 	}
 	answers := make([]Answer, len(rows))
-	refusals := s.ports.Refusals()
+	outlook := s.ports.Outlook()
 	for i, row := range rows {
 		answers[i] = Answer(row)
-		if refusal := refusals[row.Port]; refusal != "" {
+		if refusal := outlook.Refusals[row.Port]; refusal != "" {
 			answers[i].Reason += ": " + refusal
 		}
 	}
-	return answers, nil
+	if outlook.Bridge != nil {
+		err = s.throughBridge(outlook.Bridge, q, answers)
+	}
+	return answers, err
 }
 
 // AddStatic adds a static membership beside those of the configuration. It
@@ -62,16 +67,11 @@ func namesByID(ports []loop.Port) (names [fdb.MaxPorts]string) {
 	return names
 }
 
-// MACs returns the learned stations, sorted.
+// MACs returns the learned stations, sorted. On a Linux bridge they are the bridge's.
 func (s *Switch) MACs() ([]MAC, error) {
-	ports, err := s.loop.Ports()
-	if err != nil {
-		return nil, err
-	}
-	names, macs := namesByID(ports), []MAC{}
-	err = s.sweepStations(func(st fdb.Station) bool {
-		address := net.HardwareAddr(st.Key.MAC()).String()
-		macs = append(macs, MAC{VLAN: st.Key.VLAN(), MAC: address, Port: names[st.Port], Age: int(st.Age / time.Second)})
+	macs := []MAC{}
+	err := s.sweepMACs(func(mac MAC) bool {
+		macs = append(macs, mac)
 		return false
 	})
 	slices.SortFunc(macs, func(a, b MAC) int { return cmp.Or(cmp.Compare(a.VLAN, b.VLAN), cmp.Compare(a.MAC, b.MAC)) })
@@ -80,12 +80,11 @@ func (s *Switch) MACs() ([]MAC, error) {
 
 // FlushMACs forgets learned stations and returns how many.
 func (s *Switch) FlushMACs(scope Scope) (n int, err error) {
-	match, err := s.loop.Resolve(loop.Scope(scope))
-	if err != nil {
+	if err := s.loop.CheckScope(loop.Scope(scope)); err != nil {
 		return 0, err
 	}
-	err = s.sweepStations(func(st fdb.Station) bool {
-		remove := match(snoop.Port(st.Port), st.Key.VLAN())
+	err = s.sweepMACs(func(mac MAC) bool {
+		remove := (scope.Port == "" || scope.Port == mac.Port) && (scope.VLAN == nil || *scope.VLAN == mac.VLAN)
 		if remove {
 			n++
 		}
@@ -94,6 +93,19 @@ func (s *Switch) FlushMACs(scope Scope) (n int, err error) {
 	return n, err
 }
 
-func (s *Switch) sweepStations(visit func(fdb.Station) (remove bool)) error {
-	return s.life.during(func() error { return s.stations.sweep(visit) })
+func (s *Switch) sweepMACs(visit func(MAC) (remove bool)) error {
+	ports, err := s.loop.Ports()
+	if err != nil {
+		return err
+	}
+	names := namesByID(ports)
+	row := func(port string, vlan uint16, mac net.HardwareAddr, age time.Duration) MAC {
+		return MAC{VLAN: vlan, MAC: mac.String(), Port: port, Age: int(age / time.Second)}
+	}
+	return s.life.during(func() error {
+		if s.first.Bridge != "" {
+			return s.ports.SweepBridge(func(port string, st netdev.Station) bool { return visit(row(port, st.VLAN, st.MAC, st.Age)) })
+		}
+		return s.stations.sweep(func(st fdb.Station) bool { return visit(row(names[st.Port], st.Key.VLAN(), st.Key.MAC(), st.Age)) })
+	})
 }

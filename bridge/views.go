@@ -11,6 +11,7 @@ import (
 type Status struct {
 	Datapath       Datapath        `json:"datapath"`
 	DatapathReason string          `json:"datapath_reason"`
+	Bridge         *LinuxBridge    `json:"bridge"` // nil for a switch of its own
 	Hitless        bool            `json:"hitless"`
 	Uptime         float64         `json:"uptime_s"`
 	Features       []string        `json:"features"` // switch-wide settings that are on, in words
@@ -24,12 +25,19 @@ type Status struct {
 	KernelMemory   uint64          `json:"kernel_map_bytes"`
 }
 
+// LinuxBridge is the bridge that a switch snoops on.
+type LinuxBridge struct {
+	Name   string     `json:"name"`
+	Mode   BridgeMode `json:"mode"`
+	Reason string     `json:"reason"`
+}
+
 // Port is the state and the counters of a port.
 type Port struct {
 	Name     string   `json:"name"`
 	Up       bool     `json:"up"`
-	State    string   `json:"state"`            // "up", "down" or "missing"
-	Reason   string   `json:"reason,omitempty"` // why it is missing
+	State    string   `json:"state"`            // "up", "down", "missing" or, on a Linux bridge, "blocked"
+	Reason   string   `json:"reason,omitempty"` // why it is missing or blocked
 	Router   bool     `json:"router"`           // for IGMP, on some VLAN
 	MTU      int      `json:"mtu"`
 	VLAN     uint16   `json:"vlan"`

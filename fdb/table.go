@@ -68,6 +68,8 @@ func (s *Settings) MinMTU() int { return s.minMTU }
 type VLAN struct {
 	Members, Untagged PortSet
 	Multicast         [2]Multicast // by Family
+	// Diverted are members of a Linux bridge whose frames with this tag go to a VLAN device, and not to the bridge.
+	Diverted PortSet
 }
 
 // Multicast says how a VLAN treats one family's groups.

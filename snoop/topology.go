@@ -15,7 +15,7 @@ const (
 
 type topologyState struct {
 	last, deferred instant
-	port           string
+	port, cause    string
 }
 
 // TopologyChange says that a spanning tree changed, so hosts and routers may now
@@ -28,10 +28,22 @@ func (e *Engine) TopologyChange(now time.Time, id Port) {
 		return
 	}
 	p.bridgeHeard = [2]instant{e.now, e.now}
-	if t.last != 0 && e.now < t.last+topologySame {
-		return
+	if t.last == 0 || e.now >= t.last+topologySame {
+		e.relearnSoon(p, "a BPDU announced a topology change")
 	}
-	t.port = p.cfg.Name
+}
+
+// TreeChanged is TopologyChange for a port that the switch's own spanning tree has blocked or unblocked.
+func (e *Engine) TreeChanged(now time.Time, id Port) {
+	e.clock(now)
+	if p := e.port(id); p != nil {
+		e.relearnSoon(p, "the spanning tree changed the port's state")
+	}
+}
+
+func (e *Engine) relearnSoon(p *port, cause string) {
+	t := &e.topology
+	t.port, t.cause = p.cfg.Name, cause
 	if t.last != 0 && e.now < t.last+changeGap {
 		t.deferred = t.last + changeGap
 		return
@@ -41,7 +53,7 @@ func (e *Engine) TopologyChange(now time.Time, id Port) {
 
 func (e *Engine) relearn() {
 	e.topology.last, e.topology.deferred = e.now, 0
-	e.emit(Event{Kind: EventTopology, Port: e.topology.port, Cause: "a BPDU announced a topology change"})
+	e.emit(Event{Kind: EventTopology, Port: e.topology.port, Cause: e.topology.cause})
 	for p := range e.allPorts {
 		e.portChanged(p)
 	}

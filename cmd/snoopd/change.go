@@ -121,6 +121,9 @@ func checkCommand() *cobra.Command {
 			for _, p := range settings.Switch.Ports {
 				names = append(names, p.Name)
 			}
+			if br := settings.Switch.Bridge; br != "" {
+				names = []string{"the members of " + br}
+			}
 			if len(names) == 0 {
 				names = append(names, "none, so give them to `snoopd run`")
 			}
@@ -137,15 +140,18 @@ func detachCommand() *cobra.Command {
 	c := newClient(&cobra.Command{
 		Use: "detach", Short: "Stop a hitless switch for good and put its interfaces back",
 		Long: "Stop a hitless switch for good and put its interfaces back, whether or not its daemon is running.\n" +
-			"Without --state-dir it also clears what other stopped switches left in the network namespace.",
+			"After a kill under --bridge, it gives the bridge its own snooping back.\n" +
+			"Without --state-dir or --name it also clears what other stopped switches left in the network namespace.",
 		Example: "  snoopd detach\n  snoopd detach --socket /run/lab.sock --state-dir /run/lab",
 	}, func(c *client, _ []string) (err error) {
 		req, named := control.Request{Command: control.Detach}, c.Flags().Changed("state-dir")
-		if named {
+		if !named && c.name != "" {
+			_, dir, err = config.Home(c.name)
+		} else if named {
 			req.StateDir, err = filepath.Abs(dir)
-			if err != nil {
-				return err
-			}
+		}
+		if err != nil {
+			return err
 		}
 		reply, err := c.ask(req)
 		if err == nil && !reply.OtherSwitch {
@@ -154,7 +160,7 @@ func detachCommand() *cobra.Command {
 		if err != nil && !errors.Is(err, control.ErrNoDaemon) {
 			return err
 		}
-		names, err := bridge.Detach(dir, !named)
+		names, err := bridge.Detach(dir, !named && c.name == "")
 		if err != nil {
 			return err
 		}

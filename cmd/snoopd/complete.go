@@ -26,7 +26,12 @@ func completeInterfaces(*cobra.Command, []string, string) (names []string, _ cob
 	return names, cobra.ShellCompDirectiveNoFileComp
 }
 
+func completeSwitches(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
+	return runningNames(), cobra.ShellCompDirectiveNoFileComp
+}
+
 func (c *client) completePorts(*cobra.Command, []string, string) (names []string, _ cobra.ShellCompDirective) {
+	_ = c.findSwitch() // then there is nothing to offer
 	if reply, err := c.ask(control.Request{Command: control.Status}); err == nil {
 		for _, p := range reply.Status.Ports {
 			names = append(names, p.Name)
@@ -39,7 +44,8 @@ func (c *client) completeGroups(_ *cobra.Command, args []string, _ string) (name
 	if len(args) > 0 {
 		return nil, cobra.ShellCompDirectiveNoFileComp
 	}
-	groups, _ := c.groups(false) // then there is nothing to offer
+	_ = c.findSwitch()
+	groups, _ := c.groups(false) // after either error there is nothing to offer
 	for _, g := range groups {
 		names = append(names, g.Group.String())
 	}

@@ -106,8 +106,9 @@ func (d *daemon) wait(signals <-chan os.Signal) error {
 
 func (d *daemon) load() (config.Settings, error) {
 	settings, err := config.Load(d.file, d.flags)
-	if err == nil && len(settings.Switch.Ports) == 0 {
-		err = errors.New("no ports: name some, as in `snoopd run eth1 eth2`, or give them [[port]] tables in the --config file")
+	if err == nil && len(settings.Switch.Ports) == 0 && settings.Switch.Bridge == "" {
+		err = errors.New("no ports: name some, as in `snoopd run eth1 eth2`, or give them [[port]] tables in the --config file; " +
+			"`snoopd run --bridge br0` snoops on a Linux bridge")
 	}
 	settings.Switch.Log = d.log
 	return settings, err

@@ -26,6 +26,7 @@ func rootCommand() *cobra.Command {
 	root.Use, root.Short = "snoopd", "A switch that snoops IGMP and MLD, and says why a stream does or does not arrive"
 	root.Long = root.Short + ".\nWithout a command it shows the status."
 	root.Example = `  snoopd run eth1 eth2 eth3     switch between three ports
+  snoopd run --bridge docker0   snoop on a Linux bridge that is there already
   snoopd                        show the datapath, the querier, the ports and any warnings
   snoopd why 239.1.1.1          say which ports get that group, and why`
 	root.Version, root.SilenceErrors, root.SilenceUsage, root.SuggestionsMinimumDistance = version, true, true, 2
@@ -43,7 +44,7 @@ func rootCommand() *cobra.Command {
 	})
 	root.AddCommand(
 		runCommand(), statusCommand(), groupsCommand(), portsCommand(), fdbCommand(), whyCommand(), monitorCommand(), topCommand(),
-		replayCommand(), checkCommand(), reloadCommand(), flushCommand(), detachCommand(), versionCommand(),
+		listCommand(), replayCommand(), checkCommand(), reloadCommand(), flushCommand(), detachCommand(), versionCommand(),
 	)
 	return root
 }
@@ -51,8 +52,8 @@ func rootCommand() *cobra.Command {
 // client is a command that talks to the daemon.
 type client struct {
 	*cobra.Command
-	socket string
-	json   bool
+	socket, name string
+	json         bool
 }
 
 func newClient(cmd *cobra.Command, run func(c *client, args []string) error) *client {
@@ -60,9 +61,16 @@ func newClient(cmd *cobra.Command, run func(c *client, args []string) error) *cl
 	if cmd.Args == nil {
 		cmd.Args, cmd.ValidArgsFunction = exactly(0, ""), cobra.NoFileCompletions
 	}
-	cmd.RunE = func(_ *cobra.Command, args []string) error { return c.explain(run(c, args)) }
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		if err := c.findSwitch(); err != nil {
+			return err
+		}
+		return c.explain(run(c, args))
+	}
 	socket := cmp.Or(os.Getenv("SNOOPD_SOCKET"), config.DefaultSocket)
 	cmd.Flags().StringVar(&c.socket, "socket", socket, "`PATH` of the daemon's socket; also $SNOOPD_SOCKET")
+	cmd.Flags().StringVar(&c.name, "name", "", "the `NAME` of the switch; without it, the unnamed one or the only one that runs")
+	complete(cmd, completeSwitches, "name")
 	jsonFlag(cmd, &c.json)
 	return c
 }

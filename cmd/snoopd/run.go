@@ -11,11 +11,12 @@ func runCommand() *cobra.Command {
 	var file string
 	flags := config.Flags{Values: map[string]string{}}
 	cmd := &cobra.Command{
-		Use: "run [flags] PORT...", Short: "Run the switch in the foreground",
+		Use: "run [flags] (PORT... | --bridge BRIDGE)", Short: "Run the switch in the foreground",
 		Long: "Run the switch in the foreground, logging to standard error.\n" +
 			"A PORT is an interface, or a quoted pattern that is matched as interfaces come and go.\nFlags override the config file.",
 		Example: `  snoopd run eth1 eth2 eth3
   snoopd run --querier-address 10.0.0.2 --router-port eth1 eth1 'lab-*'
+  snoopd run --bridge docker0
   snoopd run --config /etc/snoopd.toml --hitless`,
 		ValidArgsFunction: completeInterfaces,
 		RunE: func(cmd *cobra.Command, ports []string) error {
@@ -28,6 +29,9 @@ func runCommand() *cobra.Command {
 	f := cmd.Flags()
 	f.SortFlags = false
 	f.StringVar(&file, "config", "", "read the TOML `FILE`")
+	f.String("bridge", "", "snoop on this Linux `BRIDGE`, whose members are then the ports")
+	f.String("bridge-mode", "auto", "`auto|forward|prune`: snoopd carries the streams, or the bridge does, through its firewall")
+	f.String("name", "", "the `NAME` of the switch, which picks its socket and state directory; with --bridge, the bridge's")
 	f.String("datapath", "auto", "`auto|xdp|tc|packet`")
 	f.String("socket", config.DefaultSocket, "`PATH` of the control socket")
 	f.Bool("force", false, "take ports even if they have addresses")
@@ -47,6 +51,7 @@ func runCommand() *cobra.Command {
 	f.Bool("hitless", false, "go on forwarding through a crash, a restart or an upgrade")
 	f.String("state-dir", config.DefaultStateDir, "`DIR` for the saved state of --hitless")
 	complete(cmd, cobra.FixedCompletions([]string{"auto", "xdp", "tc", "packet"}, cobra.ShellCompDirectiveNoFileComp), "datapath")
-	complete(cmd, completeInterfaces, "router-port", "fast-leave")
+	complete(cmd, cobra.FixedCompletions([]string{"auto", "forward", "prune"}, cobra.ShellCompDirectiveNoFileComp), "bridge-mode")
+	complete(cmd, completeInterfaces, "bridge", "router-port", "fast-leave")
 	return cmd
 }

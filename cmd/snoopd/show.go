@@ -26,19 +26,6 @@ func statusCommand() *cobra.Command {
 	}).Command
 }
 
-func portsCommand() *cobra.Command {
-	return newClient(&cobra.Command{
-		Use: "ports", Short: "Show each port's counters, and its drops by reason", Example: "  snoopd ports",
-	}, func(c *client, _ []string) error {
-		reply, err := c.ask(control.Request{Command: control.Status})
-		if err != nil {
-			return err
-		}
-		ports := reply.Status.Ports
-		return output(c.Command, c.json, map[string][]bridge.Port{"ports": ports}, func(p *render.Printer) { p.Ports(ports) })
-	}).Command
-}
-
 func fdbCommand() *cobra.Command {
 	return newClient(&cobra.Command{
 		Use: "fdb", Short: "Show the learned MAC addresses", Example: "  snoopd fdb | grep eth1",

@@ -17,7 +17,7 @@ func pointerFile(socket string) string { return socket + ".hitless" }
 
 func leavePointer(settings config.Settings) {
 	dir, err := filepath.Abs(settings.Switch.StateDir)
-	if err != nil || !settings.Switch.Hitless {
+	if err != nil || !settings.Switch.Hitless || settings.Switch.Bridge != "" {
 		removePointer(settings.Socket)
 		return
 	}
@@ -33,13 +33,20 @@ func unattended(socket string) string {
 	if len(ports) == 0 {
 		return ""
 	}
+	return fmt.Sprintf("a hitless switch has stopped, and the kernel still forwards on %s; "+
+		"start it again, or put the ports back with `%s`", strings.Join(ports, ", "), detachCommandLine(socket, string(dir)))
+}
+
+func detachCommandLine(socket, dir string) string {
 	command := "snoopd detach"
-	if len(dir) > 0 && string(dir) != config.DefaultStateDir {
-		command += " --state-dir " + string(dir)
+	if ownSocket, ownDir, _ := config.Home(filepath.Base(dir)); socket == ownSocket && dir == ownDir {
+		return command + " --name " + filepath.Base(dir)
+	}
+	if dir != "" && dir != config.DefaultStateDir {
+		command += " --state-dir " + dir
 	}
 	if socket != config.DefaultSocket {
 		command += " --socket " + socket
 	}
-	return fmt.Sprintf("a hitless switch has stopped, and the kernel still forwards on %s; "+
-		"start it again, or put the ports back with `%s`", strings.Join(ports, ", "), command)
+	return command
 }

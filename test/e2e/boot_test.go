@@ -22,7 +22,7 @@ func (r *rig) calm(d *lab.Daemon, part string) {
 }
 
 func TestUpAndWait(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(4)
 		for _, port := range r.ports {
 			r.SetUp(port, false)
@@ -60,7 +60,7 @@ func TestUpAndWait(t *testing.T) {
 }
 
 func TestWaitWithNoPort(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		r.Run("--wait", "p0", "p1")
 		h := r.add(2)
 		h[1].Join(group)
@@ -113,7 +113,7 @@ func TestStoppedHitlessSwitchSaysSo(t *testing.T) {
 }
 
 func TestPortByAltName(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		const alt = "enx-longer-than-an-interface-name"
 		h := r.add(2)
 		r.sh("ip link property add dev p1 altname " + alt)
@@ -125,7 +125,7 @@ func TestPortByAltName(t *testing.T) {
 }
 
 func TestLocalInterfaceKeepsItsMAC(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		r.add(1)
 		mac := func() string { return r.Link("box").Attrs().HardwareAddr.String() }
 		d := r.configured(quiet, `local = "box"`)

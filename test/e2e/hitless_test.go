@@ -109,7 +109,7 @@ func TestOrphanFloodsAndDetach(t *testing.T) {
 }
 
 func TestPlainStartTakesOverFromHitless(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		untouched := r.pristine()
 		first := "xdp"

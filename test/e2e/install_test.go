@@ -24,7 +24,7 @@ func host(t *testing.T, dir string, command ...string) string {
 
 func switchesAStream(t *testing.T, installed string) {
 	t.Run("switches", func(t *testing.T) {
-		onAll(t, func(r *rig) {
+		onOwn(t, func(r *rig) {
 			r.Binary = installed
 			h := r.add(3)
 			r.start(quick).Settle()

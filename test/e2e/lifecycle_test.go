@@ -93,7 +93,7 @@ func (r *rig) pristine() (check func()) {
 }
 
 func TestStopAndStartAgain(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		untouched := r.pristine()
 		h[1].Join(group)
@@ -126,7 +126,7 @@ func without(capabilities string) []string {
 }
 
 func TestBadStart(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		r.add(3)
 		r.AddAddress("p2", "192.0.2.1/24")
 		untouched := r.pristine()
@@ -217,7 +217,7 @@ func silent(r *rig, h *lab.Host) {
 }
 
 func TestBoxDoesNotAnswer(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(2)
 		r.AddAddress("lo", "10.0.0.1/16")
 		d := r.start(quiet).Settle()

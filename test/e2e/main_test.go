@@ -91,7 +91,13 @@ func on(t *testing.T, datapaths []string, test func(*rig)) {
 	}
 }
 
-func onAll(t *testing.T, test func(*rig)) { on(t, lab.Datapaths, test) }
+// onAll runs a test on each datapath, and in each mode on a Linux bridge.
+func onAll(t *testing.T, test func(*rig)) { on(t, slices.Concat(lab.Datapaths, lab.BridgeModes), test) }
+
+// onOwn is for what only a switch of its own does.
+func onOwn(t *testing.T, test func(*rig)) { on(t, lab.Datapaths, test) }
+
+func onBridge(t *testing.T, test func(*rig)) { on(t, lab.BridgeModes, test) }
 
 func inKernel(t *testing.T, test func(*rig)) { on(t, lab.Datapaths[:2], test) }
 

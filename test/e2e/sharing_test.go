@@ -27,7 +27,7 @@ func withAndWithoutHitless(t *testing.T, test func(r *rig, hitless string)) {
 }
 
 func TestVethThatARuntimeWants(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(2)
 		r.Bridge("mcast_snooping 0")
 		r.AddAddress("br0", "10.0.0.1/16")
@@ -57,7 +57,7 @@ func TestVethThatARuntimeWants(t *testing.T) {
 }
 
 func TestAddressesOnAndAboveAPort(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		r.add(3)
 		r.sh("ip link add link p1 name upper type macvlan")
 		r.AddAddress("upper", "192.0.2.1/24")

@@ -22,7 +22,7 @@ import (
 const experimental = 0x88b5
 
 func TestTCP(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(2)
 		r.start(quick).Settle()
 		h[0].Transfer(h[1], h[1].IP, 32<<20)
@@ -31,7 +31,7 @@ func TestTCP(t *testing.T) {
 }
 
 func TestFragmentedAndSegmentedUDP(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		r.start(quick).Settle()
 		in, out := h[1].Socket(group, 7000), h[0].Socket(group, 0)
@@ -64,7 +64,7 @@ func TestFragmentedAndSegmentedUDP(t *testing.T) {
 }
 
 func TestLearning(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		d := r.start(quiet).Settle()
 		station := net.HardwareAddr{2, 9, 9, 9, 9, 9}
@@ -90,7 +90,7 @@ func TestLearning(t *testing.T) {
 }
 
 func TestMACLimit(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		d := r.start(quiet).Settle()
 		mac := func(i int) net.HardwareAddr { return binary.BigEndian.AppendUint32([]byte{2, 7}, uint32(i)) }
@@ -108,7 +108,7 @@ func TestMACLimit(t *testing.T) {
 }
 
 func TestLinkLocalAddresses(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(2)
 		d := r.configured(quiet, "").Settle()
 		frame := func(last byte) []byte {
@@ -125,7 +125,7 @@ func TestLinkLocalAddresses(t *testing.T) {
 }
 
 func TestTagsAreUnchanged(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		r.start(quiet).Settle()
 		small := lab.Ethernet(lab.Broadcast, h[0].MAC, experimental, []byte("small"))
@@ -141,7 +141,7 @@ func TestTagsAreUnchanged(t *testing.T) {
 }
 
 func TestFullSizeServiceTag(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(2)
 		h[0].SetMTU("eth0", 1504) // AF_PACKET allows the 4 bytes only to 802.1Q
 		d := r.start(quiet).Settle()
@@ -156,7 +156,7 @@ func TestFullSizeServiceTag(t *testing.T) {
 }
 
 func TestMembershipIsPerVLAN(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(4)
 		d := r.start(quiet, "--router-port", "p3").Settle()
 		data := h[0].Data(group, 100)
@@ -181,7 +181,7 @@ func TestMembershipIsPerVLAN(t *testing.T) {
 }
 
 func TestFrameTooBigForOnePort(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		mtu := 9000
 		if r.Datapath == "xdp" {
@@ -200,7 +200,7 @@ func TestFrameTooBigForOnePort(t *testing.T) {
 }
 
 func TestCounters(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		d := r.start(quiet).Settle()
 		h[1].Send(h[1].Report(igmp.ToExclude, group))
@@ -225,7 +225,7 @@ func TestCounters(t *testing.T) {
 }
 
 func TestBurstKeepsItsOrder(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(5)
 		r.start(quiet).Settle()
 		numbered := func(i int) []byte {
@@ -248,7 +248,7 @@ func TestBurstKeepsItsOrder(t *testing.T) {
 }
 
 func TestManyPorts(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(70) // past one word of a port set
 		r.start(quiet).Settle()
 		members := []*lab.Host{h[1], h[63], h[64], h[69]}

@@ -43,7 +43,7 @@ func (r *rig) sendTo(conn *net.UDPConn, to netip.Addr, size int) {
 }
 
 func TestLinkLocalFramesReachTheBox(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		r.configured(quiet, port("p1", "tagged = [10]")).Settle()
 		const lldp, eapol, ptp = 0x88cc, 0x888e, 0x88f7
@@ -65,7 +65,7 @@ func TestLinkLocalFramesReachTheBox(t *testing.T) {
 }
 
 func TestOneTransmitTimestamp(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		r.start(quiet).Settle()
 		h[1].Join(group)
@@ -88,7 +88,7 @@ func TestOneTransmitTimestamp(t *testing.T) {
 
 // Both clocks run free, so the machine's own is never set.
 func TestPTPAcrossTheSwitch(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(2)
 		r.start(quiet).Settle()
 		var logs []string
@@ -122,7 +122,7 @@ func TestPTPAcrossTheSwitch(t *testing.T) {
 }
 
 func TestSlowPortDoesNotHoldUpTheSender(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		const datagrams = 2000
 		h := r.add(3)
 		r.sh("tc qdisc add dev p1 root tbf rate 1mbit burst 10k limit 10m")
@@ -152,7 +152,7 @@ func TestSlowPortDoesNotHoldUpTheSender(t *testing.T) {
 }
 
 func TestOffloadedSegmentsThatAreTooBig(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		r.SetMTU("p1", 1300)
 		d := r.start(quiet).Settle()

@@ -36,12 +36,41 @@ type Daemon struct {
 func (n *Net) NewDaemon(args ...string) *Daemon {
 	base := filepath.Join(n.Dir, fmt.Sprint("snoopd", len(n.daemons)))
 	d := &Daemon{Net: n, Socket: base + ".sock", StateDir: base + ".state", logFile: base + ".log"}
-	d.args = slices.Concat([]string{"run", "--socket", d.Socket, "--state-dir", d.StateDir}, args)
-	if !slices.Contains(args, "--datapath") && n.Datapath != "" {
-		d.args = append(d.args, "--datapath", n.Datapath)
+	switch {
+	case n.OnBridge() && !slices.Contains(args, "--bridge"):
+		args = append(n.bridgePorts(args), "--bridge", "br0", "--bridge-mode", n.Datapath)
+	case !n.OnBridge() && !slices.Contains(args, "--datapath") && n.Datapath != "":
+		args = append(slices.Clone(args), "--datapath", n.Datapath)
 	}
+	d.args = slices.Concat([]string{"run", "--socket", d.Socket, "--state-dir", d.StateDir}, args)
 	n.daemons = append(n.daemons, d)
 	return d
+}
+
+// OnBridge reports whether the lab's datapath is one of BridgeModes.
+func (l *Lab) OnBridge() bool { return slices.Contains(BridgeModes, l.Datapath) }
+
+// bridgePorts puts the ports among the arguments in the bridge br0, and returns the other arguments.
+func (n *Net) bridgePorts(args []string) (flags []string) {
+	if _, err := n.Netlink.LinkByName("br0"); err != nil {
+		n.Bridge("")
+	}
+	links, err := n.Netlink.LinkList()
+	n.Check(err)
+	for i, arg := range args {
+		isValue := i > 0 && strings.HasPrefix(args[i-1], "--") && !strings.Contains(args[i-1], "=") && args[i-1] != "--hitless"
+		if isValue || strings.HasPrefix(arg, "--") {
+			flags = append(flags, arg)
+			continue
+		}
+		for _, link := range links {
+			if bridge.Matches(arg, link.Attrs().Name) && link.Type() == "veth" {
+				n.Check(n.Netlink.LinkSetMaster(link, n.Link("br0")))
+			}
+		}
+	}
+	n.SetUp("br0", true)
+	return flags
 }
 
 // Run starts snoopd and waits until it switches.

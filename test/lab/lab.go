@@ -24,6 +24,9 @@ import (
 // Datapaths lists the datapaths.
 var Datapaths = []string{"xdp", "tc", "packet"}
 
+// BridgeModes can stand in a datapath's place. Run then puts the ports in a Linux bridge, and snoops on that.
+var BridgeModes = []string{"forward", "prune"}
+
 // Lab is one network. Errors go to the function given to New, which does not return.
 type Lab struct {
 	Binary   string

@@ -20,8 +20,8 @@ func (o *Outlets) Send(port int, frame []byte) {
 	out := o[port].Load()
 	switch {
 	case out == nil:
-	case out.Sender.write(frame) != nil:
-		out.Stats.drops[fdb.DropTxError].Add(1)
+	case out.Sender.write(frame, nil) != nil:
+		out.Stats.Drop(fdb.DropTxError)
 	default:
 		out.Stats.Add(&fdb.Counters{TxFrames: 1, TxBytes: uint64(len(frame))})
 	}
@@ -31,7 +31,7 @@ func (o *Outlets) Send(port int, frame []byte) {
 func (o *Outlets) CountTooBig(ports fdb.PortSet) {
 	for port := range ports.All {
 		if out := o[port].Load(); out != nil {
-			out.Stats.drops[fdb.DropTooBig].Add(1)
+			out.Stats.Drop(fdb.DropTooBig)
 		}
 	}
 }
@@ -44,6 +44,9 @@ type Stats struct {
 	rxFrames, rxBytes, txFrames, txBytes, notLearned atomic.Uint64
 	drops                                            [fdb.DropStorm + 1]atomic.Uint64
 }
+
+// Drop counts one frame.
+func (s *Stats) Drop(reason fdb.Drop) { s.drops[reason].Add(1) }
 
 // Add adds c.
 func (s *Stats) Add(c *fdb.Counters) {

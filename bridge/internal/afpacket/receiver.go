@@ -38,6 +38,8 @@ type Options struct {
 	Buffer int
 	// Offloads keeps frames that are yet to be cut to size or checksummed as they are.
 	Offloads bool
+	// Discreet leaves the interface out of promiscuous mode.
+	Discreet bool
 }
 
 // Listen opens a promiscuous socket. The kernel ends the promiscuity with the
@@ -56,7 +58,10 @@ func Listen(ifindex int, o Options) (*Receiver, error) {
 	r := &Receiver{vnet: o.Offloads}
 	program, err := cbpf.Assemble(o.Filter)
 	if err == nil {
-		err = errors.Join(r.adopt(conn, o.Buffer), conn.SetPromiscuous(true), conn.SetBPF(program))
+		err = errors.Join(r.adopt(conn, o.Buffer), conn.SetBPF(program))
+	}
+	if err == nil && !o.Discreet {
+		err = conn.SetPromiscuous(true)
 	}
 	if err != nil {
 		r.Close()

@@ -5,6 +5,7 @@
 package afpacket
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -13,6 +14,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"snoopd/fdb"
 )
 
 const sendBuffer = 4 << 20
@@ -61,10 +64,27 @@ func (s *Sender) Close() {
 	}
 }
 
-// write sends one frame.
-func (s *Sender) write(frame []byte) (err error) {
+// SetMark marks all that it sends.
+func (s *Sender) SetMark(mark uint32) (err error) {
+	closed := s.raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, int(mark)) })
+	return errors.Join(closed, err)
+}
+
+// WriteMarked sends a frame as it was received, with a mark of its own.
+func (s *Sender) WriteMarked(f *fdb.Frame, mark uint32) error {
+	control := make([]byte, unix.CmsgSpace(4))
+	h := (*unix.Cmsghdr)(unsafe.Pointer(&control[0]))
+	h.Level, h.Type = unix.SOL_SOCKET, unix.SO_MARK
+	h.SetLen(unix.CmsgLen(4))
+	binary.NativeEndian.PutUint32(control[unix.CmsgLen(0):], mark)
+	tag := binary.BigEndian.AppendUint32(nil, uint32(f.Tag.TPID)<<16|uint32(f.Tag.TCI))
+	return s.write(slices.Concat(f.Data[:12], tag[:f.Tag.Len()], f.Data[12:]), control)
+}
+
+// write sends one frame, with socket control messages if there are any.
+func (s *Sender) write(frame, control []byte) (err error) {
 	frame = slices.Concat(noVnet[:], frame)
-	closed := s.raw.Control(func(fd uintptr) { err = unix.Send(int(fd), frame, unix.MSG_DONTWAIT) })
+	closed := s.raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), frame, control, nil, unix.MSG_DONTWAIT) })
 	return errors.Join(closed, err)
 }
 

@@ -1,5 +1,5 @@
-// Package datapath owns what moves data frames: the kernel's programs, or
-// AF_PACKET sockets and their readers. It hands control frames to a Judge and
+// Package datapath owns what moves data frames: the kernel's programs, alone or on a Linux
+// bridge, or AF_PACKET sockets and their readers. It hands control frames to a Judge and
 // sends them where that says. It knows nothing of the engine.
 //
 // Open, Attach, Mend, Plug, Unplug and Steer are for one goroutine at a time, which in a
@@ -7,6 +7,7 @@
 package datapath
 
 import (
+	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/fdb"
@@ -27,12 +28,12 @@ type Ports interface {
 	// Attach takes the interface's frames away from the box, or from an earlier process.
 	Attach(*netdev.Held, Layer) error
 	// Mend undoes what others have done to Attach's work on the Base layer, as a Condition shows it.
+	// On a Linux bridge it also keeps the interface's programs those that the last Steer needs.
 	Mend(*netdev.Held, netdev.Condition) error
 	// Plug makes an interface a port, and switches its frames.
 	Plug(Binding) error
 	Unplug(port int) error
-	// Steer says whether frames are switched at XDP, and which ports' never.
-	Steer(xdp bool, viaTC fdb.PortSet)
+	Steer(Steering)
 	// Counters returns what was counted under each port number, beside the Binding's Stats.
 	Counters() (*[fdb.MaxPorts]fdb.Counters, error)
 	// XDPFailures returns how many of the transmit errors among them were of XDP frames.
@@ -49,6 +50,16 @@ type Readout interface {
 	SweepTraffic(remove func(fdb.Traffic) bool) error
 	// KernelMemory returns the bytes of its BPF maps.
 	KernelMemory() uint64
+	// Trace follows a stream for a moment. It returns the ports that frames of it were meant for,
+	// and those of them that a Linux bridge let them get to. Where none carries them, both are empty.
+	Trace(bpf.Trace) (offered, passed fdb.PortSet)
+}
+
+// Steering says which way frames take.
+type Steering struct {
+	XDP    bool        // they are switched there
+	ViaTC  fdb.PortSet // but never those of these ports
+	Bridge bpf.Bridge
 }
 
 // Layer is where on an interface frames are taken.

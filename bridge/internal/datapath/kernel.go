@@ -34,6 +34,15 @@ func NewKernel(owner string, shared Shared) (*Kernel, *fdb.Table, error) {
 	if err != nil {
 		return nil, nil, UnavailableError{Cause: err}
 	}
+	k, table, err := newKernel(programs, shared)
+	if err == nil {
+		k.persistent = owner != ""
+		k.Heartbeat()
+	}
+	return k, table, err
+}
+
+func newKernel(programs *bpf.Datapath, shared Shared) (*Kernel, *fdb.Table, error) {
 	moves, err := programs.Moves()
 	if err != nil {
 		programs.Close()
@@ -41,10 +50,9 @@ func NewKernel(owner string, shared Shared) (*Kernel, *fdb.Table, error) {
 	}
 	table := fdb.New(programs)
 	k := &Kernel{
-		programs: programs, persistent: owner != "", moves: moves,
+		programs: programs, moves: moves,
 		control: controlPath{table: table, outlets: shared.Outlets, unwrap: unwrap},
 	}
-	k.Heartbeat()
 	k.workers.Go(func() { k.readMoves(shared.Moves) })
 	return k, table, nil
 }
@@ -72,7 +80,7 @@ func (k *Kernel) Heartbeat() {
 
 // Open implements Ports.
 func (k *Kernel) Open(h *netdev.Held) (*Wire, error) {
-	return openWire(h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_8021Q})
+	return openWire(h.Link.Index, h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_8021Q})
 }
 
 // Attach implements Ports.
@@ -131,13 +139,13 @@ func (k *Kernel) Unplug(port int) error {
 	return k.programs.SetInterface(port, 0)
 }
 
-// Steer implements Ports. With xdp off the program stays and passes everything
+// Steer implements Ports. With XDP off the program stays and passes everything
 // to tc, since detaching it resets many NICs.
-func (k *Kernel) Steer(xdp bool, viaTC fdb.PortSet) {
-	if xdp {
+func (k *Kernel) Steer(s Steering) {
+	if s.XDP {
 		_ = k.programs.TraceXDP() // where the kernel does not report failures, the table of drivers must do
 	}
-	k.programs.SetXDP(xdp, viaTC)
+	k.programs.SetXDP(s.XDP, s.ViaTC)
 }
 
 // XDPFailures implements Ports.
@@ -159,6 +167,9 @@ func (k *Kernel) SweepTraffic(remove func(fdb.Traffic) bool) error {
 
 // KernelMemory implements Readout.
 func (k *Kernel) KernelMemory() uint64 { return k.programs.Memory() }
+
+// Trace implements Readout.
+func (*Kernel) Trace(bpf.Trace) (offered, passed fdb.PortSet) { return offered, passed }
 
 // Close lets go of the programs. Those that are attached go on as they are.
 func (k *Kernel) Close() {

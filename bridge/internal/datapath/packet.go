@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/fdb"
@@ -42,7 +43,7 @@ func NewPacket(shared Shared) (*Packet, *fdb.Table) {
 
 // Open implements Ports. There are two queues, so that a surfeit of data cannot push reports out.
 func (p *Packet) Open(h *netdev.Held) (*Wire, error) {
-	w, err := openWire(h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_ALL, Filter: controlFilter})
+	w, err := openWire(h.Link.Index, h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_ALL, Filter: controlFilter})
 	if err != nil {
 		return nil, err
 	}
@@ -144,7 +145,7 @@ func (p *packetPort) count(key fdb.GroupKey, packets, bytes uint64) {
 }
 
 // Steer implements Ports. There is only one way here.
-func (*Packet) Steer(bool, fdb.PortSet) {}
+func (*Packet) Steer(Steering) {}
 
 // Counters implements Ports. All is in the Bindings' Stats.
 func (*Packet) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
@@ -177,6 +178,9 @@ func (p *Packet) SweepTraffic(remove func(fdb.Traffic) bool) error {
 
 // KernelMemory implements Readout.
 func (*Packet) KernelMemory() uint64 { return 0 }
+
+// Trace implements Readout.
+func (*Packet) Trace(bpf.Trace) (offered, passed fdb.PortSet) { return offered, passed }
 
 // Close has nothing to do once the wires are closed.
 func (*Packet) Close() {}

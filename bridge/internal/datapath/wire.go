@@ -21,13 +21,14 @@ type Wire struct {
 	readers sync.WaitGroup
 }
 
-func openWire(ifindex int, control afpacket.Options) (*Wire, error) {
+// openWire opens the sockets of an interface whose control frames arrive on another, or on itself.
+func openWire(ifindex, arrival int, control afpacket.Options) (*Wire, error) {
 	sender, err := afpacket.Dial(ifindex)
 	if err != nil {
 		return nil, err
 	}
 	control.Buffer = controlBuffer
-	receiver, err := afpacket.Listen(ifindex, control)
+	receiver, err := afpacket.Listen(arrival, control)
 	if err != nil {
 		sender.Close()
 		return nil, err
@@ -54,6 +55,8 @@ type controlPath struct {
 	table   *fdb.Table
 	outlets *afpacket.Outlets
 	unwrap  func(*fdb.Frame) // undoes what was done to a frame to bring it here
+	// relay, if not nil, is offered each judged frame, and reports whether it saw to the sending.
+	relay func(*Binding, *fdb.Frame, *fdb.Verdict) bool
 }
 
 func (c *controlPath) plug(b Binding) {
@@ -89,9 +92,13 @@ func (c *controlPath) serve(b *Binding, batch *afpacket.Batch) {
 	b.Judge(d.frames[:len(slots)], d.verdicts[:len(slots)])
 	settings := c.table.Settings()
 	for i := range slots {
-		if v := &d.verdicts[i]; v.Class == fdb.Control {
-			settings.Fit(&slots[i].Frame, v)
-			c.outlets.CountTooBig(v.TooBig)
+		f, v := &slots[i].Frame, &d.verdicts[i]
+		if v.Class != fdb.Control {
+			continue
+		}
+		settings.Fit(f, v)
+		c.outlets.CountTooBig(v.TooBig)
+		if c.relay == nil || !c.relay(b, f, v) {
 			batch.Queue(i, v)
 		}
 	}

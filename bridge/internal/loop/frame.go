@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
@@ -75,9 +76,9 @@ func (l *Loop) send(out snoop.Send) {
 		return
 	}
 	var tag fdb.Tag
-	if out.VLAN != l.settings.Ports[p.ID].VLAN {
+	if out.VLAN != 0 && !slices.Contains(p.Untagged, out.VLAN) {
 		tag = fdb.Tag{TPID: fdb.TPIDCustomer, TCI: out.VLAN}
-		if l.serviceTags[out.VLAN] {
+		if l.serviceTags[out.VLAN] || l.setup.ServiceTags {
 			tag.TPID = fdb.TPIDService
 		}
 	}

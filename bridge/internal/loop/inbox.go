@@ -111,5 +111,15 @@ func (l *Loop) receive(now time.Time, m *message, stats *messageStats) {
 	for why, n := range verdict.Refused {
 		stats.refused[why] += uint64(n)
 	}
-	m.verdict.Ports = m.allowed.And(portSet(verdict.To))
+	m.verdict.Ports = m.allowed.And(portSet(verdict.To).With(int(m.Port), l.reflects(m, verdict)))
+}
+
+// reflects reports whether a message would go back out of its own port, if that is a hairpin port.
+// Other hosts behind it need the queries, and a router there the reports.
+func (l *Loop) reflects(m *message, verdict snoop.Verdict) bool {
+	if !m.allowed.Has(int(m.Port)) || verdict.Refused != [snoop.NumRefusals]int{} {
+		return false
+	}
+	routers := l.out.Table.VLAN(m.VLAN).Multicast[snoop.FamilyOf(m.Source)].Routers
+	return m.Kind != igmp.Report && m.Kind != igmp.Leave || routers.Has(int(m.Port))
 }

@@ -111,6 +111,7 @@ func (l *Loop) run() {
 		ticker := time.NewTicker(heartbeat)
 		defer ticker.Stop()
 		beats = ticker.C
+		l.out.Heartbeat()
 	}
 	timer := time.NewTimer(0)
 	var armed time.Time

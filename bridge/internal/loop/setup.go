@@ -1,7 +1,9 @@
 package loop
 
 import (
+	"cmp"
 	"fmt"
+	"math"
 	"net"
 	"reflect"
 	"slices"
@@ -17,6 +19,7 @@ type Setup struct {
 	Snoop                     snoop.Config
 	Static                    []static.Group
 	VLANAware                 bool
+	ServiceTags               bool // the VLANs are those of 802.1ad
 	ForwardLLDP, ForwardEAPOL bool
 	ForwardLinkLocal          []net.HardwareAddr
 	Ports                     []Port // in the order shown
@@ -26,6 +29,11 @@ type Setup struct {
 type Port struct {
 	ID     int
 	Config snoop.PortConfig
+	// Untagged are the VLANs that leave without a tag. Only on a Linux bridge can that be other than Config.VLAN.
+	Untagged []uint16
+	// These are as in package fdb.
+	Diverted []uint16
+	Hairpin  bool
 }
 
 // Link is the state of a port's interface. The zero Link is none.
@@ -34,6 +42,10 @@ type Link struct {
 	MTU         int
 	MAC         net.HardwareAddr
 	Downs       int // a change shows a flap between two looks
+	// Blocked says why a Linux bridge keeps it from being Up, and Standby that a spanning tree has it so.
+	Blocked string
+	Standby bool
+	AnySize bool // it takes frames above its MTU
 }
 
 type port struct {
@@ -75,9 +87,10 @@ func (l *Loop) Configure(setup Setup) error {
 			l.engine.Configure(now, setup.Snoop)
 		}
 		for i, p := range l.ports {
-			if cfg := setup.Ports[i].Config; !reflect.DeepEqual(p.Config, cfg) {
-				p.Config = cfg
-				l.engine.SetPort(now, p.engineID(), cfg)
+			was := p.Config
+			p.Port = setup.Ports[i]
+			if !reflect.DeepEqual(p.Config, was) {
+				l.engine.SetPort(now, p.engineID(), p.Config)
 			}
 		}
 		l.syncStatic(now)
@@ -109,7 +122,8 @@ func (l *Loop) replacePorts(now time.Time) {
 func (l *Loop) setSwitching() {
 	const eapol, lldp = 1 << 0x3, 1 << 0xe
 	set := &l.settings
-	set.SnoopLinkScope, set.LinkLocal, set.Isolated = l.setup.Snoop.MLD.SnoopLinkScope, 0, fdb.PortSet{}
+	set.SnoopLinkScope, set.LinkLocal = l.setup.Snoop.MLD.SnoopLinkScope, 0
+	set.Isolated, set.Hairpin = fdb.PortSet{}, fdb.PortSet{}
 	if l.setup.ForwardEAPOL {
 		set.LinkLocal |= eapol
 	}
@@ -124,8 +138,8 @@ func (l *Loop) setSwitching() {
 		if p.Config.NoLearning && !port.NoLearning {
 			l.forgetStations(fdb.PortSet{}.With(p.ID, true))
 		}
-		port.NoLearning, port.StormLimit = p.Config.NoLearning, uint32(p.Config.StormLimit)
-		set.Isolated = set.Isolated.With(p.ID, p.Config.Isolated)
+		port.NoLearning, port.StormLimit = p.Config.NoLearning || l.byID[p.ID].link.Blocked != "", uint32(p.Config.StormLimit)
+		set.Isolated, set.Hairpin = set.Isolated.With(p.ID, p.Config.Isolated), set.Hairpin.With(p.ID, p.Hairpin)
 	}
 }
 
@@ -134,7 +148,7 @@ func (l *Loop) setSwitching() {
 func (l *Loop) publishVLANs() {
 	set, table := &l.settings, l.out.Table
 	set.VLANAware = l.setup.VLANAware
-	vlans := make([]struct{ members, untagged fdb.PortSet }, fdb.NumVLANs)
+	vlans := make([]struct{ members, untagged, diverted fdb.PortSet }, fdb.NumVLANs)
 	l.unregistered = fdb.PortSet{}
 	for _, p := range l.setup.Ports {
 		set.Ports[p.ID].VLAN = p.Config.VLAN
@@ -143,8 +157,13 @@ func (l *Loop) publishVLANs() {
 			vlans[id].members = vlans[id].members.With(p.ID, true)
 		}
 		if set.VLANAware {
-			own := &vlans[p.Config.VLAN]
-			own.members, own.untagged = own.members.With(p.ID, true), own.untagged.With(p.ID, true)
+			vlans[p.Config.VLAN].members = vlans[p.Config.VLAN].members.With(p.ID, true)
+		}
+		for _, id := range p.Untagged {
+			vlans[id].untagged = vlans[id].untagged.With(p.ID, true)
+		}
+		for _, id := range p.Diverted {
+			vlans[id].diverted = vlans[id].diverted.With(p.ID, true)
 		}
 	}
 	if !set.VLANAware {
@@ -153,7 +172,7 @@ func (l *Loop) publishVLANs() {
 	for id, ports := range vlans {
 		old := table.VLAN(uint16(id))
 		v := old
-		v.Members, v.Untagged = ports.members, ports.untagged
+		v.Members, v.Untagged, v.Diverted = ports.members, ports.untagged, ports.diverted
 		for family := range v.Multicast {
 			if m := &v.Multicast[family]; !m.Filtered.Empty() {
 				m.Unregistered = l.unregistered
@@ -182,14 +201,23 @@ func (l *Loop) SetLinks(links map[int]Link) error {
 }
 
 func (l *Loop) setLink(now time.Time, p *port, link Link) {
+	treeChanged := p.link.Standby && link.Up || p.link.Up && link.Standby
 	if p.link.Up && (!link.Up || link.Downs != p.link.Downs) {
-		l.setUp(now, p, false, "link down")
+		l.setUp(now, p, false, cmp.Or(link.Blocked, "link down"))
 	}
 	wasUp := p.link.Up
-	p.link, l.settings.Ports[p.ID].MTU = link, link.MTU
+	p.link = link
+	settings := &l.settings.Ports[p.ID]
+	settings.MTU, settings.NoLearning = link.MTU, p.Config.NoLearning || link.Blocked != ""
+	if link.AnySize {
+		settings.MTU = math.MaxUint16
+	}
 	l.engine.SetLink(now, p.engineID(), wasUp, link.MTU)
 	if link.Up && !wasUp {
 		l.setUp(now, p, true, "link up")
+	}
+	if treeChanged {
+		l.engine.TreeChanged(now, p.engineID())
 	}
 }
 

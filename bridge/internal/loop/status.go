@@ -82,10 +82,7 @@ type Scope struct {
 	VLAN *uint16
 }
 
-// Match is a test for ports and VLANs.
-type Match func(id snoop.Port, vlan uint16) bool
-
-func (l *Loop) resolve(scope Scope) (_ Match, err error) {
+func (l *Loop) resolve(scope Scope) (match func(id snoop.Port, vlan uint16) bool, err error) {
 	var only *port
 	if scope.Port != "" {
 		only, err = l.portNamed(scope.Port)
@@ -95,13 +92,12 @@ func (l *Loop) resolve(scope Scope) (_ Match, err error) {
 	}, err
 }
 
-// Resolve returns the test for a scope.
-func (l *Loop) Resolve(scope Scope) (match Match, err error) {
-	err = l.try(func(time.Time) (err error) {
-		match, err = l.resolve(scope)
+// CheckScope returns an error if a scope names what is no port.
+func (l *Loop) CheckScope(scope Scope) error {
+	return l.try(func(time.Time) error {
+		_, err := l.resolve(scope)
 		return err
 	})
-	return match, err
 }
 
 // Flush forgets learned memberships, and returns how many.

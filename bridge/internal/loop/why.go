@@ -67,10 +67,14 @@ func (l *Loop) answer(now time.Time, q Question, from, p *port) Answer {
 	switch {
 	case from != nil && !from.Config.Carries(vlan):
 		a.Forwarded, a.Reason = false, fmt.Sprintf("dropped on arrival: %s is not in VLAN %d", from.Config.Name, vlan)
-	case p == from:
+	case from != nil && from.link.Blocked != "":
+		a.Forwarded, a.Reason = false, fmt.Sprintf("dropped on arrival, since %s is blocked: %s", from.Config.Name, from.link.Blocked)
+	case p == from && !p.Hairpin:
 		a.Forwarded, a.Reason = false, "the stream comes in on this port, and nothing returns to its ingress port"
 	case !p.link.Present:
 		a.Reason = "the interface is missing"
+	case p.link.Blocked != "":
+		a.Reason = "blocked: " + p.link.Blocked
 	case !p.link.Up:
 		a.Reason = "the link is down"
 	case !p.Config.Carries(vlan):

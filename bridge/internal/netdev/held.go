@@ -23,7 +23,11 @@ type Held struct {
 	FormerOwner string
 	// Troubles are changes that could not be made, in words.
 	Troubles []string
+	// Of a bridge: the permanent entries that StopSnooping found, and what it is to be told when it is put back.
+	Permanent []GroupEntry
+	Bequest   Bequest
 
+	readMDB bool
 	local   bool // it is the inner end of a local interface, and goes when it is put back
 	lock    net.Conn
 	sysctls map[string]string // former values
@@ -74,7 +78,9 @@ func (h *Held) Clear() error { return h.clear(h.Link.Name) }
 
 // clear is Clear for an interface that now has the given name.
 func (h *Held) clear(name string) error {
-	err := errors.Join(h.Hook.Remove(), h.restoreSysctls(name))
+	err := h.resumeSnooping() // while the note is still there
+	h.Hook.Note.Snooping = false
+	err = errors.Join(err, h.Hook.Remove(), h.restoreSysctls(name))
 	if h.Hook.Note.Promisc {
 		h.Hook.Note.Promisc = false
 		err = errors.Join(err, netlink.SetPromiscOff(device(h.Link.Index)))

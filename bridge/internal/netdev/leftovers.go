@@ -1,6 +1,7 @@
 package netdev
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -72,7 +73,7 @@ func PutBackLeftovers(former Notes, selected func(owner string) bool) (ports []s
 		if unavailable != nil {
 			continue
 		}
-		if (h.Hook.Inherited() || h.FormerOwner != "") && selected(h.FormerOwner) {
+		if (h.Hook.Inherited() || h.FormerOwner != "") && selected(cmp.Or(h.FormerOwner, h.Hook.Note.Bridge)) {
 			ports = append(ports, links.portName(l))
 			err = errors.Join(err, h.PutBack())
 		}

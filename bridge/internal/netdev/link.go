@@ -25,9 +25,10 @@ type Link struct {
 	MAC      net.HardwareAddr
 	MTU      int
 	Master   int
-	Peer     int  // the other end of a pair, or what it is stacked on; 0 if that is in another namespace
-	Enabled  bool // administratively up
-	Up       bool // and able to send
+	Peer     int    // the other end of a pair, or what it is stacked on; 0 if that is in another namespace
+	VLAN     uint16 // of a VLAN device
+	Enabled  bool   // administratively up
+	Up       bool   // and able to send
 	Promisc  bool
 	Downs    int // times that it went down, which shows a flap between two looks
 	// Settling says that it came, or changed its name or master, and has not been up for a moment since.
@@ -44,8 +45,9 @@ type Link struct {
 
 // The kinds of link that are told apart.
 const (
-	KindNIC  = "device"
-	KindVeth = "veth"
+	KindNIC    = "device"
+	KindVeth   = "veth"
+	KindBridge = "bridge"
 )
 
 // Exists reports whether the link was seen.
@@ -61,6 +63,9 @@ func linkOf(l netlink.Link) Link {
 	}
 	if a.NetNsID < 0 {
 		out.Peer = a.ParentIndex
+	}
+	if vlan, ok := l.(*netlink.Vlan); ok {
+		out.VLAN = uint16(vlan.VlanId)
 	}
 	if a.Xdp != nil {
 		out.XDPProgram = a.Xdp.ProgId

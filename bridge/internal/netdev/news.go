@@ -1,7 +1,6 @@
 package netdev
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"sync"
@@ -17,6 +16,7 @@ type news struct {
 	links    []Link // one with only an Index is gone
 	features []int  // the links whose XDP features changed
 	tc       []int  // and those whose qdiscs or filters did
+	bridges  bool   // some bridge has changed a port or a VLAN
 	lost     bool   // there was more
 }
 
@@ -86,6 +86,7 @@ func (w *Watcher) drain(sub subscription) bool {
 				return true
 			}
 			if u.Family != unix.AF_UNSPEC { // a Linux bridge's news of its own ports
+				w.inbox.add(func(n *news) { n.bridges = true })
 				continue
 			}
 			l := Link{Index: int(u.Index)}
@@ -100,13 +101,31 @@ func (w *Watcher) drain(sub subscription) bool {
 	}
 }
 
-// followTCAndAddresses listens for what changes on a link without a link event.
+// followTCAndAddresses listens for what changes on a link without a link event, a bridge's VLANs too.
 func (w *Watcher) followTCAndAddresses() error {
 	const groups = unix.RTMGRP_TC | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR
 	conn, err := rawnetlink.Dial(unix.NETLINK_ROUTE, &rawnetlink.Config{Groups: groups})
 	if err != nil {
 		return fmt.Errorf("subscribe to tc and address events: %w", err)
 	}
+	_ = conn.JoinGroup(unix.RTNLGRP_BRVLAN) // without it, the next review sees them
+	w.listen(conn, func(messages []rawnetlink.Message, lost bool) {
+		w.inbox.add(func(n *news) { // addresses are read at every look, so they need only wake the reader
+			n.lost = n.lost || lost
+			for _, m := range messages {
+				kind := m.Header.Type
+				if kind >= unix.RTM_NEWQDISC && kind <= unix.RTM_DELTFILTER && len(m.Data) >= 8 {
+					n.tc = append(n.tc, indexIn(m.Data))
+				}
+				n.bridges = n.bridges || kind == unix.RTM_NEWVLAN || kind == unix.RTM_DELVLAN
+			}
+		})
+	})
+	return nil
+}
+
+// listen gives use what arrives on a connection, until Close.
+func (w *Watcher) listen(conn *rawnetlink.Conn, use func(messages []rawnetlink.Message, lost bool)) {
 	w.workers.Go(func() {
 		<-w.quit
 		_ = conn.Close() // ends Receive
@@ -117,15 +136,7 @@ func (w *Watcher) followTCAndAddresses() error {
 			if err != nil && !errors.Is(err, unix.ENOBUFS) {
 				return
 			}
-			w.inbox.add(func(n *news) { // addresses are read at every look, so they need only wake the reader
-				n.lost = n.lost || err != nil
-				for _, m := range messages {
-					if kind := m.Header.Type; kind >= unix.RTM_NEWQDISC && kind <= unix.RTM_DELTFILTER && len(m.Data) >= 8 {
-						n.tc = append(n.tc, int(binary.NativeEndian.Uint32(m.Data[4:]))) // tcmsg.tcm_ifindex
-					}
-				}
-			})
+			use(messages, err != nil)
 		}
 	})
-	return nil
 }

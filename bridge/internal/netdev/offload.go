@@ -19,6 +19,9 @@ func offloads(name string) (map[string]bool, error) {
 
 // TurnOff turns off those of the offloads that are on.
 func (h *Held) TurnOff(features []string) error {
+	if len(features) == 0 {
+		return nil
+	}
 	tool, err := ethtool.NewEthtool()
 	if err != nil {
 		return err

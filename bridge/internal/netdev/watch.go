@@ -2,6 +2,7 @@ package netdev
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -14,10 +15,12 @@ type Watcher struct {
 	links  map[int]*watched
 	shaped map[int]bool // nil until it is next needed
 	now    time.Time    // of the last CatchUp or Refresh
+	bridge Bridge       // as last observed, until there is news
 
-	inbox   inbox
-	quit    chan struct{}
-	workers sync.WaitGroup
+	firewall atomic.Pointer[Firewall]
+	inbox    inbox
+	quit     chan struct{}
+	workers  sync.WaitGroup
 }
 
 // watched is a link, and what is known of it beside.
@@ -71,6 +74,9 @@ func (w *Watcher) Wake() { w.inbox.add(func(*news) {}) }
 func (w *Watcher) CatchUp() error {
 	w.now = time.Now()
 	news := w.inbox.take()
+	if news.bridges {
+		w.bridge = Bridge{}
+	}
 	for _, l := range news.links {
 		w.set(l)
 	}
@@ -113,8 +119,9 @@ func (w *Watcher) Refresh() error {
 	return nil
 }
 
-// Recheck has a NIC's driver asked again, since some of what it tells changes unannounced.
+// Recheck has a NIC's driver asked again, since some of what it tells changes unannounced. So do a bridge's settings.
 func (w *Watcher) Recheck(index int) {
+	w.bridge = Bridge{}
 	if l := w.links[index]; l != nil {
 		l.nic = nil
 	}
@@ -130,7 +137,19 @@ func (w *Watcher) Touched(index int) bool {
 	return true
 }
 
+// Bridge returns the settings of the bridge with this index, or for 0 the zero Bridge.
+func (w *Watcher) Bridge(index int) (_ Bridge, err error) {
+	if index == 0 {
+		return Bridge{}, nil
+	}
+	if w.bridge.Index != index {
+		w.bridge, err = ObserveBridge(index)
+	}
+	return w.bridge, err
+}
+
 func (w *Watcher) set(l Link) {
+	w.bridge = Bridge{}
 	if l.Name == "" {
 		delete(w.links, l.Index)
 		return

@@ -13,10 +13,12 @@ func (p *Port) fit(cfg Config, obs Observed, path Path) {
 		p.ViaTC = true
 		return
 	}
-	p.Offloads = harmfulOffloads(p.Link)
+	if p.Member == nil { // a bridge lives with its members as they are
+		p.Offloads = harmfulOffloads(p.Link)
+	}
 	// Taking a program off resets many NICs. So off the xdp datapath, one that is there stays and passes everything on.
 	inherited := cfg.Datapath != TC && obs.Inherited[p.Link.Index].XDP && swapsInPlace(p.Link, obs.Box)
-	possible := !p.Local && !p.outgrewXDP() && p.held.XDPFailure == nil && p.held.ForeignXDP == 0
+	possible := !p.isBox() && !p.outgrewXDP() && p.held.XDPFailure == nil && p.held.ForeignXDP == 0
 	p.XDP = possible && path.Name != Packet && (path.Name == XDP || p.held.XDP || inherited)
 	if p.XDP && path.Name == XDP {
 		p.XDPOffloads = xdpOffloads(p.Link)
@@ -25,6 +27,9 @@ func (p *Port) fit(cfg Config, obs Observed, path Path) {
 	usesTC := len(p.held.Ingress) > 0 || p.held.Egress || p.Link.Shaped // which XDP would bypass
 	p.ViaTC = !p.XDP || !p.held.XDP || hidesTags || usesTC || p.xdpFault(obs.Box) != ""
 }
+
+// isBox reports whether the port leads to the box's own stack, which XDP does not reach.
+func (p Port) isBox() bool { return p.Local || p.Member != nil && p.Member.Box }
 
 // outgrewXDP reports whether the MTU has been raised too far under the program, which some drivers allow.
 func (p *Port) outgrewXDP() bool {

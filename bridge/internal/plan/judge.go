@@ -21,6 +21,26 @@ type judge struct {
 	mustHaveAll bool // a new port that is named exactly and cannot be had is an error
 }
 
+// candidates lists the ports that are called for.
+func (j judge) candidates() ([]Port, error) {
+	if j.cfg.Bridge != "" {
+		return selectMembers(j.cfg, j.obs), nil
+	}
+	ports := selectPorts(j.cfg, j.obs.Links)
+	if j.mustHaveAll && len(ports) > fdb.MaxPorts {
+		return nil, fmt.Errorf("%d ports were given, and the limit is %d", len(ports), fdb.MaxPorts)
+	}
+	return ports, nil
+}
+
+// isNeeded reports whether a port that is refused fails a plan that must have all.
+func (p Port) isNeeded() bool {
+	if p.Member != nil && p.Member.InHardware {
+		return true
+	}
+	return p.required && !errors.Is(p.Refusal, errNoBridge)
+}
+
 // admit returns the ports among the candidates, and why the others have no interface, by name.
 // One that is named exactly is a port even without.
 func (j judge) admit(candidates []Port, p *Plan) (ports []Port, refusals map[string]error, _ error) {
@@ -44,10 +64,11 @@ func (j judge) admit(candidates []Port, p *Plan) (ports []Port, refusals map[str
 		default:
 			c.held, c.Refusal = Held{New: true, Addresses: c.Link.Addresses}, j.refusal(c)
 		}
-		if c.Refusal != nil && isNew && c.required && j.mustHaveAll {
+		if c.Refusal != nil && isNew && c.isNeeded() && j.mustHaveAll {
 			return nil, nil, c.Refusal
 		}
-		if c.Refusal != nil && !errors.Is(c.Refusal, errSettling) {
+		pastLimit := c.Member != nil && isNew && room == 0 // one warning names all such members
+		if c.Refusal != nil && !errors.Is(c.Refusal, errSettling) && !pastLimit {
 			refusals[name] = c.Refusal
 		}
 		if c.Refusal != nil && (!c.required || isNew && room == 0) {
@@ -68,6 +89,8 @@ func (j judge) admit(candidates []Port, p *Plan) (ports []Port, refusals map[str
 func (j judge) refusal(c Port) error {
 	l, name := c.Link, c.Config.Name
 	switch {
+	case c.Member != nil:
+		return j.memberRefusal(c)
 	case c.Local && !l.Exists():
 		return fmt.Errorf("an interface named %s exists already; give --local a new name", name)
 	case c.twin != "":
@@ -79,10 +102,11 @@ func (j judge) refusal(c Port) error {
 	case !l.Ethernet:
 		return fmt.Errorf("port %s is not an Ethernet interface", name)
 	case l.Master != 0:
-		return fmt.Errorf("port %s belongs to %s; release it with `ip link set %s nomaster`", name, j.obs.Links[l.Master].Name, name)
+		master := j.obs.Links[l.Master]
+		return fmt.Errorf("port %s belongs to %s; release it with `ip link set %s nomaster`%s", name, master.Name, name, bridgeHint(master))
 	}
 	if err := j.cutsBoxOff(name, l); err != nil {
-		return err
+		return fmt.Errorf("%w%s", err, bridgeHint(l))
 	}
 	switch {
 	case c.required || !l.Settling:
@@ -91,6 +115,14 @@ func (j judge) refusal(c Port) error {
 		return errSettling
 	}
 	return fmt.Errorf("port %s is new and set down; it is taken after `ip link set %s up`", name, name)
+}
+
+// bridgeHint continues a sentence, if the link is a Linux bridge.
+func bridgeHint(l netdev.Link) string {
+	if l.Kind != netdev.KindBridge {
+		return ""
+	}
+	return fmt.Sprintf("; to snoop on that bridge as it is, use `snoopd run --bridge %s`", l.Name)
 }
 
 // cutsBoxOff names an address that would be dead if the interface were taken.
@@ -124,7 +156,9 @@ func (j judge) address(l netdev.Link) netip.Addr {
 // no longer names is not among them: it stays until the plan is committed.
 func lost(candidates []Port, obs Observed) (losses []Loss) {
 	wanted, portOf := map[string]int{}, map[int]string{}
+	isBox := map[string]bool{}
 	for _, c := range candidates {
+		isBox[c.Config.Name] = c.Member != nil && c.Member.Box
 		wanted[c.Config.Name], portOf[c.Link.Index] = c.Link.Index, c.Config.Name
 	}
 	for name, held := range obs.Held {
@@ -133,7 +167,9 @@ func lost(candidates []Port, obs Observed) (losses []Loss) {
 		switch other := portOf[held.Index]; {
 		case l.Name != held.Name:
 			losses = append(losses, Loss{Port: name, Cause: "the interface is gone"})
-		case l.Master != 0:
+		case l.Master == 0 && held.Master != 0 && l.Kind != netdev.KindBridge:
+			losses = append(losses, Loss{Port: name, Cause: "the interface has left the bridge"})
+		case l.Master != held.Master && !isBox[name]:
 			losses = append(losses, Loss{Port: name, Cause: "the interface was put in " + obs.Links[l.Master].Name})
 		case isWanted && index != held.Index, other != "" && other != name:
 			losses = append(losses, Loss{Port: name, Cause: "the interface goes by another name"})

@@ -45,7 +45,7 @@ func checkDatapathChange(cfg Config, obs Observed) error {
 // Otherwise only a new port can change it, from xdp to tc: that is attached
 // already and has the same tables, so no frame is lost.
 func choosePath(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path, error) {
-	ports = slices.DeleteFunc(slices.Clone(ports), func(p Port) bool { return p.Local || !p.Link.Exists() })
+	ports = slices.DeleteFunc(slices.Clone(ports), func(p Port) bool { return p.isBox() || !p.Link.Exists() })
 	switch {
 	case obs.Path.Name == Packet:
 	case cfg.Datapath != obs.Asked:
@@ -64,6 +64,8 @@ func chooseAnew(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path,
 	switch {
 	case asked == TC:
 		return Named(TC), nil
+	case asked == Auto && cfg.Bridge != "":
+		return Path{Name: TC, Reason: "it suits a bridge's members, and attaching XDP could drop their links"}, nil
 	case asked == Auto && len(ports) == 0:
 		return Path{Name: TC, Reason: "no port is a NIC yet, and tc suits whichever comes"}, nil
 	case asked == Auto:

@@ -4,11 +4,9 @@
 package plan
 
 import (
-	"fmt"
 	"net"
 
 	"snoopd/bridge/internal/netdev"
-	"snoopd/fdb"
 	"snoopd/snoop"
 )
 
@@ -16,6 +14,10 @@ import (
 type Observed struct {
 	Box   netdev.Box
 	Links netdev.Links
+	// These are of the bridge that the config names. Permanent is what its multicast table held.
+	Bridge    netdev.Bridge
+	Permanent []netdev.GroupEntry
+	Firewall  netdev.Firewall
 	// Ports names the ports that the switch has.
 	Ports map[string]bool
 	// Held is the interfaces that it has taken, by port name.
@@ -39,9 +41,10 @@ type Attempt struct {
 
 // Held is what is known of an interface that the switch has taken.
 type Held struct {
-	Index int
-	Name  string // of the interface, when it was taken
-	New   bool   // it does not carry frames yet
+	Index  int
+	Name   string // of the interface, when it was taken
+	Master int    // likewise
+	New    bool   // it does not carry frames yet
 
 	Addresses []netdev.Address // when it was taken
 
@@ -71,6 +74,7 @@ type Plan struct {
 	MakeLocal bool
 	LocalMAC  net.HardwareAddr
 	Path      Path
+	Bridge    *Bridging // nil for a switch of its own
 	Warnings  []snoop.Warning
 }
 
@@ -81,8 +85,9 @@ type Loss struct{ Port, Cause string }
 type Port struct {
 	Config snoop.PortConfig
 	// Link is the interface to switch on. It does not exist if the port is to have none.
-	Link  netdev.Link
-	Local bool
+	Link   netdev.Link
+	Local  bool
+	Member *Member // nil for a switch of its own
 	// Refusal says why it has no interface.
 	Refusal error
 	BringUp bool
@@ -102,9 +107,9 @@ func Make(cfg Config, obs Observed, strict Strictness) (*Plan, error) {
 		return nil, err
 	}
 	j := judge{cfg: cfg, obs: obs, mustHaveAll: bool(strict) && !cfg.Wait && !obs.Restart}
-	candidates := selectPorts(cfg, obs.Links)
-	if j.mustHaveAll && len(candidates) > fdb.MaxPorts {
-		return nil, fmt.Errorf("%d ports were given, and the limit is %d", len(candidates), fdb.MaxPorts)
+	candidates, err := j.candidates()
+	if err != nil {
+		return nil, err
 	}
 	p := &Plan{Lost: lost(candidates, obs)}
 	p.MakeLocal, p.LocalMAC = localNeeds(cfg, obs.Links)
@@ -120,8 +125,12 @@ func Make(cfg Config, obs Observed, strict Strictness) (*Plan, error) {
 	for i := range p.Ports {
 		port := &p.Ports[i]
 		// Only once, so that an operator can still set a port down.
-		port.BringUp = cfg.Up && port.required && port.Link.Exists() && !port.Link.Enabled && (port.held.New || bool(strict))
+		port.BringUp = cfg.Up && cfg.Bridge == "" && port.required && port.Link.Exists() && !port.Link.Enabled && (port.held.New || bool(strict))
 		port.fit(cfg, obs, p.Path)
+	}
+	if cfg.Bridge != "" {
+		p.Bridge = p.bridging(cfg, obs, candidates)
+		p.Ports = append(p.Ports[1:], p.Ports[0]) // the box is shown last, as a local interface is
 	}
 	p.Warnings = p.warnings(cfg, obs, refusals)
 	return p, nil

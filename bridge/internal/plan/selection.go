@@ -19,6 +19,11 @@ type Config struct {
 	Local    string
 	LocalMAC net.HardwareAddr
 	Hitless  bool
+
+	Bridge     string
+	BridgeMode Mode
+	// Removed names interfaces that are no ports, whatever selects them.
+	Removed []string
 }
 
 // Selector selects interfaces by a name or a pattern.
@@ -35,7 +40,7 @@ func (c Config) VLANAware() bool {
 // Port returns the settings of the interface with this name, and whether it is a port.
 func (c Config) Port(name string) (snoop.PortConfig, bool) {
 	i := slices.IndexFunc(c.Ports, func(s Selector) bool { return s.Name == name })
-	if i < 0 && name != c.Local {
+	if i < 0 && name != c.Local && name != c.Bridge {
 		i = slices.IndexFunc(c.Ports, func(s Selector) bool { return names.Matches(s.Name, name) })
 	}
 	var cfg snoop.PortConfig
@@ -46,7 +51,7 @@ func (c Config) Port(name string) (snoop.PortConfig, bool) {
 	if cfg.VLAN == 0 && len(cfg.Tagged) == 0 && c.VLANAware() {
 		cfg.VLAN = 1
 	}
-	return cfg, i >= 0 || name == c.Local
+	return cfg, i >= 0 && !slices.Contains(c.Removed, name) || name == c.Local
 }
 
 func byName(links netdev.Links) map[string]netdev.Link {
@@ -68,19 +73,19 @@ func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
 	}
 	required, namedBy := map[string]bool{}, map[int]string{}
 	for _, s := range cfg.Ports {
-		required[s.Name] = !names.IsPattern(s.Name) && !s.Optional
+		required[s.Name] = !names.IsPattern(s.Name) && !s.Optional && !slices.Contains(cfg.Removed, s.Name)
 		if l := named[s.Name]; required[s.Name] && l.Exists() && namedBy[l.Index] == "" {
 			namedBy[l.Index] = s.Name
 		}
 	}
 	seen := map[string]bool{cfg.Local: true}
 	add := func(name string) {
-		settings, _ := cfg.Port(name)
+		settings, isPort := cfg.Port(name)
 		port := Port{Config: settings, Link: named[name], required: required[name]}
 		if first := namedBy[port.Link.Index]; first != "" && first != name {
 			port.Link, port.twin = netdev.Link{}, first
 		}
-		if !seen[name] && (port.required || port.twin == "") {
+		if isPort && !seen[name] && (port.required || port.twin == "") {
 			seen[name] = true
 			ports = append(ports, port)
 		}
@@ -123,6 +128,9 @@ func localNeeds(cfg Config, links netdev.Links) (toMake bool, mac net.HardwareAd
 
 // FirstMAC returns the address of the first port that has one, or nil.
 func FirstMAC(cfg Config, links netdev.Links) net.HardwareAddr {
+	if cfg.Bridge != "" {
+		return FindBridge(cfg, links).MAC
+	}
 	for _, p := range selectPorts(cfg, links) {
 		if p.Link.Ethernet {
 			return p.Link.MAC

@@ -30,9 +30,19 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 	}
 	ports := slices.DeleteFunc(slices.Clone(p.Ports), func(port Port) bool { return !port.Link.Exists() })
 	for _, port := range ports {
-		w.addLink(port)
-		w.addAddresses(port, cfg, obs.Links)
+		for _, text := range port.held.Troubles {
+			w.about(port, text)
+		}
+		if port.Member == nil {
+			w.addLink(port)
+			w.addAddresses(port, cfg, obs.Links)
+		}
 		w.addPrograms(port, p.Path)
+	}
+	if p.Bridge != nil {
+		w.addBridging(p.Bridge, cfg, obs, ports)
+	} else if len(cfg.Ports) == 1 && len(ports) == 1 && ports[0].Link.Kind == netdev.KindBridge {
+		w.about(ports[0], "this Linux bridge is the only port, so nothing is switched"+bridgeHint(ports[0].Link))
 	}
 	if p.Path.Name == XDP {
 		w.addXDP(ports, cfg, obs.Box)
@@ -44,9 +54,6 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 }
 
 func (w *warnings) addLink(p Port) {
-	for _, text := range p.held.Troubles {
-		w.about(p, text)
-	}
 	if !p.Link.Enabled && !p.BringUp {
 		w.about(p, fmt.Sprintf("the interface is set down; bring it up with `ip link set %s up`", p.Link.Name))
 	}
@@ -79,6 +86,10 @@ func (w *warnings) addPrograms(p Port, path Path) {
 		w.about(p, fmt.Sprintf("another XDP program (id %d) is attached and was left alone; "+
 			"snoopd sees only the frames that it passes", id))
 	}
+	missed := "switched"
+	if p.Member != nil {
+		missed = "snooped"
+	}
 	for _, f := range p.held.Ingress {
 		switch {
 		case path.Name == Packet:
@@ -86,8 +97,8 @@ func (w *warnings) addPrograms(p Port, path Path) {
 		case f.Bypassed:
 			w.about(p, fmt.Sprintf("the %s is bypassed, since it comes after snoopd's; give it a pref below 49374", f.Name))
 		case f.MayAccept:
-			w.about(p, fmt.Sprintf("the %s comes before snoopd's, and frames that it accepts are not switched; "+
-				"end its actions with `continue`, or have its program return TC_ACT_UNSPEC", f.Name))
+			w.about(p, fmt.Sprintf("the %s comes before snoopd's, and frames that it accepts are not %s; "+
+				"end its actions with `continue`, or have its program return TC_ACT_UNSPEC", f.Name, missed))
 		}
 	}
 }
@@ -100,7 +111,7 @@ func (w *warnings) addXDP(ports []Port, cfg Config, box netdev.Box) {
 		if p.XDP && p.Link.Kind == netdev.KindVeth {
 			veths = append(veths, name)
 		}
-		if p.XDP && cfg.Hitless && !swapsInPlace(p.Link, box) {
+		if p.XDP && cfg.Hitless && cfg.Bridge == "" && !swapsInPlace(p.Link, box) {
 			resetting = append(resetting, name)
 		}
 		if fault := p.xdpFault(box); fault != "" && p.Link.Up {

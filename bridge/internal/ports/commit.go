@@ -17,17 +17,20 @@ func (m *Manager) commit(p *pass, want *plan.Plan) error {
 	if want.Path.Name != m.plan.Path.Name && !p.starting {
 		m.Events.Announce(snoop.EventDatapath, "", fmt.Sprintf("now %s: %s", want.Path.Name, want.Path.Reason))
 	}
+	if was, is := m.plan.Bridge, want.Bridge; was != nil && was.Mode != is.Mode {
+		m.Events.Announce(snoop.EventDatapath, "", fmt.Sprintf("the bridge mode is now %s: %s", is.Mode, is.Reason))
+	}
 	if err := m.connect(p, want); err != nil {
 		return err
 	}
 	m.cfg, m.plan = p.cfg, want
-	refusals := map[string]string{}
+	outlook := Outlook{Refusals: map[string]string{}, Bridge: want.Bridge}
 	for _, port := range want.Ports {
 		if port.Refusal != nil {
-			refusals[port.Config.Name] = port.Refusal.Error()
+			outlook.Refusals[port.Config.Name] = port.Refusal.Error()
 		}
 	}
-	m.refusals.Store(&refusals)
+	m.outlook.Store(&outlook)
 	for port, i := range m.heldPorts(want) {
 		i.settled = true
 		m.tend(port, i, want)
@@ -67,23 +70,45 @@ func (m *Manager) connect(p *pass, want *plan.Plan) error {
 	maps.DeleteFunc(m.ports, func(name string, _ *port) bool { return !wanted[name] })
 	m.number(want)
 
-	setup := p.cfg.Setup
-	for _, port := range want.Ports {
-		setup.Ports = append(setup.Ports, loop.Port{ID: m.ports[port.Config.Name].id, Config: port.Config})
-	}
-	if err := m.Loop.Configure(setup); err != nil {
+	if err := m.Loop.Configure(m.setup(p.cfg.Setup, want)); err != nil {
 		return err
 	}
 	m.steer(want)
 	links := map[int]loop.Link{}
 	for port, i := range m.heldPorts(want) {
+		i.followLock(port, want)
 		if err := m.plug(p, port.Config.Name, i); err != nil {
 			return err
 		}
-		l := port.Link
-		links[m.ports[port.Config.Name].id] = loop.Link{Present: true, Up: l.Up, MTU: l.MTU, MAC: l.MAC, Downs: l.Downs}
+		links[m.ports[port.Config.Name].id] = linkOf(port)
 	}
 	return m.Loop.SetLinks(links)
+}
+
+// setup completes the loop's settings from a plan.
+func (m *Manager) setup(setup loop.Setup, want *plan.Plan) loop.Setup {
+	for _, port := range want.Ports {
+		p := loop.Port{ID: m.ports[port.Config.Name].id, Config: port.Config}
+		if member := port.Member; member != nil {
+			p.Untagged, p.Diverted, p.Hairpin = member.Untagged, member.Diverted, member.Hairpin
+		} else if setup.VLANAware {
+			p.Untagged = []uint16{port.Config.VLAN}
+		}
+		setup.Ports = append(setup.Ports, p)
+	}
+	if want.Bridge != nil {
+		return onBridge(setup, want.Bridge)
+	}
+	return setup
+}
+
+func linkOf(port plan.Port) loop.Link {
+	l := port.Link
+	link := loop.Link{Present: true, Up: l.Up, MTU: l.MTU, MAC: l.MAC, Downs: l.Downs}
+	if member := port.Member; member != nil {
+		link.Up, link.Blocked, link.Standby, link.AnySize = l.Up && member.Blocked == "", member.Blocked, member.Standby, member.Box
+	}
+	return link
 }
 
 // number gives each new port the lowest number that is free.
@@ -108,11 +133,14 @@ func (m *Manager) number(want *plan.Plan) {
 }
 
 func (m *Manager) steer(want *plan.Plan) {
-	var viaTC fdb.PortSet
+	s := datapath.Steering{XDP: want.Path.Name == plan.XDP}
 	for _, port := range want.Ports {
-		viaTC = viaTC.With(m.ports[port.Config.Name].id, port.ViaTC)
+		s.ViaTC = s.ViaTC.With(m.ports[port.Config.Name].id, port.ViaTC)
 	}
-	m.Datapath.Steer(want.Path.Name == plan.XDP, viaTC)
+	if want.Bridge != nil {
+		s.Bridge = steeringOf(want.Bridge)
+	}
+	m.Datapath.Steer(s)
 }
 
 func (m *Manager) plug(p *pass, name string, i *iface) error {
@@ -125,7 +153,7 @@ func (m *Manager) plug(p *pass, name string, i *iface) error {
 		return err
 	}
 	i.plugged = true
-	m.Events.Complain(m.Datapath.Plug(datapath.Binding{Port: port.id, Wire: i.wire, Stats: &port.stats, Judge: inbox.Judge}))
+	m.Events.Complain(m.Datapath.Plug(datapath.Binding{Port: port.id, Wire: i.wire, Stats: &port.stats, Judge: i.guard(inbox.Judge)}))
 	if !p.starting {
 		m.Events.Announce(snoop.EventLink, name, "the interface was taken as a port")
 	}

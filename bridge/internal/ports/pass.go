@@ -50,7 +50,7 @@ func (m *Manager) approach(p *pass) (want *plan.Plan, err error) {
 }
 
 func (m *Manager) nextStep(p *pass, want *plan.Plan) (acted bool, err error) {
-	for _, step := range []step{m.retire, m.hold, m.makeLocal, m.open, m.preload, m.attach, m.attachXDP} {
+	for _, step := range []step{m.retire, m.hold, m.makeLocal, m.open, m.preload, m.attachBridge, m.attach, m.attachXDP} {
 		acted, err = step(p, want)
 		if acted || err != nil {
 			break
@@ -73,6 +73,9 @@ func (m *Manager) makePlan(p *pass) (*plan.Plan, error) {
 	}
 	for name, i := range m.held {
 		obs.Held[name] = m.observe(i)
+	}
+	if err := m.observeBridge(p.cfg.Plan, &obs); err != nil {
+		return nil, err
 	}
 	return plan.Make(p.cfg.Plan, obs, p.strict)
 }
@@ -181,26 +184,36 @@ func (m *Manager) preload(p *pass, want *plan.Plan) (bool, error) {
 	return true, nil
 }
 
-// attach takes the new interfaces' frames. Until they are plugged, those are dropped.
+// attach takes the new interfaces' frames. Until they are plugged, those are dropped, or left to a Linux bridge.
 func (m *Manager) attach(p *pass, want *plan.Plan) (acted bool, _ error) {
 	for port, i := range m.heldPorts(want) {
 		if i.touched {
 			continue
 		}
-		acted, i.touched, i.inspected = true, true, false
-		err := m.Datapath.Attach(i.Held, datapath.Base)
-		if err != nil && p.starting && !p.cfg.Plan.Wait && !p.legacy.Restart {
+		acted = true
+		if err := m.attachOne(p, port, i); err != nil {
 			return true, err
 		}
-		if err != nil {
-			m.Events.Complain(m.unplug([]string{port.Config.Name}, "the interface could not be taken"))
-			m.fail(port, err)
-			continue
-		}
-		i.inherited = i.inherited && m.Persistent
-		i.unmended = i.turnOff(port.Offloads)
 	}
 	return acted, nil
+}
+
+// attachOne returns only an error that fails the pass.
+func (m *Manager) attachOne(p *pass, port plan.Port, i *iface) error {
+	i.touched, i.inspected = true, false
+	err := m.Datapath.Attach(i.Held, datapath.Base)
+	isNeeded := port.Member == nil || port.Member.Box
+	if err != nil && isNeeded && p.starting && !p.cfg.Plan.Wait && !p.legacy.Restart {
+		return err
+	}
+	if err != nil {
+		m.Events.Complain(m.unplug([]string{port.Config.Name}, "the interface could not be taken"))
+		m.fail(port, err)
+		return nil
+	}
+	i.inherited = i.inherited && m.Persistent
+	i.unmended = i.turnOff(port.Offloads)
+	return nil
 }
 
 // attachXDP stops at the first failure, after which the plan may want XDP on no more ports.

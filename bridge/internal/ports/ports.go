@@ -63,7 +63,7 @@ type Legacy struct {
 type Manager struct {
 	Parts
 
-	refusals atomic.Pointer[map[string]string] // apart from the lock, so that `why` never waits for a driver
+	outlook atomic.Pointer[Outlook] // apart from the lock, so that `why` never waits for a driver
 
 	mu       sync.Mutex
 	cfg      Config
@@ -102,6 +102,8 @@ type iface struct {
 	touched   bool // it has been attached to, or that was tried
 	plugged   bool
 	settled   bool // a pass that took it has succeeded
+
+	lock atomic.Pointer[portLock] // nil unless it is a locked member
 
 	xdp        bool
 	xdpMTU     int
@@ -177,15 +179,22 @@ func (m *Manager) Close(leave Leave) error {
 }
 
 // release gives interfaces back, all at once since each waits for the kernel.
+// A Linux bridge gets its snooping back only once its members' reports reach it again.
 func (m *Manager) release(names []string, leave Leave) error {
 	errs := make([]error, len(names))
 	var wg sync.WaitGroup
+	last := func() {}
 	for n, name := range names {
 		i := m.held[name]
 		delete(m.held, name)
-		wg.Go(func() { errs[n] = i.release(leave) })
+		if release := func() { errs[n] = i.release(leave) }; name == m.cfg.Plan.Bridge {
+			last = release
+		} else {
+			wg.Go(release)
+		}
 	}
 	wg.Wait()
+	last()
 	return errors.Join(errs...)
 }
 

@@ -86,5 +86,12 @@ func (m *Manager) counted() *[fdb.MaxPorts]fdb.Counters {
 	return counted
 }
 
-// Refusals says for each port without an interface why it has none.
-func (m *Manager) Refusals() map[string]string { return *m.refusals.Load() }
+// Outlook is what the interfaces add to an answer about a stream.
+type Outlook struct {
+	// Refusals says for each port without an interface why it has none.
+	Refusals map[string]string
+	Bridge   *plan.Bridging // nil for a switch of its own
+}
+
+// Outlook returns that of the last plan. The caller must not change it.
+func (m *Manager) Outlook() Outlook { return *m.outlook.Load() }

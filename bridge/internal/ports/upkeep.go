@@ -18,7 +18,7 @@ func (m *Manager) observe(i *iface) plan.Held {
 		m.Events.Complain(i.inspect())
 	}
 	held := plan.Held{
-		Index: i.Link.Index, Name: i.Link.Name, Addresses: i.Link.Addresses, New: !i.settled,
+		Index: i.Link.Index, Name: i.Link.Name, Master: i.Link.Master, Addresses: i.Link.Addresses, New: !i.settled,
 		Condition: i.condition, Troubles: i.Troubles,
 		XDP: i.xdp, XDPMTU: i.xdpMTU, XDPFailure: i.xdpFailure, XDPDrops: i.xdpDrops >= lastingDrops,
 	}
@@ -87,7 +87,7 @@ func (m *Manager) tend(port plan.Port, i *iface, want *plan.Plan) {
 
 func (m *Manager) mend(port plan.Port, i *iface, want *plan.Plan) error {
 	condition := i.condition
-	if condition.Displaced || condition.Unmuted {
+	if condition.Displaced || condition.EgressRemoved || condition.Unmuted {
 		i.inspected = false
 	}
 	err := m.Datapath.Mend(i.Held, condition)
@@ -97,6 +97,9 @@ func (m *Manager) mend(port plan.Port, i *iface, want *plan.Plan) error {
 	unwanted := slices.Concat(port.Offloads, port.XDPOffloads)
 	if slices.ContainsFunc(unwanted, func(offload string) bool { return condition.Offloads[offload] }) {
 		err = errors.Join(err, i.turnOff(unwanted))
+	}
+	if port.Member != nil && port.Member.Box && want.Bridge.StopSnooping {
+		err = errors.Join(err, i.StopSnooping())
 	}
 	if port.BringUp {
 		err = errors.Join(err, describe("it could not be brought up", i.BringUp()))

@@ -20,7 +20,8 @@ import (
 
 const (
 	stateName = "state.json"
-	newName   = stateName + ".new"
+	newSuffix = ".new"
+	newName   = stateName + newSuffix
 	// currentName exists while the state file holds every forwarding entry, and
 	// its time is the daemon's last sign of life. It lets the next process go on
 	// filtering where it would otherwise flood until the hosts have answered.
@@ -33,11 +34,11 @@ type Store struct {
 	lock *os.File
 
 	mu       sync.Mutex
-	dirty    bool   // something changed since the last save began
-	outdated bool   // and forwarding did
-	marked   bool   // currentName may exist
-	setAside string // the warning about an unusable file
-	failure  error  // of the last save
+	dirty    bool            // something changed since the last save began
+	outdated bool            // and forwarding did
+	marked   bool            // currentName may exist
+	setAside []snoop.Warning // about unusable files
+	failure  error           // of the last save
 }
 
 // Create is Open for a directory that may not exist yet.
@@ -99,9 +100,7 @@ func (s *Store) Outdate() {
 func (s *Store) Warnings() (out []snoop.Warning) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.setAside != "" {
-		out = append(out, snoop.Warning{Key: "state/unusable", Text: s.setAside})
-	}
+	out = append(out, s.setAside...)
 	if s.failure != nil {
 		text := "the state cannot be saved, so a restart would have to learn it again; switching goes on: " + s.failure.Error()
 		out = append(out, snoop.Warning{Key: "state/save", Text: text})
@@ -129,15 +128,32 @@ func (s *Store) Load(fresh time.Duration) (saved *State, complete bool) {
 	if err == nil || errors.Is(err, os.ErrNotExist) {
 		return saved, complete
 	}
+	s.putAside(stateName, "the saved state was not used, and the switch started as new", err)
+	return nil, false
+}
+
+func (s *Store) putAside(name, consequence string, cause error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	file := s.path(stateName)
-	s.setAside = fmt.Sprintf("the saved state was not used, and the switch started as new: %v; "+
-		"the file was set aside as %s.unusable", err, file)
+	file := s.path(name)
+	text := fmt.Sprintf("%s: %v; the file was set aside as %s.unusable", consequence, cause, file)
 	if err := os.Rename(file, file+".unusable"); err != nil {
-		s.setAside += ", which failed: " + err.Error()
+		text += ", which failed: " + err.Error()
 	}
-	return nil, false
+	s.setAside = append(s.setAside, snoop.Warning{Key: "unusable/" + name, Text: text})
+}
+
+// replace writes a small file in one step.
+func (s *Store) replace(name string, text []byte) error {
+	fresh := s.path(name + newSuffix)
+	err := os.WriteFile(fresh, text, 0o600)
+	if err == nil {
+		err = os.Rename(fresh, s.path(name))
+	}
+	if err != nil {
+		_ = os.Remove(fresh) // it may never have been made
+	}
+	return err
 }
 
 // Save writes the state if it changed. A failure only makes a warning.
@@ -186,7 +202,7 @@ func (s *Store) write(head Head, groups Groups) error {
 
 // Discard removes the saved state from a directory.
 func Discard(dir string) (err error) {
-	for _, name := range []string{currentName, stateName, newName, undoName, newUndoName} {
+	for _, name := range []string{currentName, stateName, newName, undoName, undoName + newSuffix, editsName, editsName + newSuffix} {
 		failed := os.Remove(filepath.Join(dir, name))
 		if !errors.Is(failed, os.ErrNotExist) {
 			err = errors.Join(err, failed)

@@ -6,10 +6,7 @@ import (
 	"path/filepath"
 )
 
-const (
-	undoName    = "undo.json"
-	newUndoName = undoName + ".new"
-)
+const undoName = "undo.json"
 
 // Undo is a copy of what the ports' tc filters record, for when another program has removed one.
 type Undo struct {
@@ -20,11 +17,7 @@ type Undo struct {
 // KeepUndo replaces the copy. Any goroutine may call it, one at a time.
 func (s *Store) KeepUndo(undo Undo) {
 	text, _ := json.Marshal(undo) // numbers and strings always encode
-	name := s.path(newUndoName)
-	// It is only a copy, and Save warns of a directory that takes no file.
-	if os.WriteFile(name, text, 0o600) != nil || os.Rename(name, s.path(undoName)) != nil {
-		_ = os.Remove(name)
-	}
+	_ = s.replace(undoName, text) // it is only a copy, and Save warns of a directory that takes no file
 }
 
 // ReadUndo returns the copy in a state directory, if it has one. It needs no lock.

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -12,6 +13,9 @@ import (
 
 // check finds the settings that contradict each other.
 func (b *builder) check() error {
+	if err := b.checkBridge(); err != nil {
+		return err
+	}
 	sw := &b.Switch
 	named := 0
 	for _, p := range sw.Ports {
@@ -19,7 +23,7 @@ func (b *builder) check() error {
 			named++
 		}
 	}
-	if named > bridge.MaxPorts {
+	if named > bridge.MaxPorts && sw.Bridge == "" {
 		return fmt.Errorf("%d ports were given, and the limit is %d", named, bridge.MaxPorts)
 	}
 	if sw.Hitless && sw.Datapath == bridge.Packet {
@@ -42,6 +46,25 @@ func (b *builder) check() error {
 		}
 	}
 	return nil
+}
+
+func (b *builder) checkBridge() error {
+	if b.Switch.Bridge == "" && b.Switch.BridgeMode != bridge.AutoMode {
+		return b.origins["bridge_mode"]("is for a Linux bridge; name one with --bridge")
+	}
+	bad, ok := errors.AsType[bridge.SettingError](b.Switch.CheckBridge())
+	switch {
+	case !ok:
+		return nil
+	case bad.Port == "":
+		return b.origins[bad.Key](bad.Reason)
+	}
+	for _, p := range b.Switch.Ports { // a flag may have copied it from a pattern's table
+		if table := b.ports[p.Name]; table != nil && bridge.Matches(p.Name, bad.Port) && table.fields[bad.Key] != nil {
+			return table.fields[bad.Key].fail(bad.Reason)
+		}
+	}
+	return bad
 }
 
 func (b *builder) carries(port string, vlan uint16) bool {
@@ -78,6 +101,7 @@ func (b *builder) checkStatic(g bridge.StaticGroup, v *value) error {
 			vlan = cfg.VLAN
 		}
 		switch {
+		case b.Switch.Bridge != "": // its members and VLANs come and go
 		case bridge.IsPattern(name) && !ok: // it selects among the ports, each in its own VLAN
 		case !ok && len(b.Switch.Ports) > 0:
 			return v.fields["ports"].fail(name + " is not a port; give it a [[port]] table")

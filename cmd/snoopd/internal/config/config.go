@@ -16,12 +16,6 @@ import (
 	"snoopd/snoop"
 )
 
-// Where things are unless a setting says otherwise.
-const (
-	DefaultSocket   = "/run/snoopd/snoopd.sock"
-	DefaultStateDir = "/run/snoopd"
-)
-
 // The range of the codes of RFC 3376 4.1.1 and 4.1.7, and of IGMPv2's.
 const (
 	minResponse   = 100 * time.Millisecond
@@ -43,6 +37,7 @@ type builder struct {
 	Settings
 	origins map[string]func(reason string) error
 	statics []*value
+	ports   map[string]*value
 }
 
 // Load reads the file, if one is named, and applies the flags over it.
@@ -59,9 +54,9 @@ func Load(file string, flags Flags) (Settings, error) {
 }
 
 func parse(name string, raw []byte, flags Flags) (Settings, error) {
-	b := &builder{origins: map[string]func(string) error{}}
+	b := &builder{origins: map[string]func(string) error{}, ports: map[string]*value{}}
 	b.Socket = DefaultSocket
-	b.Switch = bridge.Config{Datapath: bridge.Auto, Snoop: snoop.DefaultConfig(), StateDir: DefaultStateDir}
+	b.Switch = bridge.Config{Datapath: bridge.Auto, BridgeMode: bridge.AutoMode, Snoop: snoop.DefaultConfig(), StateDir: DefaultStateDir}
 	text, err := cleanText(raw)
 	if err != nil {
 		return Settings{}, fmt.Errorf("%s: %w", name, err)
@@ -72,6 +67,9 @@ func parse(name string, raw []byte, flags Flags) (Settings, error) {
 	}
 	if err == nil {
 		err = b.applyFlags(flags)
+	}
+	if err == nil {
+		err = b.applyName(flags)
 	}
 	if err == nil {
 		err = b.check()
@@ -87,15 +85,24 @@ func (b *builder) setDatapath(s string) error {
 	return err
 }
 
-func (b *builder) setLocal(s string) (err error) {
-	b.Switch.Local = s
-	if bridge.IsPattern(s) {
-		return fmt.Errorf("%q is a pattern; give one name", s)
-	}
-	if s != "" {
-		err = checkName(s, longestName)
-	}
+func (b *builder) setBridgeMode(s string) error {
+	_, err := choose(s, "auto", "forward", "prune")
+	b.Switch.BridgeMode = bridge.BridgeMode(strings.ToLower(s))
 	return err
+}
+
+// setInterface takes one interface's name, or none.
+func setInterface(to *string, longest int) func(string) error {
+	return func(s string) error {
+		*to = s
+		switch {
+		case bridge.IsPattern(s):
+			return fmt.Errorf("%q is a pattern; give one name", s)
+		case s == "":
+			return nil
+		}
+		return checkName(s, longest)
+	}
 }
 
 func (b *builder) setLocalMAC(s string) error {
@@ -151,7 +158,8 @@ const (
 	longestAltName = 127 // ALTIFNAMSIZ
 )
 
-func parsePortName(s string) (string, error) { return s, checkName(s, longestAltName) }
+// ParsePortName checks the name of a port, or a pattern.
+func ParsePortName(s string) (string, error) { return s, checkName(s, longestAltName) }
 
 func checkName(s string, longest int) error {
 	_, badPattern := path.Match(s, "")

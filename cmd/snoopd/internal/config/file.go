@@ -21,18 +21,20 @@ const (
 func (b *builder) readFile(root *value) error {
 	sw := &b.Switch
 	return keys{
-		"datapath":           text(b.setDatapath),
-		"socket":             text(setPath(&b.Socket)),
+		"datapath":           b.noted(text(b.setDatapath)),
+		"bridge":             b.noted(text(setInterface(&sw.Bridge, longestAltName))),
+		"bridge_mode":        b.noted(text(b.setBridgeMode)),
+		"socket":             b.noted(text(setPath(&b.Socket))),
 		"force":              flag(&sw.Force),
 		"up":                 flag(&sw.Up),
 		"wait":               flag(&sw.Wait),
-		"local_mac":          text(b.setLocalMAC),
-		"local":              text(b.setLocal),
+		"local_mac":          b.noted(text(b.setLocalMAC)),
+		"local":              b.noted(text(setInterface(&sw.Local, longestName))),
 		"hitless":            b.noted(flag(&sw.Hitless)),
 		"state_dir":          text(setPath(&sw.StateDir)),
-		"forward_lldp":       flag(&sw.ForwardLLDP),
-		"forward_eapol":      flag(&sw.ForwardEAPOL),
-		"forward_link_local": each(text(b.addLinkLocal)),
+		"forward_lldp":       b.noted(flag(&sw.ForwardLLDP)),
+		"forward_eapol":      b.noted(flag(&sw.ForwardEAPOL)),
+		"forward_link_local": b.noted(each(text(b.addLinkLocal))),
 		"igmp":               b.protocolKeys(snoop.IGMP).read,
 		"mld":                b.protocolKeys(snoop.MLD).read,
 		"metrics":            keys{"listen": text(b.setMetrics)}.read,
@@ -116,10 +118,9 @@ func vlanRange(to *[]uint16) reader {
 func (b *builder) readPort(v *value) error {
 	var p bridge.PortConfig
 	err := table(v, keys{
-		"name": one(func(s string) { p.Name = s }, parsePortName),
-		"router": text(func(s string) error {
-			mode, err := choose(s, "auto", "always", "never")
-			p.Router = snoop.RouterMode(mode)
+		"name": one(func(s string) { p.Name = s }, ParsePortName),
+		"router": text(func(s string) (err error) {
+			p.Router, err = ParseRouter(s)
 			return err
 		}),
 		"fast_leave":         flag(&p.FastLeave),
@@ -143,7 +144,7 @@ func (b *builder) readPort(v *value) error {
 	case len(b.Switch.Ports) == 4*bridge.MaxPorts:
 		return v.fail(fmt.Sprintf("too many tables: the limit is %d ports", bridge.MaxPorts))
 	}
-	b.Switch.Ports = append(b.Switch.Ports, p)
+	b.Switch.Ports, b.ports[p.Name] = append(b.Switch.Ports, p), v
 	return nil
 }
 
@@ -184,7 +185,7 @@ func (b *builder) readStatic(v *value) error {
 			return a, err
 		}),
 		"sources": list(&g.Sources, parseSource),
-		"ports":   list(&g.Ports, parsePortName),
+		"ports":   list(&g.Ports, ParsePortName),
 		"vlan":    vlanID(0, func(id uint16) { g.VLAN = id }),
 	}, "group", "ports")
 	if err != nil {

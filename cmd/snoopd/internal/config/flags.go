@@ -39,7 +39,10 @@ func (b *builder) flagSetters() map[string]func(string) error {
 		"up":              toggle(&sw.Up),
 		"wait":            toggle(&sw.Wait),
 		"local-mac":       b.setLocalMAC,
-		"local":           b.setLocal,
+		"local":           setInterface(&sw.Local, longestName),
+		"bridge":          setInterface(&sw.Bridge, longestAltName),
+		"bridge-mode":     b.setBridgeMode,
+		"name":            func(string) error { return nil }, // applyName needs the others first
 		"hitless":         toggle(&sw.Hitless),
 		"state-dir":       setPath(&sw.StateDir),
 		"querier":         toggle(&v4.Querier, &v6.Querier),
@@ -81,8 +84,11 @@ func (b *builder) applyFlags(f Flags) error {
 		b.origins[key], b.origins["igmp."+key], b.origins["mld."+key] = fail, fail, fail
 	}
 	for i, name := range f.Ports {
-		if _, err := parsePortName(name); err != nil {
+		if _, err := ParsePortName(name); err != nil {
 			return fmt.Errorf("port %w", err)
+		}
+		if br := b.Switch.Bridge; br != "" {
+			return fmt.Errorf("with --bridge the ports are the members of %s; use `ip link set %s master %[1]s`", br, name)
 		}
 		if slices.Contains(f.Ports[:i], name) {
 			return fmt.Errorf("port %s is given twice", name)
@@ -102,8 +108,13 @@ func (b *builder) applyFlags(f Flags) error {
 func (b *builder) setOnPorts(flag string, names []string, set func(*bridge.PortConfig)) error {
 	for _, name := range names {
 		// A name within a pattern needs an entry of its own, ahead of the pattern.
-		if port, ok := b.Switch.Port(name); ok && b.portIndex(name) < 0 {
-			b.Switch.Ports = slices.Insert(b.Switch.Ports, 0, bridge.PortConfig{PortConfig: port, Optional: true})
+		// So does any member of a bridge.
+		if port, ok := b.Switch.Port(name); (ok || b.Switch.Bridge != "") && b.portIndex(name) < 0 {
+			at := 0
+			if !ok {
+				at = len(b.Switch.Ports)
+			}
+			b.Switch.Ports = slices.Insert(b.Switch.Ports, at, bridge.PortConfig{PortConfig: port, Optional: true})
 		}
 		found := false
 		for i := range b.Switch.Ports {

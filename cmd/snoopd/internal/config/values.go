@@ -14,6 +14,7 @@ import (
 	"github.com/pelletier/go-toml/v2/unstable"
 
 	"snoopd/bridge"
+	"snoopd/snoop"
 )
 
 // reader stores one value, or says what is wrong with it.
@@ -145,6 +146,12 @@ func choose(s string, names ...string) (int, error) {
 		return i, nil
 	}
 	return 0, fmt.Errorf("%q is not one of %s", s, strings.Join(names, ", "))
+}
+
+// ParseRouter reads a port's router mode.
+func ParseRouter(s string) (snoop.RouterMode, error) {
+	mode, err := choose(s, "auto", "always", "never")
+	return snoop.RouterMode(mode), err
 }
 
 // ParseVLANs reads a VLAN ID, or a range such as 10-20.

@@ -17,7 +17,7 @@ import (
 var ErrNoDaemon = errors.New("no snoopd is running")
 
 func patience(c Command) time.Duration {
-	if c == Reload || c == Detach {
+	if c == Reload || c == Detach || c == AddPorts || c == RemovePorts {
 		return 2 * time.Minute // each port waits for the kernel
 	}
 	return 10 * time.Second
@@ -63,6 +63,15 @@ func Call(ctx context.Context, socket string, req Request, use func(Reply) error
 		return fmt.Errorf("the daemon on the socket %s did not answer within %v; is it paused?", socket, wait)
 	}
 	return fmt.Errorf("the daemon on the socket %s went away: %w", socket, err)
+}
+
+// Listens reports whether a daemon has the socket, or may have for all that this user can tell.
+func Listens(socket string) bool {
+	conn, err := net.Dial("unix", socket)
+	if err == nil {
+		_ = conn.Close() // it was only a knock
+	}
+	return err == nil || errors.Is(err, fs.ErrPermission) || errors.Is(err, unix.EAGAIN)
 }
 
 // Ask is Call for a command with one reply.

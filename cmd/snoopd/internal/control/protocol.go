@@ -32,6 +32,8 @@ const (
 	AddStatic    Command = "add"
 	RemoveStatic Command = "del"
 	Detach       Command = "detach"
+	AddPorts     Command = "add-ports"
+	RemovePorts  Command = "del-ports"
 )
 
 // Request is a command and those arguments that it takes.
@@ -44,6 +46,7 @@ type Request struct {
 	FlushGroups bool               `json:"flush_groups,omitzero"`
 	FlushMACs   bool               `json:"flush_macs,omitzero"`
 	Static      bridge.StaticGroup `json:"static,omitzero"`
+	Ports       []bridge.PortEdit  `json:"ports,omitzero"`
 	StateDir    string             `json:"state_dir,omitzero"` // detach only the switch that has it
 }
 

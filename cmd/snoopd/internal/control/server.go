@@ -117,6 +117,14 @@ func (s *Server) answer(c *exchange, req Request, last *Reply) (err error) {
 		err = sw.AddStatic(req.Static)
 	case RemoveStatic:
 		err = sw.RemoveStatic(req.Static)
+	case AddPorts:
+		err = sw.AddPorts(req.Ports...)
+	case RemovePorts:
+		var names []string
+		for _, p := range req.Ports {
+			names = append(names, p.Name)
+		}
+		err = sw.RemovePorts(names...)
 	case Detach:
 		err = s.Detach(req.StateDir, c.answered)
 		if errors.Is(err, ErrOtherSwitch) {

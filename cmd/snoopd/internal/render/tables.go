@@ -21,6 +21,9 @@ func scope(protocol string, vlan uint16) string {
 // Status prints the switch as a whole.
 func (p *Printer) Status(st *bridge.Status) {
 	p.field(Bold, "datapath", fmt.Sprintf("%s (%s)", st.Datapath, st.DatapathReason))
+	if b := st.Bridge; b != nil {
+		p.field(Bold, "bridge", fmt.Sprintf("%s, mode %s (%s)", b.Name, b.Mode, b.Reason))
+	}
 	p.field(Bold, "running", cmp.Or(seconds(st.Uptime), "0s")+map[bool]string{true: ", hitless"}[st.Hitless])
 	if len(st.Features) > 0 {
 		p.field(Bold, "settings", strings.Join(st.Features, ", "))
