@@ -7,6 +7,10 @@ import (
 	"time"
 )
 
+// A port with more tagged VLANs than this lets them all through, and says nothing of which are in use.
+// Naming them would send thousands of queries.
+const wideTrunk = 256
+
 type groupKey struct {
 	group netip.Addr
 	vlan  uint16
@@ -87,8 +91,10 @@ func (e *Engine) SetPort(now time.Time, id Port, cfg PortConfig) {
 	if cfg.VLAN != 0 || len(cfg.Tagged) == 0 {
 		e.nameVLAN(cfg.VLAN)
 	}
-	for _, vlan := range cfg.Tagged {
-		e.nameVLAN(vlan)
+	if len(cfg.Tagged) <= wideTrunk {
+		for _, vlan := range cfg.Tagged {
+			e.nameVLAN(vlan)
+		}
 	}
 }
 

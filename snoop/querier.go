@@ -116,7 +116,20 @@ func (d *domain) heardGeneralQuery(p *port, pkt *igmp.Packet, to []Port) {
 	if d.isRouter(p) {
 		d.queriedByOther(p, pkt.MaxResponse)
 	}
+	d.askInItsPlace(p)
 	d.update()
+}
+
+// askInItsPlace asks the hosts that are isolated from the querier, and so have not heard its query.
+func (d *domain) askInItsPlace(p *port) {
+	if !p.cfg.Isolated || !d.towardsQuerier(p) {
+		return
+	}
+	for q := range d.ports {
+		if q != p && q.cfg.Isolated && !d.settling[q].asking() {
+			d.ask(q, needReports, "")
+		}
+	}
 }
 
 // loses reports whether the elected querier beats an address.

@@ -227,3 +227,21 @@ func TestMLDYieldsToARouter(t *testing.T) {
 	h.expect(q[0].Self && !q[1].Self && q[1].Version == 2 && len(h.table) == 1, "%+v, %v", q, h.table)
 	h.empties()
 }
+
+func TestWideTrunkIsAskedOnlyInTheVLANsInUse(t *testing.T) {
+	h := settled(t, nil)
+	trunk := PortConfig{Name: "p0"}
+	for vlan := range uint16(4094) {
+		trunk.Tagged = append(trunk.Tagged, vlan+1)
+	}
+	h.SetPort(h.now, 0, trunk)
+	h.SetPort(h.now, 1, PortConfig{Name: "p1", VLAN: 10})
+	h.wait(5 * time.Second)
+	asked := map[uint16]bool{}
+	for _, s := range h.take() {
+		if s.Port == 0 {
+			asked[s.VLAN] = true
+		}
+	}
+	h.expect(len(asked) == 1 && asked[10], "the trunk was asked in %d VLANs", len(asked))
+}

@@ -56,15 +56,17 @@ func TestInstalledFromThePackage(t *testing.T) {
 		t.Errorf("the man page: %s", out)
 	}
 
-	unit, err := os.ReadFile(root + "/lib/systemd/system/snoopd.service")
-	if err == nil {
-		err = os.WriteFile(dist+"/snoopd.service", []byte(strings.ReplaceAll(string(unit), "/usr/bin/snoopd", installed)), 0o644)
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
-	if out := host(t, dist, "systemd-analyze", "verify", "--man=no", "./snoopd.service"); strings.Contains(out, "snoopd") {
-		t.Errorf("systemd-analyze: %s", out)
+	for _, name := range []string{"snoopd.service", "snoopd@.service", "snoopd-bridge@.service"} {
+		unit, err := os.ReadFile(root + "/lib/systemd/system/" + name)
+		if err == nil {
+			err = os.WriteFile(dist+"/"+name, []byte(strings.ReplaceAll(string(unit), "/usr/bin/snoopd", installed)), 0o644)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+		if out := host(t, dist, "systemd-analyze", "verify", "--man=no", "./"+name); strings.Contains(out, "snoopd") {
+			t.Errorf("systemd-analyze: %s", out)
+		}
 	}
 	switchesAStream(t, installed)
 }
@@ -80,11 +82,17 @@ func TestInstalledByGoInstall(t *testing.T) {
 
 func TestDemo(t *testing.T) {
 	needRoot(t)
-	out := strings.Join(strings.Fields(host(t, "../..", "scripts/demo")), " ")
+	demo := func(flags ...string) string {
+		return strings.Join(strings.Fields(host(t, "../..", append([]string{"scripts/demo"}, flags...)...)), " ")
+	}
 	const some, none = `[1-9]\d+ from \S+`, `0 from \S+`
 	want := `anysource ` + some + ` ` + some + ` onesource ` + some + ` ` + none + ` nojoin ` + none + ` ` + none +
 		` .* anysource leaves.* anysource ` + none + ` ` + none + ` onesource ` + some
-	if !regexp.MustCompile(want).MatchString(out) {
+	if out := demo(); !regexp.MustCompile(want).MatchString(out) {
 		t.Errorf("the demo printed: %s", out)
+	}
+	want += `.* onesource ` + none + ` ` + none + ` .* mode prune .* onesource no the firewall`
+	if out := demo("--bridge"); !regexp.MustCompile(want).MatchString(out) {
+		t.Errorf("with --bridge it printed: %s", out)
 	}
 }

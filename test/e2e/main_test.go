@@ -21,6 +21,8 @@ var (
 	binaryPath string
 	unusable   error
 
+	everywhere = slices.Concat(lab.Datapaths, lab.BridgeModes)
+
 	addr   = netip.MustParseAddr
 	group  = addr("239.1.1.1")
 	group2 = addr("239.1.1.2")
@@ -92,7 +94,7 @@ func on(t *testing.T, datapaths []string, test func(*rig)) {
 }
 
 // onAll runs a test on each datapath, and in each mode on a Linux bridge.
-func onAll(t *testing.T, test func(*rig)) { on(t, slices.Concat(lab.Datapaths, lab.BridgeModes), test) }
+func onAll(t *testing.T, test func(*rig)) { on(t, everywhere, test) }
 
 // onOwn is for what only a switch of its own does.
 func onOwn(t *testing.T, test func(*rig)) { on(t, lab.Datapaths, test) }
@@ -103,9 +105,13 @@ func inKernel(t *testing.T, test func(*rig)) { on(t, lab.Datapaths[:2], test) }
 
 // inEachVersion runs a test with hosts of each IGMP version, on all datapaths.
 func inEachVersion(t *testing.T, test func(r *rig, version int)) {
+	inEachVersionOn(t, everywhere, test)
+}
+
+func inEachVersionOn(t *testing.T, datapaths []string, test func(r *rig, version int)) {
 	t.Parallel()
 	for version := 1; version <= 3; version++ {
-		t.Run(fmt.Sprint("v", version), func(t *testing.T) { onAll(t, func(r *rig) { test(r, version) }) })
+		t.Run(fmt.Sprint("v", version), func(t *testing.T) { on(t, datapaths, func(r *rig) { test(r, version) }) })
 	}
 }
 

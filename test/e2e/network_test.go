@@ -120,6 +120,8 @@ func TestUplinkMoves(t *testing.T) {
 
 		a.Delete("old")
 		a.Connect("new", b.Net, "new")
+		a.Enlist("new")
+		b.Enlist("new")
 		r.until("the new link is a port", func() bool { return first.Port("new").Up && second.Port("new").Up })
 		both.still(first, second)
 		r.streamsTo(router, b.member)
@@ -314,7 +316,11 @@ func TestQueriesThatHostsIgnoreElectNobody(t *testing.T) {
 			lab.Ethernet(h[1].MAC, h[0].MAC, 0x0800, lab.IP(routerAddress, h[1].IP, 2, body)),
 			lab.Multicast(h[0].MAC, lab.IP(routerAddress, addr("224.0.0.2"), 2, body)),
 		} {
-			r.passes(h[0], frame, h[1], h[2])
+			if r.OnBridge() && frame[0]&1 == 0 { // unicast is the bridge's
+				h[0].Send(frame)
+			} else {
+				r.passes(h[0], frame, h[1], h[2])
+			}
 			st := d.Status()
 			r.expect(st.Queriers[0].Self && st.MLDQueriers[0].Self && len(st.Routers) == 0, "%x counted: %+v", frame, st)
 		}

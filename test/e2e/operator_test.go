@@ -51,7 +51,7 @@ func TestWhyAgreesWithTheWire(t *testing.T) {
 			for _, g := range []netip.Addr{group, group2, addr("224.0.0.9"), group6, addr("ff02::fb")} {
 				answers := d.Why(g.String(), "--source", sender.Source(g).String(), "--from", sender.Name)
 				want := slices.DeleteFunc(slices.Clone(h), func(host *lab.Host) bool { return !answers[host.Name].Forwarded })
-				r.expect(len(answers) == len(h), "answers: %v", answers)
+				r.expect(len(answers) == len(d.Status().Ports), "answers: %v", answers)
 				r.reaches(sender, g, want...)
 			}
 		}
@@ -221,7 +221,7 @@ func portTables(names ...string) (text string) {
 }
 
 func TestReload(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(4)
 		const timers = "[igmp]\nquery_response_interval = \"0.5s\"\n"
 		d := r.Run("--config", r.WriteFile("snoopd.toml", timers+portTables("p0", "p1", "p2"))).Settle()
@@ -252,7 +252,7 @@ func TestReload(t *testing.T) {
 }
 
 func TestPatterns(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		d := r.Run(append(slices.Clone(quick), "--router-port", "veth9", "veth*")...)
 		a, b, outsider := r.Host("veth1"), r.Host("veth2"), r.Host("other")
 		r.hosts = []*lab.Host{a, b, outsider}
@@ -285,7 +285,7 @@ func TestPatterns(t *testing.T) {
 }
 
 func TestLocalInterface(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		box := r.AsHost("box", "box")
 		untouched := r.pristine()

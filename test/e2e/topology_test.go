@@ -78,6 +78,7 @@ func TestOverVXLAN(t *testing.T) {
 			daemons = append(daemons, box.Run(append(slices.Clone(quick), "--querier-address", fmt.Sprint("10.0.0.", i+1), "p0",
 				"p1", "vx*")...))
 			box.Exec(strings.Fields(fmt.Sprintf("ip link add vx0 up mtu 1500 type vxlan id 42 dstport 4789 remote 192.0.2.%d", 2-i))...)
+			box.Enlist("vx0")
 		}
 		r.until("the first is the querier", func() bool { return !daemons[1].Status().Queriers[0].Self })
 		h := r.hosts

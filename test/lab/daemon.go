@@ -50,6 +50,13 @@ func (n *Net) NewDaemon(args ...string) *Daemon {
 // OnBridge reports whether the lab's datapath is one of BridgeModes.
 func (l *Lab) OnBridge() bool { return slices.Contains(BridgeModes, l.Datapath) }
 
+// Enlist puts a new port in the bridge, if the lab is on one. Otherwise a pattern is to take it.
+func (n *Net) Enlist(port string) {
+	if n.OnBridge() {
+		n.Check(n.Netlink.LinkSetMaster(n.Link(port), n.Link("br0")))
+	}
+}
+
 // bridgePorts puts the ports among the arguments in the bridge br0, and returns the other arguments.
 func (n *Net) bridgePorts(args []string) (flags []string) {
 	if _, err := n.Netlink.LinkByName("br0"); err != nil {
@@ -65,7 +72,7 @@ func (n *Net) bridgePorts(args []string) (flags []string) {
 		}
 		for _, link := range links {
 			if bridge.Matches(arg, link.Attrs().Name) && link.Type() == "veth" {
-				n.Check(n.Netlink.LinkSetMaster(link, n.Link("br0")))
+				n.Enlist(link.Attrs().Name)
 			}
 		}
 	}

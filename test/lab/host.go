@@ -42,6 +42,25 @@ func (n *Net) AsHost(name, device string) *Host {
 	return h
 }
 
+// Guest makes a host of a namespace whose eth0 a runtime has set up, and plugged in as port.
+func (n *Net) Guest(port string) *Host {
+	h := n.AsHost(port, "eth0")
+	addresses, err := n.Netlink.AddrList(n.Link(h.Device), netlink.FAMILY_V4)
+	n.Check(err)
+	if len(addresses) == 0 {
+		n.fail(fmt.Errorf("the host on %s has no address", port))
+	}
+	h.IP, h.MAC = netip.AddrFrom4([4]byte(addresses[0].IP.To4())), n.Link(h.Device).Attrs().HardwareAddr
+	return h
+}
+
+// PortOf names the interface here that a guest's eth0 is cabled to.
+func (n *Net) PortOf(guest *Net) string {
+	link, err := n.Netlink.LinkByIndex(guest.Link("eth0").Attrs().ParentIndex)
+	n.Check(err)
+	return link.Attrs().Name
+}
+
 // Host makes a host on a new port of the namespace.
 func (n *Net) Host(port string) *Host {
 	h := n.NewHost(port)

@@ -117,9 +117,31 @@ type Net struct {
 
 // NewNet makes a namespace.
 func (l *Lab) NewNet() *Net {
+	n := l.enter(netns.New)
+	n.SetUp("lo", true)
+	for _, key := range []string{"ipv4/conf/%s/rp_filter", "ipv6/conf/%s/accept_dad", "ipv6/conf/%s/router_solicitations"} {
+		n.Sysctl(fmt.Sprintf(key, "all"), "0")
+		n.Sysctl(fmt.Sprintf(key, "default"), "0")
+	}
+	return n
+}
+
+// NetOf returns the namespace of a process that a runtime has started for the lab.
+func (l *Lab) NetOf(pid int) *Net {
+	return l.enter(func() (netns.NsHandle, error) {
+		handle, err := netns.GetFromPid(pid)
+		if err != nil {
+			return handle, err
+		}
+		return handle, netns.Set(handle)
+	})
+}
+
+// enter takes a function that moves its thread to a namespace.
+func (l *Lab) enter(move func() (netns.NsHandle, error)) *Net {
 	n := &Net{Lab: l}
 	l.Check(elsewhere(func() (err error) {
-		n.handle, err = netns.New()
+		n.handle, err = move()
 		if err == nil {
 			n.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
 		}
@@ -129,13 +151,11 @@ func (l *Lab) NewNet() *Net {
 		n.Netlink.Close()
 		_ = n.handle.Close()
 	})
-	n.SetUp("lo", true)
-	for _, key := range []string{"ipv4/conf/%s/rp_filter", "ipv6/conf/%s/accept_dad", "ipv6/conf/%s/router_solicitations"} {
-		n.Sysctl(fmt.Sprintf(key, "all"), "0")
-		n.Sysctl(fmt.Sprintf(key, "default"), "0")
-	}
 	return n
 }
+
+// Path names the namespace to other programs.
+func (n *Net) Path() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), n.handle) }
 
 // elsewhere runs f, which may change the thread's namespace, and changes it back.
 func elsewhere(f func() error) error {
@@ -192,6 +212,9 @@ func (n *Net) Exec(command ...string) string {
 	}
 	return out
 }
+
+// Sh is Exec for a line of words.
+func (n *Net) Sh(line string) string { return n.Exec(strings.Fields(line)...) }
 
 // Sysctl sets a key under /proc/sys/net.
 func (n *Net) Sysctl(key, value string) {

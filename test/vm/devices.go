@@ -29,14 +29,14 @@ func testStacked(l *lab.Lab) {
 	for cable, name := range []string{"member", "trunk", "plain"} {
 		box.Adopt(nic(l, virtio, cable, 0), name)
 	}
-	sh(box, "ip link add bond0 type bond mode active-backup miimon 100")
-	sh(box, "ip link set member master bond0")
+	box.Sh("ip link add bond0 type bond mode active-backup miimon 100")
+	box.Sh("ip link set member master bond0")
 	trunked.Adopt(nic(l, virtio, 1, 1), "trunk")
 	for n, name := range map[*lab.Net]string{box: "v100", trunked.Net: trunked.Device} {
-		sh(n, "ip link set trunk up mtu 1600")
-		sh(n, "ip link add "+name+" link trunk mtu 1500 type vlan id 100")
+		n.Sh("ip link set trunk up mtu 1600")
+		n.Sh("ip link add " + name + " link trunk mtu 1500 type vlan id 100")
 	}
-	sh(trunked.Net, "ip link set eth0 promisc on")
+	trunked.Sh("ip link set eth0 promisc on")
 	trunked.Configure()
 	hosts := []*lab.Host{hostOn(l, "bond0", virtio, 0), trunked, hostOn(l, "plain", virtio, 2)}
 
@@ -45,7 +45,7 @@ func testStacked(l *lab.Lab) {
 	if err == nil || !strings.Contains(out, "v100, which has the address 192.0.2.1") {
 		l.Check(fmt.Errorf("the trunk under an address was not refused: %s", out))
 	}
-	sh(box, "ip addr flush dev v100")
+	box.Sh("ip addr flush dev v100")
 	say("stacked: a NIC under an addressed VLAN device is refused")
 
 	for _, datapath := range []string{"auto", "packet"} {
@@ -61,11 +61,11 @@ func testFilters(l *lab.Lab) {
 	hosts, ports := box.Hosts(2)
 	d := box.Run(ports...).Settle()
 	const limit = "tc filter add dev p0 ingress pref 10 matchall action police rate 1gbit burst 1m mtu 500 conform-exceed "
-	sh(box, "tc qdisc replace dev p0 clsact")
-	sh(box, limit+"drop/ok")
+	box.Sh("tc qdisc replace dev p0 clsact")
+	box.Sh(limit + "drop/ok")
 	warns(d, "end its actions with `continue`", true)
-	sh(box, "tc filter del dev p0 ingress")
-	sh(box, limit+"drop/continue")
+	box.Sh("tc filter del dev p0 ingress")
+	box.Sh(limit + "drop/continue")
 	warns(d, "tc filter", false)
 	carries(hosts, broadcast(hosts[0], 100))
 	tooMuch := broadcast(hosts[0], 1000)

@@ -1,4 +1,5 @@
-// Command vm is the test that scripts/test-vm runs inside its guest: on emulated NICs, under systemd, and under real routers.
+// Command vm is the test that scripts/test-vm runs inside its guest: on emulated NICs, under systemd, under real routers
+// and on Linux bridges.
 package main
 
 import (
@@ -35,6 +36,8 @@ func main() {
 			if !runCase(part, "", testService) {
 				failed = append(failed, part)
 			}
+		case "bridges":
+			failed = append(failed, testBridges(selected)...)
 		case "routers":
 			failed = append(failed, testRouters(selected)...)
 		default:

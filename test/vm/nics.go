@@ -112,7 +112,7 @@ func testNIC(l *lab.Lab, model int, driver string, want bridge.Datapath) {
 		raiseMTU(box, hosts)
 		passed("jumbo frames after the MTU is raised")
 	case want == bridge.XDP:
-		sh(box, "ethtool -K p0 rxvlan on")
+		box.Sh("ethtool -K p0 rxvlan on")
 		carries(hosts, lab.InVLAN(broadcast(hosts[0], 100), 10))
 		passed("tags after rxvlan is turned on")
 	}
@@ -139,8 +139,6 @@ func testNIC(l *lab.Lab, model int, driver string, want bridge.Datapath) {
 	passed("the packet datapath")
 }
 
-func sh(n *lab.Net, line string) string { return n.Exec(strings.Fields(line)...) }
-
 func broadcast(from *lab.Host, size int) []byte {
 	return lab.Ethernet(lab.Broadcast, from.MAC, 0x88b5, make([]byte, size))
 }
@@ -158,31 +156,29 @@ func raiseMTU(box *lab.Net, hosts []*lab.Host) {
 			box.SetMTU(h.Name, mtu)
 		}
 		// Linux 6.1 drops a jumbo frame that falls in the buffers which it posted under XDP. These use them up.
-		for _, h := range hosts {
-			for range 300 {
-				h.Send(broadcast(h, 50))
+		box.Eventually(lab.Patience, func() error {
+			for range 100 {
+				hosts[0].Send(broadcast(hosts[0], 50))
 				time.Sleep(2 * time.Millisecond)
 			}
-		}
-		carries(hosts, broadcast(hosts[0], mtu))
+			frame := broadcast(hosts[0], mtu)
+			return hosts[0].ProbeFrame(frame, frame, hosts, hosts[1:]...)
+		})
 	}
 }
 
 func switches(l *lab.Lab, h []*lab.Host, model int) {
-	reaches := func(want ...*lab.Host) {
-		l.Eventually(lab.Patience, func() error { return h[0].Probe(group, h, want...) })
-	}
-	reaches()
+	reaches(h[0], group, h)
 	first, second, stream := h[1].Join(group), h[2].Join(group, h[0]), h[0].Stream(group)
 	first.Follow(stream)
 	unbroken := second.Follow(stream)
-	reaches(h[1], h[2])
+	reaches(h[0], group, h, h[1], h[2])
 	first.Leave()
-	reaches(h[2])
+	reaches(h[0], group, h, h[2])
 	unbroken()
 	stream.Stop()
 	second.Leave()
-	reaches()
+	reaches(h[0], group, h)
 
 	h[0].Transfer(h[1], h[1].IP, 2<<20)
 	plain := broadcast(h[0], 1500)

@@ -17,8 +17,7 @@ import (
 type service struct{ *lab.Lab }
 
 func (s service) run(line string) string {
-	words := strings.Fields(line)
-	out, err := exec.Command(words[0], words[1:]...).CombinedOutput()
+	out, err := command(line).CombinedOutput()
 	if err != nil {
 		s.Check(fmt.Errorf("%s: %w: %s", line, err, out))
 	}
@@ -114,5 +113,37 @@ func testService(l *lab.Lab) {
 	s.run("systemctl stop snoopd")
 	l.Check(h[0].Probe(netip.MustParseAddr("224.0.0.99"), h))
 	say("service: nothing is forwarded after a stop")
+	s.templates(h)
 	passed = true
+}
+
+// templates runs a named switch on two of the NICs, and then snoops on a bridge of all three.
+func (s service) templates(h []*lab.Host) {
+	s.Check(os.WriteFile("/etc/snoopd/lab.toml", []byte(`port = [{ name = "lan0" }, { name = "lan1" }]`), 0o644))
+	s.run("systemctl start snoopd@lab snoopd-bridge@br0")
+	s.run("systemctl reload snoopd@lab")
+	if list := s.run("snoopd list"); !strings.Contains(list, "switches/lab/") || !strings.Contains(list, "switches/br0/") {
+		s.Check(fmt.Errorf("the switches are:\n%s", list))
+	}
+	reaches(h[0], group, h, h[1])
+	s.run("systemctl stop snoopd@lab")
+
+	s.run("ip link add br0 up type bridge")
+	for cable := range 3 {
+		s.run(fmt.Sprintf("ip link set lan%d up master br0", cable))
+	}
+	other := group.Next()
+	unbroken := h[2].Join(other).Follow(h[0].Stream(other))
+	for _, event := range []string{"snoopd status", "systemctl restart snoopd-bridge@br0", "systemctl kill -s KILL snoopd-bridge@br0"} {
+		s.run(event)
+		reaches(h[0], other, h, h[2])
+	}
+	s.run("systemctl start snoopd-bridge@br0") // which waits until it is back
+	reaches(h[0], other, h, h[2])
+	s.run("systemctl stop snoopd-bridge@br0")
+	unbroken()
+	if link := s.run("ip -d link show br0"); !strings.Contains(link, "mcast_snooping 1") {
+		s.Check(fmt.Errorf("after the stop: %s", link))
+	}
+	say("service: snoopd@ and snoopd-bridge@ work")
 }
