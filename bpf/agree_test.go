@@ -224,7 +224,7 @@ func TestBatchThatOverflowsLosesNothing(t *testing.T) {
 }
 
 func TestNoteIsReadBack(t *testing.T) {
-	const stored = "snoopd owner=0badcafe promisc bridge=0badf00d snooping qdisc xdp=7 xdp=8 off=rx-lro"
+	const stored = "snoopd owner=0badcafe promisc bridge=0badf00d qdisc xdp=7 xdp=8 off=rx-lro"
 	if n, ok := parseNote(stored + " later=word"); !ok || n.String() != stored {
 		t.Errorf("read %+v", n)
 	}

@@ -27,7 +27,6 @@ type Note struct {
 	Up       bool     // snoopd brought the interface up
 	Features []string // offloads that snoopd turned off
 	Bridge   string   // names the switch that snoops on the interface's Linux bridge
-	Snooping bool     // snoopd turned this bridge's own snooping off
 
 	qdisc bool     // snoopd added the clsact qdisc
 	xdp   []uint32 // its program, attached over netlink
@@ -46,9 +45,6 @@ func (n Note) String() string {
 	}
 	if n.Bridge != "" {
 		words = append(words, "bridge="+n.Bridge)
-	}
-	if n.Snooping {
-		words = append(words, "snooping")
 	}
 	if n.qdisc {
 		words = append(words, "qdisc")
@@ -77,8 +73,6 @@ func parseNote(name string) (n Note, ok bool) {
 			n.Up = true
 		case "bridge":
 			n.Bridge = value
-		case "snooping":
-			n.Snooping = true
 		case "qdisc":
 			n.qdisc = true
 		case "off":

@@ -71,7 +71,8 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 	d := &Datapath{objects: objects, owner: owner, egress: objects.Programs[kernelProgSnoopdOut]}
 	d.ingress = cmp.Or(objects.Programs[kernelProgSnoopdTc], objects.Programs[kernelProgSnoopdIn])
 	d.tracerSpec = &ebpf.CollectionSpec{
-		Programs: map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: tracer}, Maps: spec.Maps, Types: spec.Types, ByteOrder: spec.ByteOrder,
+		Programs: map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: tracer},
+		Maps:     spec.Maps, Types: spec.Types, ByteOrder: spec.ByteOrder,
 	}
 	d.groups = [2]*ebpf.Map{objects.Maps[kernelMapGroups4], objects.Maps[kernelMapGroups6]}
 	const size = int(unsafe.Sizeof(kernelConfig{}))

@@ -58,7 +58,9 @@ func (s *Switch) throughBridge(b *plan.Bridging, q Question, answers []Answer) e
 }
 
 func (s *Switch) trace(b *plan.Bridging, q Question, ports []loop.Port) (offered, passed fdb.PortSet, _ error) {
-	stream := bpf.Trace{Group: q.Group, Source: q.Source, VLAN: q.VLAN, AnyVLAN: q.VLAN == 0 && b.VLANFiltering, From: fdb.AllPorts()}
+	stream := bpf.Trace{
+		Group: q.Group, Source: q.Source, VLAN: q.VLAN, AnyVLAN: q.VLAN == 0 && b.VLANFiltering, From: fdb.AllPorts(),
+	}
 	if q.From != "" {
 		stream.From = portsNamed(ports, q.From)
 	}

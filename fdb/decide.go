@@ -39,7 +39,8 @@ func Drops(yield func(Drop) bool) {
 // Name returns the reason as an identifier.
 func (d Drop) Name() string {
 	return [...]string{
-		"none", "runt", "bad_source", "vlan", "link_local", "same_port", "no_listener", "too_big", "tx_error", "isolated", "storm_limit",
+		"none", "runt", "bad_source", "vlan", "link_local", "same_port", "no_listener", "too_big", "tx_error",
+		"isolated", "storm_limit",
 	}[d]
 }
 

@@ -103,6 +103,7 @@ const DefaultMaxGroups = 65536
 type PortConfig struct {
 	Name              string
 	Router            RouterMode
+	RouterCause       string // why it is RouterAlways, in words, if that was not set by hand
 	FastLeave         bool
 	FloodUnregistered bool
 	MaxGroups         int

@@ -1,6 +1,7 @@
 package snoop
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -122,7 +123,7 @@ func (e *Engine) explainAlways(p *port, key domainKey) string {
 		role += " that the proxy reports to"
 	}
 	if p.cfg.Router == RouterAlways {
-		return role + ", set by hand in the config or with --router-port"
+		return role + ", " + cmp.Or(p.cfg.RouterCause, "set by hand in the config or with --router-port")
 	}
 	if routers := d.routers[p]; len(routers) > 0 {
 		r := plainest(routers)

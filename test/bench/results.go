@@ -111,10 +111,11 @@ func drawChart(ratios []Ratio) []byte {
 	svg := fmt.Appendf(nil, `<svg xmlns="http://www.w3.org/2000/svg" width="760" height="%d" font-family="sans-serif" font-size="12">
 <rect width="100%%" height="100%%" fill="white"/>
 <text x="10" y="22" font-weight="bold">snoopd's rate over its peer's, on veths:
-Linux bridge for xdp and tc, Open vSwitch for packet</text>
+Open vSwitch for packet, else the Linux bridge</text>
 `, height)
+	colours := map[string]string{"xd": "#4477aa", "tc": "#66a866", "fo": "#44aaaa", "pr": "#aa77aa", "pa": "#ccaa44"}
 	for i, r := range ratios {
-		y, colour := top+step*i, map[byte]string{'x': "#4477aa", 't': "#66a866", 'p': "#ccaa44"}[r.Name[0]]
+		y, colour := top+step*i, colours[r.Name[:2]]
 		svg = fmt.Appendf(svg, `<text x="10" y="%d">%s</text><rect x="%g" y="%d" width="%.1f" height="14" fill="%s"/>`,
 			y+11, r.Name, left, y, x(r.Median)-left, colour)
 		svg = fmt.Appendf(svg, `<path d="M%.1f %dH%.1f" stroke="black"/><text x="%.1f" y="%d">%.2f</text>`+"\n",

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"time"
@@ -14,6 +15,7 @@ type load struct {
 	members, bytes int
 	burst          bool
 	groups         int
+	ports          int // if not benchPorts
 	v6, trunks     bool
 	target         float64
 }
@@ -35,6 +37,12 @@ var loads = []load{
 	{datapath: "tc", peer: linuxBridge, members: 4, bytes: 1358, target: 1},
 	{datapath: "tc", peer: linuxBridge, members: 4, bytes: 80, v6: true},
 	{datapath: "tc", peer: linuxBridge, members: 4, bytes: 60, trunks: true},
+	{datapath: "forward", peer: linuxBridge, members: 1, bytes: 60},
+	{datapath: "forward", peer: linuxBridge, members: 8, bytes: 60},
+	{datapath: "prune", peer: linuxBridge, members: 1, bytes: 60},
+	{datapath: "prune", peer: linuxBridge, members: 8, bytes: 60},
+	{datapath: "prune", peer: linuxBridge, members: 1, bytes: 60, ports: 65},
+	{datapath: "prune", peer: linuxBridge, members: 8, bytes: 60, ports: 65},
 	{datapath: "packet", peer: openVSwitch, members: 1, bytes: 60, target: 2},
 	{datapath: "packet", peer: openVSwitch, members: 4, bytes: 60, target: 2},
 	{datapath: "packet", peer: openVSwitch, members: 4, bytes: 1358, target: 2},
@@ -46,6 +54,8 @@ func (l load) String() string {
 	switch {
 	case l.groups > 0:
 		name += fmt.Sprintf(", %d groups", l.groups)
+	case l.ports > 0:
+		name += fmt.Sprintf(", %d ports", l.ports)
 	case l.v6:
 		name += ", IPv6"
 	case l.trunks:
@@ -58,14 +68,14 @@ func (l load) String() string {
 // table has switches of its own too.
 func (b *bench) throughput() {
 	type key struct {
-		kind   string
-		groups int
-		trunks bool
+		kind          string
+		groups, ports int
+		trunks        bool
 	}
 	networks := map[key]*network{}
 	get := func(k key) *network {
 		if networks[k] == nil {
-			networks[k] = b.newNetwork(k.kind, benchPorts, k.trunks).forLoad(k.kind == "xdp")
+			networks[k] = b.newNetwork(k.kind, cmp.Or(k.ports, benchPorts), k.trunks).forLoad(k.kind == "xdp")
 		}
 		return networks[k]
 	}
@@ -77,7 +87,7 @@ func (b *bench) throughput() {
 		for j := range groups {
 			groups[j] = loadGroup(l.v6, i+j)
 		}
-		ours, peer := get(key{l.datapath, l.groups, l.trunks}), get(key{l.peer, l.groups, false})
+		ours, peer := get(key{l.datapath, l.groups, l.ports, l.trunks}), get(key{l.peer, l.groups, l.ports, false})
 		for _, n := range []*network{ours, peer} {
 			n.report(n.hosts[1:1+l.members], igmp.ToExclude, groups)
 			n.awaitFiltering(l, groups)

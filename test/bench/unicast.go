@@ -14,7 +14,7 @@ func (b *bench) tcp() {
 	for _, c := range []struct {
 		datapath, peer string
 		target         float64
-	}{{"tc", linuxBridge, 1}, {"packet", openVSwitch, 2}} {
+	}{{"tc", linuxBridge, 1}, {"forward", linuxBridge, 0.95}, {"prune", linuxBridge, 0.95}, {"packet", openVSwitch, 2}} {
 		name := c.datapath + ": TCP"
 		if !b.selected(name) {
 			continue

@@ -57,7 +57,7 @@ func (r *rig) settingsOfBridge() string {
 	for line := range strings.Lines(r.Sh("ip -d link show")) {
 		words := strings.Fields(line)
 		for i, word := range words {
-			if slices.Contains([]string{"mcast_snooping", "mcast_querier", "mcast_router", "promiscuity"}, word) {
+			if slices.Contains([]string{"mcast_snooping", "mcast_querier", "mcast_router", "promiscuity", "altname"}, word) {
 				all += " " + word + " " + words[i+1]
 			}
 		}
@@ -104,8 +104,9 @@ func TestBoxIsAPortOfItsBridge(t *testing.T) {
 			r.because(d, "br0", true, "joined", g.String())
 			check()
 		}
-		// A second tc filter sees what snoopd lets through to the box.
+		// A later tc filter sees what snoopd lets through to the box.
 		h[1].Join(group2)
+		r.Sh("tc qdisc replace dev br0 clsact")
 		r.Sh("tc filter add dev br0 ingress pref 60000 protocol ip u32 match ip dst 239.1.1.2 action mirred egress mirror dev p2")
 		r.reaches(h[0], group2, h[1])
 		box.Join(group2)
@@ -128,7 +129,7 @@ func TestRouterOnTheBox(t *testing.T) {
 		r.expect(box.Tap().Copies(report) == 2, "the box's tap saw the report %d times", box.Tap().Copies(report))
 
 		r.Sh("ip link set br0 allmulticast on") // as a multicast route does
-		r.because(d, "br0", true, "set by hand", group6.String())
+		r.because(d, "br0", true, "takes all multicast", group6.String())
 	})
 }
 
@@ -348,10 +349,10 @@ func TestDetachAfterAKillOnABridge(t *testing.T) {
 		out, err := r.Try(r.Binary, "run", "--bridge", "br0", "--socket", r.Dir+"/second", "--state-dir", r.Dir+"/other")
 		r.expect(err != nil && strings.Contains(out, "in use by another snoopd"), "a second snoopd: %v, %s", err, out)
 		r.Sh("ip link set br0 type bridge mcast_snooping 1")
-		r.Sh("tc qdisc del dev br0 clsact")
-		r.until("both are mended", func() bool {
-			return r.bridgeHas("mcast_snooping 0") && strings.Contains(r.Sh("tc filter show dev br0 ingress"), "snooping")
-		})
+		r.until("it is off again", func() bool { return r.bridgeHas("mcast_snooping 0") })
+		note := r.Link("br0").Attrs().AltNames[0]
+		r.Sh("ip link property del dev br0 altname " + note)
+		r.until("the note is back", func() bool { return r.bridgeHas(note) })
 		for range 2 {
 			d.Stop(syscall.SIGKILL)
 			r.expect(r.bridgeHas("mcast_snooping 0"), "the bridge does not flood")

@@ -18,10 +18,11 @@ func (r *rig) runOnBridge(args ...string) *lab.Daemon {
 
 func TestFirstRuleStopsItsStream(t *testing.T) {
 	t.Parallel()
+	const drop = "; ip daddr 239.1.1.1 drop; }; }"
 	for name, c := range map[string]struct{ rules, named string }{
-		"bridge": {"table bridge t { chain c { type filter hook forward priority 0; ip daddr 239.1.1.1 drop; }; }", "`bridge t c`"},
-		"ip":     {"table ip t { chain c { type filter hook forward priority 0; ip daddr 239.1.1.1 drop; }; }", "br_netfilter"},
-		"netdev": {"table netdev t { chain c { type filter hook ingress device p0 priority 0; ip daddr 239.1.1.1 drop; }; }", "`netdev t c`"},
+		"bridge": {"table bridge t { chain c { type filter hook forward priority 0" + drop, "`bridge t c`"},
+		"ip":     {"table ip t { chain c { type filter hook forward priority 0" + drop, "br_netfilter"},
+		"netdev": {"table netdev t { chain c { type filter hook ingress device p0 priority 0" + drop, "`netdev t c`"},
 		"legacy": {"", "iptables-legacy"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -13,7 +13,8 @@ import (
 func (r *rig) withOwnRun(line string) []string {
 	r.Check(os.MkdirAll(r.Dir+"/run", 0o755))
 	return slices.Concat(
-		[]string{"unshare", "--mount", "sh", "-c", `mount --bind "$0" /run && exec "$@"`, r.Dir + "/run", r.Binary}, strings.Fields(line))
+		[]string{"unshare", "--mount", "sh", "-c", `mount --bind "$0" /run && exec "$@"`, r.Dir + "/run", r.Binary},
+		strings.Fields(line))
 }
 
 func TestSeveralSwitches(t *testing.T) {

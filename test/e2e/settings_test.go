@@ -65,7 +65,8 @@ func TestStormLimit(t *testing.T) {
 		known := h[2].Listen(h[2].IP).Follow(h[0].Stream(h[2].IP))
 		h[0].Join(group2)
 		for _, frame := range [][]byte{
-			broadcastFrom(h[0]), lab.Ethernet(net.HardwareAddr{2, 9, 9, 9, 9, 9}, h[0].MAC, experimental, nil), h[0].Data(addr("224.0.0.9"), 50),
+			broadcastFrom(h[0]), lab.Ethernet(net.HardwareAddr{2, 9, 9, 9, 9, 9}, h[0].MAC, experimental, nil),
+			h[0].Data(addr("224.0.0.9"), 50),
 		} {
 			time.Sleep(time.Second)
 			dropped, start := d.Port("p0").Drops["storm_limit"], time.Now()
@@ -158,7 +159,8 @@ func TestPortsAddOnABridge(t *testing.T) {
 		h := r.bridged(2, "")
 		d := r.start(quick, "--hitless").Settle()
 		for command, want := range map[string]string{
-			"add p9": "`ip link set p9 master br0`", "del p1": "`ip link set p1 nomaster`", "add p1 --vlan 5": "`bridge vlan add dev p1 vid 5",
+			"add p9": "`ip link set p9 master br0`", "del p1": "`ip link set p1 nomaster`",
+			"add p1 --vlan 5": "`bridge vlan add dev p1 vid 5",
 		} {
 			_, err := d.TryCtl(append([]string{"ports"}, strings.Fields(command)...)...)
 			r.expect(err != nil && strings.Contains(err.Error(), want), "%s: %v", command, err)

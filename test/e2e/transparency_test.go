@@ -75,7 +75,8 @@ func TestOneTransmitTimestamp(t *testing.T) {
 		h[0].Exec("ping", "-c1", h[1].IP.String())
 		for _, to := range []netip.Addr{group, group2, h[1].IP} {
 			conn := h[0].Socket(to, 0)
-			raw := r.setOption(conn, unix.SOL_SOCKET, unix.SO_TIMESTAMPING, unix.SOF_TIMESTAMPING_TX_SOFTWARE|unix.SOF_TIMESTAMPING_SOFTWARE)
+			raw := r.setOption(conn, unix.SOL_SOCKET, unix.SO_TIMESTAMPING,
+				unix.SOF_TIMESTAMPING_TX_SOFTWARE|unix.SOF_TIMESTAMPING_SOFTWARE)
 			for range 10 {
 				r.sendTo(conn, to, 44)
 			}
@@ -97,7 +98,8 @@ func TestPTPAcrossTheSwitch(t *testing.T) {
 			log, err := os.OpenFile(logs[i], os.O_WRONLY, 0)
 			r.Check(err)
 			defer log.Close()
-			cmd := exec.Command("setpriv", "--bounding-set", "-sys_time", "ptp4l", "-i", "eth0", "-S", "-m", "-q", role, "--free_running=1",
+			cmd := exec.Command("setpriv", "--bounding-set", "-sys_time",
+				"ptp4l", "-i", "eth0", "-S", "-m", "-q", role, "--free_running=1",
 				"--uds_address="+logs[i]+".sock", "--logAnnounceInterval=-1", "--logSyncInterval=-2", "--logMinDelayReqInterval=-2",
 				"--summary_interval=-2", "--freq_est_interval=0", "--tx_timestamp_timeout=1000")
 			cmd.Stdout, cmd.Stderr = log, log

@@ -82,9 +82,9 @@ func testVLANFiltering(l *lab.Lab) {
 			l.Check(fmt.Errorf("why: %+v", a))
 		}
 		// To the bridge a tag of the other sort is no tag, so it must not pick a VLAN.
-		foreign := lab.Tagged(trunk.Data(group, 100), map[string]uint16{"802.1Q": fdb.TPIDService, "802.1ad": fdb.TPIDCustomer}[protocol], 10)
-		wire := &lab.Host{Net: trunk.Net, Name: "trunk", Device: "trunk"}
-		l.Check(wire.ProbeFrame(foreign, trunk.Data(group, 100), h[:4]))
+		other := map[string]uint16{"802.1Q": fdb.TPIDService, "802.1ad": fdb.TPIDCustomer}[protocol]
+		wire, data := &lab.Host{Net: trunk.Net, Name: "trunk", Device: "trunk"}, trunk.Data(group, 100)
+		l.Check(wire.ProbeFrame(lab.Tagged(data, other, 10), data, h[:4]))
 		for _, check := range checks {
 			check()
 		}
@@ -120,6 +120,9 @@ func testKillOnABridge(l *lab.Lab) {
 	sw.Bridge("", ports...)
 	sw.SetUp("br0", true)
 	sw.Sh("bridge mdb add dev br0 port p2 grp 239.1.1.1 permanent")
+	for _, port := range ports { // the kernel drops a port's frames for a moment as this is added
+		sw.Sh("tc qdisc add dev " + port + " clsact")
+	}
 	unbroken := h[1].Join(group).Follow(h[0].Stream(group))
 	d := sw.NewDaemon()
 	for range 2 {
@@ -130,7 +133,9 @@ func testKillOnABridge(l *lab.Lab) {
 	}
 	d.Ctl("detach", "--state-dir", d.StateDir)
 	unbroken()
-	if left := sw.Sh("tc qdisc show") + sw.Sh("ip -d link show br0"); strings.Contains(left, "clsact") || !strings.Contains(left, "mcast_snooping 1") {
+	left := sw.Sh("tc qdisc show dev br0") + sw.Sh("ip -d link show br0") + sw.Sh("tc filter show dev p1 ingress") +
+		sw.Sh("tc filter show dev p1 egress")
+	if strings.Contains(left, "clsact") || strings.Contains(left, "snoopd") || !strings.Contains(left, "mcast_snooping 1") {
 		l.Check(fmt.Errorf("detach has left: %s", left))
 	}
 }
@@ -178,7 +183,8 @@ func testRing(l *lab.Lab) {
 	for i, box := range boxes {
 		members, idle = append(members, box.Host("member")), append(idle, box.Host("idle"))
 		// The first is the root, and the last blocks towards the second.
-		box.Bridge(fmt.Sprint("stp_state 1 forward_delay 400 hello_time 100 max_age 600 priority ", 4096*i), "member", "idle", "next", "previous")
+		options := fmt.Sprint("stp_state 1 forward_delay 400 hello_time 100 max_age 600 priority ", 4096*i)
+		box.Bridge(options, "member", "idle", "next", "previous")
 		daemons = append(daemons, box.Run("--querier-address", fmt.Sprint("10.0.0.", i+1)))
 	}
 	other := netip.MustParseAddr("239.1.1.2")

@@ -74,6 +74,7 @@ func testLibvirt(l *lab.Lab) {
 	const virsh = "virsh -c lxc:///system "
 	box := l.NewNet()
 	box.Sh("modprobe br_netfilter")
+	_, _ = box.Try("useradd", "--system", "libvirt-qemu") // it may be there
 	d := box.Run("--bridge", "virbr0")
 	serve(box, "libvirtd", virsh+"list")
 	box.Sh(virsh + "net-create " + l.WriteFile("net.xml", `<network><name>lab</name><bridge name="virbr0" stp="on" delay="0"/>

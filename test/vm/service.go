@@ -130,11 +130,14 @@ func (s service) templates(h []*lab.Host) {
 
 	s.run("ip link add br0 up type bridge")
 	for cable := range 3 {
+		s.run(fmt.Sprintf("tc qdisc replace dev lan%d clsact", cable)) // as before Linux 6.6 it must be, to lose nothing
 		s.run(fmt.Sprintf("ip link set lan%d up master br0", cable))
 	}
 	other := group.Next()
 	unbroken := h[2].Join(other).Follow(h[0].Stream(other))
-	for _, event := range []string{"snoopd status", "systemctl restart snoopd-bridge@br0", "systemctl kill -s KILL snoopd-bridge@br0"} {
+	for _, event := range []string{
+		"snoopd status", "systemctl restart snoopd-bridge@br0", "systemctl kill -s KILL snoopd-bridge@br0",
+	} {
 		s.run(event)
 		reaches(h[0], other, h, h[2])
 	}

@@ -82,17 +82,16 @@ func (b *Bridged) Open(h *netdev.Held) (*Wire, error) {
 // Attach implements Ports.
 func (b *Bridged) Attach(h *netdev.Held, layer Layer) error {
 	h.Hook.Note.Bridge = b.owner
+	if layer == Base {
+		_ = h.Hook.DetachEgress() // what a killed process has left does nothing
+	}
 	if !isBridge(h) {
-		if layer == Base {
-			_ = h.Hook.DetachEgress() // what a killed process has left does nothing
-		}
 		return b.Kernel.Attach(h, layer)
 	}
-	// The programs must know the device for what it is. A filter, unlike a TCX link, keeps the note through a kill.
-	bridge := *b.bridge.Load()
+	bridge := *b.bridge.Load() // the programs must know the device for what it is
 	bridge.Index = h.Link.Index
 	b.setBridge(bridge)
-	err := h.Hook.MoveBehind(b.programs)
+	err := h.Hook.AttachTC(b.programs)
 	if err == nil {
 		err = h.Hook.AttachEgress(b.programs)
 	}

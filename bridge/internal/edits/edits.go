@@ -57,7 +57,8 @@ func (p Port) Over(c snoop.PortConfig) snoop.PortConfig {
 	if slices.Contains(c.Tagged, c.VLAN) && p.VLAN == nil { // what was said last holds
 		c.VLAN = 0
 	}
-	c.Tagged = slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(c.Tagged))), func(id uint16) bool { return id == c.VLAN })
+	c.Tagged = slices.Compact(slices.Sorted(slices.Values(c.Tagged)))
+	c.Tagged = slices.DeleteFunc(c.Tagged, func(id uint16) bool { return id == c.VLAN })
 	return c
 }
 

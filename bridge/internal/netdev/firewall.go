@@ -103,7 +103,8 @@ const (
 )
 
 var nftFamilies = map[byte]string{
-	unix.NFPROTO_BRIDGE: "bridge", unix.NFPROTO_NETDEV: "netdev", unix.NFPROTO_INET: "inet", unix.NFPROTO_IPV4: "ip", unix.NFPROTO_IPV6: "ip6",
+	unix.NFPROTO_BRIDGE: "bridge", unix.NFPROTO_NETDEV: "netdev",
+	unix.NFPROTO_INET: "inet", unix.NFPROTO_IPV4: "ip", unix.NFPROTO_IPV6: "ip6",
 }
 
 func askNftables(kind int, family byte, attrs ...nl.NetlinkRequestData) ([][]byte, error) {
@@ -138,7 +139,8 @@ func hasEffect(family byte, chain attributes) bool {
 }
 
 func (f *Firewall) add(family byte, chain attributes) {
-	name := fmt.Sprintf("the nftables chain `%s %s %s`", nftFamilies[family], chain.text(unix.NFTA_CHAIN_TABLE), chain.text(unix.NFTA_CHAIN_NAME))
+	table := nftFamilies[family] + " " + chain.text(unix.NFTA_CHAIN_TABLE)
+	name := fmt.Sprintf("the nftables chain `%s %s`", table, chain.text(unix.NFTA_CHAIN_NAME))
 	hook := chain.nested(unix.NFTA_CHAIN_HOOK)
 	switch number := hook.bigEndian(unix.NFTA_HOOK_HOOKNUM); {
 	case family == unix.NFPROTO_BRIDGE:

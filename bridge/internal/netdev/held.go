@@ -1,6 +1,7 @@
 package netdev
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -27,11 +28,12 @@ type Held struct {
 	Permanent []GroupEntry
 	Bequest   Bequest
 
-	readMDB bool
-	local   bool // it is the inner end of a local interface, and goes when it is put back
-	lock    net.Conn
-	sysctls map[string]string // former values
-	muting  map[string]string // and ours
+	readMDB      bool
+	snoopingNote string // the altname, while the snooping is off
+	local        bool   // it is the inner end of a local interface, and goes when it is put back
+	lock         net.Conn
+	sysctls      map[string]string // former values
+	muting       map[string]string // and ours
 }
 
 // Hold claims an interface, and changes nothing on it.
@@ -47,7 +49,9 @@ func Hold(l Link, local bool, former Notes) (*Held, error) {
 	if err != nil {
 		return nil, errors.Join(err, lock.Close())
 	}
-	return &Held{Link: l, Hook: hook, FormerOwner: hook.Note.Owner, local: local, lock: lock}, nil
+	note, owner := snoopingNote(l)
+	hook.Note.Bridge = cmp.Or(owner, hook.Note.Bridge)
+	return &Held{Link: l, Hook: hook, FormerOwner: hook.Note.Owner, snoopingNote: note, local: local, lock: lock}, nil
 }
 
 // lockOf names an abstract socket. That belongs to the network namespace, as interfaces do, and ends with its process.
@@ -78,9 +82,7 @@ func (h *Held) Clear() error { return h.clear(h.Link.Name) }
 
 // clear is Clear for an interface that now has the given name.
 func (h *Held) clear(name string) error {
-	err := h.resumeSnooping() // while the note is still there
-	h.Hook.Note.Snooping = false
-	err = errors.Join(err, h.Hook.Remove(), h.restoreSysctls(name))
+	err := errors.Join(h.Hook.Remove(), h.resumeSnooping(), h.restoreSysctls(name))
 	if h.Hook.Note.Promisc {
 		h.Hook.Note.Promisc = false
 		err = errors.Join(err, netlink.SetPromiscOff(device(h.Link.Index)))

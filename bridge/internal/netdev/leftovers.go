@@ -73,7 +73,8 @@ func PutBackLeftovers(former Notes, selected func(owner string) bool) (ports []s
 		if unavailable != nil {
 			continue
 		}
-		if (h.Hook.Inherited() || h.FormerOwner != "") && selected(cmp.Or(h.FormerOwner, h.Hook.Note.Bridge)) {
+		owner := cmp.Or(h.FormerOwner, h.Hook.Note.Bridge)
+		if (h.Hook.Inherited() || owner != "") && selected(owner) {
 			ports = append(ports, links.portName(l))
 			err = errors.Join(err, h.PutBack())
 		}

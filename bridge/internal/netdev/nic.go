@@ -68,7 +68,8 @@ func askAbout(conn *genetlink.Conn, family genetlink.Family, command uint8, attr
 	attrs := netlink.NewAttributeEncoder()
 	attrs.Uint32(attr, uint32(index))
 	data, _ := attrs.Encode() // one number always fits
-	replies, err := conn.Execute(genetlink.Message{Header: genetlink.Header{Command: command}, Data: data}, family.ID, netlink.Request)
+	request := genetlink.Message{Header: genetlink.Header{Command: command}, Data: data}
+	replies, err := conn.Execute(request, family.ID, netlink.Request)
 	if err != nil || len(replies) == 0 {
 		return genetlink.Message{}, false
 	}

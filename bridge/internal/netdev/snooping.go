@@ -1,12 +1,42 @@
 package netdev
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
+
+// While a bridge's snooping is off it has an altname that says so, and by which switch. That lasts as long
+// as the bridge does. A note in a tc filter would too, but adding its qdisc drops frames for a moment.
+// Later releases must be able to read it.
+const snoopingNotePrefix = "snoopd-turned-snooping-off."
+
+// snoopingNote returns a link's altname of that sort, and the switch that it names.
+func snoopingNote(l Link) (altName, owner string) {
+	for _, name := range l.AltNames {
+		if rest, ok := strings.CutPrefix(name, snoopingNotePrefix); ok {
+			owner, _, _ = strings.Cut(rest, ".")
+			return name, owner
+		}
+	}
+	return "", ""
+}
+
+// KeepSnoopingNote puts the altname back, if the link as last seen has lost it.
+func (h *Held) KeepSnoopingNote(l Link) error {
+	if h.snoopingNote == "" || slices.Contains(l.AltNames, h.snoopingNote) {
+		return nil
+	}
+	if err := netlink.LinkAddAltName(device(l.Index), h.snoopingNote); !errors.Is(err, unix.EEXIST) {
+		return err
+	}
+	return nil
+}
 
 // Bequest is what a switch has learned on a bridge, which the bridge has not.
 type Bequest struct {
@@ -15,18 +45,18 @@ type Bequest struct {
 }
 
 // StopSnooping turns a held bridge's own snooping off, until it is put back, and
-// reads its permanent entries into Permanent. Its tc filter must be there, for the note.
+// reads its permanent entries into Permanent.
 func (h *Held) StopSnooping() error {
 	b, err := ObserveBridge(h.Link.Index)
-	if err != nil || !b.Snooping && (h.readMDB || !h.Hook.Note.Snooping) {
+	if err != nil || !b.Snooping && (h.readMDB || h.snoopingNote == "") {
 		return err
 	}
 	table, err := readMDB(b.Index)
 	switch {
 	case err != nil:
 	case b.Snooping:
-		h.Hook.Note.Snooping = true
-		err = h.Hook.SaveNote()
+		h.snoopingNote = cmp.Or(h.snoopingNote, fmt.Sprint(snoopingNotePrefix, h.Hook.Note.Bridge, ".", b.Index))
+		err = h.KeepSnoopingNote(Link{Index: b.Index})
 		if err == nil {
 			err = setBridge(b.Index, unix.IFLA_BR_MCAST_SNOOPING, 0)
 		}
@@ -44,11 +74,21 @@ func (h *Held) StopSnooping() error {
 	return nil
 }
 
-// resumeSnooping undoes StopSnooping. The bridge has heard no report meanwhile, and may prune at once.
+// resumeSnooping undoes StopSnooping, that of a killed process too.
 func (h *Held) resumeSnooping() error {
-	if !h.Hook.Note.Snooping {
+	if h.snoopingNote == "" {
 		return nil
 	}
+	if err := h.turnSnoopingOn(); err != nil {
+		return err
+	}
+	_ = netlink.LinkDelAltName(device(h.Link.Index), h.snoopingNote) // somebody may have removed it
+	h.snoopingNote = ""
+	return nil
+}
+
+// turnSnoopingOn takes care that the bridge has heard no report meanwhile, and may prune at once.
+func (h *Held) turnSnoopingOn() error {
 	b, err := ObserveBridge(h.Link.Index)
 	if err != nil || b.Index == 0 || b.Snooping {
 		return err

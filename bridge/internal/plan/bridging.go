@@ -125,7 +125,8 @@ func (b *Bridging) chooseMode(asked Mode) {
 	case asked == Forward:
 		b.Mode, b.Reason = Forward, "asked for by name"
 	case b.firewall != "":
-		b.Mode, b.Reason = Prune, "a firewall sees the bridge's frames: "+b.firewall+"; --bridge-mode forward is faster, and bypasses it"
+		b.Mode = Prune
+		b.Reason = "a firewall sees the bridge's frames: " + b.firewall + "; --bridge-mode forward is faster, and bypasses it"
 	case b.Index == 0:
 		b.Mode, b.Reason = Forward, "there is no bridge to look at yet"
 	default:

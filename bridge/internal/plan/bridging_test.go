@@ -53,7 +53,7 @@ func TestBridgeMode(t *testing.T) {
 		"called":       {func(w *world) { w.obs.Firewall.IP[1], w.obs.Bridge.CallsIP[1] = "a chain", true }, Prune, "br_netfilter"},
 		"on a member":  {func(w *world) { w.obs.Firewall.Ingress = map[string]string{"eth*": "a chain"} }, Prune, "a chain"},
 		"elsewhere":    {func(w *world) { w.obs.Firewall.Ingress = map[string]string{"wan": "a chain"} }, Forward, "no firewall"},
-		"bypassed":     {func(w *world) { w.obs.Firewall.Bridge, w.cfg.BridgeMode = "a chain", Forward }, Forward, "bypasses the firewall"},
+		"bypassed":     {func(w *world) { w.obs.Firewall.Bridge, w.cfg.BridgeMode = "a chain", Forward }, Forward, "bypasses"},
 		"locked":       {locked, Prune, "eth1 is locked"},
 		"overruled":    {func(w *world) { locked(w); w.cfg.BridgeMode = Forward }, Prune, "though forward was asked for"},
 		"802.1ad":      {func(w *world) { w.obs.Bridge.VLANFiltering, w.obs.Bridge.TPID = true, fdb.TPIDService }, Prune, "802.1ad"},

@@ -103,7 +103,8 @@ func (j judge) refusal(c Port) error {
 		return fmt.Errorf("port %s is not an Ethernet interface", name)
 	case l.Master != 0:
 		master := j.obs.Links[l.Master]
-		return fmt.Errorf("port %s belongs to %s; release it with `ip link set %s nomaster`%s", name, master.Name, name, bridgeHint(master))
+		return fmt.Errorf("port %s belongs to %s; release it with `ip link set %s nomaster`%s",
+			name, master.Name, name, bridgeHint(master))
 	}
 	if err := j.cutsBoxOff(name, l); err != nil {
 		return fmt.Errorf("%w%s", err, bridgeHint(l))

@@ -98,8 +98,9 @@ func TestAltNames(t *testing.T) {
 		"not by a pattern": {"up*", alt, "tc:", "0 warnings"},
 		"and a pattern":    {"eth* uplink", alt, "xdp: eth1 uplink", "0 warnings"},
 		"twice":            {"eth2 uplink", alt, "error", "uplink is the same interface as port eth2"},
-		"it is removed":    {"uplink", steps(alt, run, on("eth2", func(l *netdev.Link) { l.AltNames = nil })), "xdp: uplink?", "[uplink]"},
-		"a reload to it":   {"eth2", steps(alt, run, func(w *world) { w.cfg = newWorld("uplink").cfg }), "xdp: uplink", "lost [eth2]"},
+		"it is removed": {"uplink", steps(alt, run, on("eth2", func(l *netdev.Link) { l.AltNames = nil })),
+			"xdp: uplink?", "[uplink]"},
+		"a reload to it": {"eth2", steps(alt, run, func(w *world) { w.cfg = newWorld("uplink").cfg }), "xdp: uplink", "lost [eth2]"},
 	})
 }
 

@@ -85,8 +85,12 @@ func (m *Member) settings(cfg Config, name string, altNames []string) snoop.Port
 	c.Tagged = slices.DeleteFunc(slices.Clone(m.VLANs), func(id uint16) bool { return id == m.PVID })
 	switch {
 	case c.Router != snoop.RouterAuto || !m.known:
-	case m.Router == netdev.RouterAlways, m.AllMulticast, m.Tunnels: // snoopd's queries find no way into a tunnel
-		c.Router = snoop.RouterAlways
+	case m.Router == netdev.RouterAlways:
+		c.Router, c.RouterCause = snoop.RouterAlways, "since the bridge has mcast_router 2 there"
+	case m.AllMulticast:
+		c.Router, c.RouterCause = snoop.RouterAlways, "since the box takes all multicast there, as for a multicast route"
+	case m.Tunnels:
+		c.Router, c.RouterCause = snoop.RouterAlways, "since snoopd's queries find no way into its VLAN tunnels"
 	case m.Router == netdev.RouterNever:
 		c.Router = snoop.RouterNever
 	}

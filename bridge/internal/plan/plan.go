@@ -125,7 +125,8 @@ func Make(cfg Config, obs Observed, strict Strictness) (*Plan, error) {
 	for i := range p.Ports {
 		port := &p.Ports[i]
 		// Only once, so that an operator can still set a port down.
-		port.BringUp = cfg.Up && cfg.Bridge == "" && port.required && port.Link.Exists() && !port.Link.Enabled && (port.held.New || bool(strict))
+		isDue := port.held.New || bool(strict)
+		port.BringUp = cfg.Up && cfg.Bridge == "" && port.required && port.Link.Exists() && !port.Link.Enabled && isDue
 		port.fit(cfg, obs, p.Path)
 	}
 	if cfg.Bridge != "" {

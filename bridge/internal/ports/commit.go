@@ -106,7 +106,8 @@ func linkOf(port plan.Port) loop.Link {
 	l := port.Link
 	link := loop.Link{Present: true, Up: l.Up, MTU: l.MTU, MAC: l.MAC, Downs: l.Downs}
 	if member := port.Member; member != nil {
-		link.Up, link.Blocked, link.Standby, link.AnySize = l.Up && member.Blocked == "", member.Blocked, member.Standby, member.Box
+		link.Up = l.Up && member.Blocked == ""
+		link.Blocked, link.Standby, link.AnySize = member.Blocked, member.Standby, member.Box
 	}
 	return link
 }

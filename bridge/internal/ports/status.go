@@ -43,7 +43,8 @@ func (m *Manager) Status() Status {
 			st.Warnings = append(st.Warnings, snoop.Warning{Key: "overrun/" + name, Text: text})
 		}
 		if limit := planned.Config.StormLimit; m.ports[name].storming(c.Storm) && limit != 0 {
-			text := fmt.Sprintf("%s: it sends more than its storm_limit of %d flooded frames a second, and the rest are dropped", name, limit)
+			text := fmt.Sprintf("%s: it sends more than its storm_limit of %d flooded frames a second, and the rest are dropped",
+				name, limit)
 			st.Warnings = append(st.Warnings, snoop.Warning{Key: "storm/" + name, Text: text})
 		}
 	}

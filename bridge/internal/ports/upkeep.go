@@ -101,6 +101,7 @@ func (m *Manager) mend(port plan.Port, i *iface, want *plan.Plan) error {
 	if port.Member != nil && port.Member.Box && want.Bridge.StopSnooping {
 		err = errors.Join(err, i.StopSnooping())
 	}
+	err = errors.Join(err, i.KeepSnoopingNote(port.Link))
 	if port.BringUp {
 		err = errors.Join(err, describe("it could not be brought up", i.BringUp()))
 	}
@@ -112,7 +113,8 @@ func (m *Manager) mend(port plan.Port, i *iface, want *plan.Plan) error {
 
 func (i *iface) turnOff(offloads []string) error {
 	i.inspected = false
-	return describe("an offload that alters or drops frames could not be turned off, so use another NIC or driver", i.TurnOff(offloads))
+	const failure = "an offload that alters or drops frames could not be turned off, so use another NIC or driver"
+	return describe(failure, i.TurnOff(offloads))
 }
 
 // leaveXDP takes back what attachXDP did. The offloads that must stay off follow in the next pass.

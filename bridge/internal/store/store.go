@@ -202,7 +202,9 @@ func (s *Store) write(head Head, groups Groups) error {
 
 // Discard removes the saved state from a directory.
 func Discard(dir string) (err error) {
-	for _, name := range []string{currentName, stateName, newName, undoName, undoName + newSuffix, editsName, editsName + newSuffix} {
+	for _, name := range []string{
+		currentName, stateName, newName, undoName, undoName + newSuffix, editsName, editsName + newSuffix,
+	} {
 		failed := os.Remove(filepath.Join(dir, name))
 		if !errors.Is(failed, os.ErrNotExist) {
 			err = errors.Join(err, failed)

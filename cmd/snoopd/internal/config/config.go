@@ -56,7 +56,9 @@ func Load(file string, flags Flags) (Settings, error) {
 func parse(name string, raw []byte, flags Flags) (Settings, error) {
 	b := &builder{origins: map[string]func(string) error{}, ports: map[string]*value{}}
 	b.Socket = DefaultSocket
-	b.Switch = bridge.Config{Datapath: bridge.Auto, BridgeMode: bridge.AutoMode, Snoop: snoop.DefaultConfig(), StateDir: DefaultStateDir}
+	b.Switch = bridge.Config{
+		Datapath: bridge.Auto, BridgeMode: bridge.AutoMode, Snoop: snoop.DefaultConfig(), StateDir: DefaultStateDir,
+	}
 	text, err := cleanText(raw)
 	if err != nil {
 		return Settings{}, fmt.Errorf("%s: %w", name, err)

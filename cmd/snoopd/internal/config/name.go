@@ -19,7 +19,8 @@ const longestSwitchName = 64 // so that the socket's path fits
 // Home returns the socket and the state directory of the switch with this name.
 func Home(name string) (socket, stateDir string, _ error) {
 	if name == "" || name == "." || name == ".." || len(name) > longestSwitchName || strings.ContainsAny(name, "/ \t\n\x00") {
-		return "", "", fmt.Errorf("%q cannot be the name of a switch: it has 1 to %d characters, and no space or slash", name, longestSwitchName)
+		return "", "", fmt.Errorf("%q cannot be the name of a switch: it has 1 to %d characters, and no space or slash",
+			name, longestSwitchName)
 	}
 	stateDir = filepath.Join(NamedDir, name)
 	return filepath.Join(stateDir, filepath.Base(DefaultSocket)), stateDir, nil

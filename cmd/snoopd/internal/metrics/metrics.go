@@ -137,9 +137,15 @@ func (source Source) queriers(s sink, st bridge.Status) {
 		protocol string
 		vlan     uint16
 	}
+	carried := map[uint16]bool{} // by a bridge's settings, or `ports add`
+	for _, p := range st.Ports {
+		for _, vlan := range append([]uint16{p.VLAN}, p.Tagged...) {
+			carried[vlan] = true
+		}
+	}
 	told := map[place]bool{}
 	tell := func(at place, self bool, version int) {
-		if !told[at] && source.Labelled(at.vlan) {
+		if !told[at] && (carried[at.vlan] || source.Labelled(at.vlan)) {
 			told[at] = true
 			s.gauge(querierPresent, bit(version != 0), at.protocol, fmt.Sprint(at.vlan))
 			s.gauge(querierSelf, bit(self), at.protocol, fmt.Sprint(at.vlan))

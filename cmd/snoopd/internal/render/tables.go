@@ -31,6 +31,9 @@ func (p *Printer) Status(st *bridge.Status) {
 	p.Queriers(slices.Concat(st.Queriers, st.MLDQueriers))
 	for _, r := range st.Routers {
 		text := "set by hand"
+		if st.Bridge != nil {
+			text = "by a setting of snoopd's or the bridge's"
+		}
 		if r.Learned != "config" {
 			text = fmt.Sprintf("learned by %s from %v", r.Learned, r.Address)
 		}
