@@ -63,7 +63,7 @@ func (r random) ports(percent int) (set fdb.PortSet) {
 
 func (r random) reconfigure(table *fdb.Table, unregistered int) {
 	s := fdb.Settings{Active: r.ports(90), VLANAware: r.IntN(3) == 0, LinkLocal: uint16(r.Uint32()), SnoopLinkScope: r.IntN(2) == 0}
-	s.Isolated, s.Hairpin = r.ports(30), r.ports(10)
+	s.Isolated, s.Hairpin, s.Looped = r.ports(30), r.ports(10), r.ports(30)
 	for _, port := range testPorts {
 		s.Ports[port] = fdb.Port{
 			MTU: pick(r, 1500, 1500, 100), VLAN: pick(r, testVLANs...), Epoch: uint16(r.IntN(2)),

@@ -1,9 +1,7 @@
 package bpf
 
 import (
-	"net/netip"
 	"sync/atomic"
-	"time"
 
 	"snoopd/fdb"
 )
@@ -60,28 +58,12 @@ func (d *Datapath) Ticket(ifindex int, to fdb.PortSet) uint32 {
 	return markReplay | number
 }
 
-// Trace names a stream to follow through the bridge.
-type Trace struct {
-	Group, Source netip.Addr // the source is optional
-	VLAN          uint16
-	AnyVLAN       bool
-	From          fdb.PortSet
-}
-
-// Trace returns the ports that a pruned stream was meant for in this time, and those of them that
-// the bridge passed it to. It is for one goroutine at a time.
-func (d *Datapath) Trace(stream Trace, wait time.Duration) (offered, passed fdb.PortSet) {
-	const inFlight = 20 * time.Millisecond
-	t, key := &d.config.Trace, fdb.KeyOf(stream.VLAN, stream.Group, stream.Source)
-	t.Stream = kernelStreamKey{
-		Family: uint16(key.Family),
-		Key:    kernelKey6{Vlan: key.VLAN, HasSource: uint16(flag(key.HasSource)), Group: words(key.Group), Source: words(key.Source)},
-	}
-	t.HasVlan, t.From = uint32(flag(!stream.AnyVLAN)), stream.From
-	t.Offered, t.Passed = fdb.PortSet{}, fdb.PortSet{}
-	atomic.StoreUint32(&t.On, 1)
-	time.Sleep(wait)
-	atomic.StoreUint32(&t.On, 0)
-	time.Sleep(inFlight)
-	return t.Offered, fdb.PortSet(t.Passed).And(t.Offered)
+// TakePassed returns the ports that the bridge has let each stream get to since the last call, under Watch.
+func (d *Datapath) TakePassed() (map[fdb.GroupKey]fdb.PortSet, error) {
+	passed := map[fdb.GroupKey]fdb.PortSet{}
+	err := sweep(d.objects.Maps[kernelMapPassed], func(k kernelStreamKey, set kernelPortSet) bool {
+		passed[k.groupKey()] = set.Words
+		return true
+	})
+	return passed, err
 }

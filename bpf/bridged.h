@@ -15,13 +15,12 @@
 
 /* A stamp follows a frame through the bridge. It is kept in tc_index, since firewalls read and change the mark. */
 #define STAMP_KIND 0xf000
-#define STAMP_TRACED 0xc000 /* a stream that `why` is asked about, and its VLAN */
-#define STAMP_STREAM 0xd000 /* any other */
+#define STAMP_STREAM 0xd000 /* a stream, and its VLAN */
 #define STAMP_TICKET 0xe000 /* a control message, and its ticket */
 
 static __always_inline bool is_stamp(__u32 index)
 {
-	return index >= STAMP_TRACED && index <= (STAMP_TICKET | VID_MASK);
+	return index >= STAMP_STREAM && index <= (STAMP_TICKET | VID_MASK);
 }
 
 static __always_inline bool is_for_group(struct frame f)
@@ -29,20 +28,6 @@ static __always_inline bool is_for_group(struct frame f)
 	__u32 start;
 
 	return load(f, 0, &start, 2) && start & 1;
-}
-
-static __always_inline bool is_traced(const struct trace *t, const struct verdict *v)
-{
-	__u32 differs = t->stream.family ^ v->stream.family;
-
-	if (!t->on || !has(t->from, v->port) || (t->has_vlan && t->stream.key.vlan != v->vlan))
-		return false;
-	_Pragma("unroll") for (int i = 0; i < 4; i++)
-	{
-		differs |= t->stream.key.group[i] ^ v->stream.key.group[i];
-		differs |= (t->stream.key.source[i] ^ v->stream.key.source[i]) & -(__u32)t->stream.key.has_source;
-	}
-	return !differs;
 }
 
 /* from_port takes a frame before the bridge does. */
@@ -58,10 +43,14 @@ static __always_inline int from_port(struct __sk_buff *skb, struct config *cfg)
 		return GO_ON;
 	c = only(&counters);
 	flow = admit(skb, cfg, port);
-	if (!c || !flow || flow->verdict.for_box)
+	if (!c || !flow)
 		return GO_ON;
 	v = &flow->verdict;
-	count_rx(cfg, c, v, packets(skb));
+	if (v->limited && past_storm_limit(&cfg->rules[port & 0xff])) /* in a loop */
+		return TC_ACT_SHOT;
+	if (v->for_box)
+		return GO_ON;
+	count_rx_tc(skb, cfg, c, v);
 	if (v->class != STREAM) {
 		mark = skb->mark;
 		skb->mark = MARK_UP | port;
@@ -76,10 +65,6 @@ static __always_inline int from_port(struct __sk_buff *skb, struct config *cfg)
 	if (empty(v->ports) && !cfg->has_strangers)
 		return TC_ACT_SHOT;
 	skb->tc_index = STAMP_STREAM | v->vlan;
-	if (is_traced(&cfg->trace, v)) {
-		skb->tc_index = STAMP_TRACED | v->vlan;
-		EACH_WORD(w) __sync_fetch_and_or(&cfg->trace.offered[w], v->ports[w]);
-	}
 	return GO_ON;
 }
 
@@ -133,9 +118,9 @@ static __always_inline int prune(struct __sk_buff *skb, struct config *cfg)
 		if (!has(cfg->tickets[stamp % TICKETS].ports, port))
 			return TC_ACT_SHOT;
 	} else {
-		if ((stamp & STAMP_KIND) == STAMP_TRACED)
-			EACH_WORD(w) __sync_fetch_and_or(&cfg->trace.passed[w], bit(port, w));
 		flow = find_listeners((struct frame){ skb, false }, cfg, stamp & VID_MASK);
+		if (flow && cfg->watching & WATCH_STREAMS)
+			note_passed(&flow->verdict.stream, port);
 		if (flow && !has(flow->verdict.ports, port))
 			return TC_ACT_SHOT;
 	}

@@ -1,4 +1,4 @@
-/* The counters of ports and streams. */
+/* The counters of ports. */
 #pragma once
 
 #include "decide.h"
@@ -8,23 +8,7 @@ static __always_inline __u32 tag_len(const struct verdict *v)
 	return v->tpid ? TAG_LEN : 0;
 }
 
-static __always_inline void count_stream(struct verdict *v, __u32 packets)
-{
-	struct traffic none = {}, *t;
-
-	v->stream.port = v->port;
-	t = bpf_map_lookup_elem(&streams, &v->stream);
-	if (!t) {
-		bpf_map_update_elem(&streams, &v->stream, &none, BPF_NOEXIST);
-		t = bpf_map_lookup_elem(&streams, &v->stream);
-	}
-	if (t) {
-		__sync_fetch_and_add(&t->packets, packets);
-		__sync_fetch_and_add(&t->bytes, v->len + tag_len(v));
-	}
-}
-
-static __always_inline void count_rx(struct config *cfg, struct counters *c, struct verdict *v, __u32 packets)
+static __always_inline void count_rx(struct config *cfg, struct counters *c, struct verdict *v)
 {
 	struct port_counters *in = &c->ports[v->port & 0xff];
 	__u64 drop = v->drop;
@@ -36,8 +20,6 @@ static __always_inline void count_rx(struct config *cfg, struct counters *c, str
 		__sync_fetch_and_add(&cfg->rules[v->port & 0xff].isolated_drops, 1);
 	else if (drop) /* a verdict's other reasons are below 8, and a mask is a bound that every verifier sees */
 		in->drops[drop & 7]++;
-	if (cfg->watching && v->class == STREAM)
-		count_stream(v, packets);
 }
 
 static __always_inline void count_tx(struct counters *c, __u32 port, __u32 len)

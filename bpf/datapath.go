@@ -31,6 +31,7 @@ type Datapath struct {
 
 	interfaces sync.Mutex // guards the ifindexes in config, and their generation
 	devmaps    *devmapCache
+	watching   sync.Mutex // guards that field of config
 
 	batch   groupBatch
 	tickets atomic.Uint32 // issued
@@ -128,6 +129,7 @@ func (d *Datapath) SetSettings(s *fdb.Settings) {
 	c.MinMtu, c.LinkLocal = uint32(s.MinMTU()), s.LinkLocal
 	c.VlanAware, c.SnoopLinkScope = flag(s.VLANAware), flag(s.SnoopLinkScope)
 	storeSet(&c.Isolated, s.Isolated)
+	storeSet(&c.Looped, s.Looped)
 	storeSet(&c.Hairpin, s.Hairpin)
 	storeSet(&c.Active, s.Active)
 	d.changed()

@@ -349,6 +349,8 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 		flooded = !unicast(cfg, v, dst | (__u64)vid << 48, now);
 	if (empty(v->ports) && !v->drop && class != NOTICE)
 		v->drop = DROP_NO_LISTENER;
+	if (has(cfg->looped, v->port) && overlap(cfg->looped, v->ports))
+		flooded = true;
 	v->limited = flooded && !v->drop && rules->storm_limit;
 }
 

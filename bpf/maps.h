@@ -13,6 +13,10 @@
 #define FLOW_KEY_WORDS 7
 #define MAX_DEVMAPS 4096
 #define TICKETS 4096
+#define SNAP_LEN 9216
+
+#define WATCH_STREAMS 1
+#define WATCH_TAP 2
 
 enum class { PLAIN, STREAM, CONTROL, NOTICE };
 
@@ -85,12 +89,11 @@ struct ticket {
 	__u32 ifindex;
 };
 
-/* One stream, followed through a Linux bridge: the ports that it was meant for, and those that it got to. */
-struct trace {
-	__u32 on, has_vlan;
+/* Which data frames are captured: those that come in or leave by these ports, and are of this group if there is one. */
+struct tap {
+	__u64 ports[WORDS];
+	__u32 has_group;
 	struct stream_key stream;
-	__u64 from[WORDS];
-	__u64 offered[WORDS], passed[WORDS];
 };
 
 /* Go writes this through a shared mapping. */
@@ -103,7 +106,7 @@ struct config {
 	__u16 link_local;
 	__u8 vlan_aware;
 	__u8 snoop_link_scope;
-	__u8 watching;
+	__u8 watching; /* bits of WATCH_ */
 	__u8 xdp_on;
 	/* On a Linux bridge. See bridged.h. */
 	__u8 bridged, prunes;
@@ -114,12 +117,13 @@ struct config {
 	 * station. They have a cache line to themselves, since the fields around them seldom change. */
 	__u32 version __attribute__((aligned(64)));
 	__u32 unicast_version;
-	__u8 unused[56];
+	__u32 tap_missed;
+	__u8 unused[52];
 	__u8 hints[PORT_HINTS]; /* a guess at the port, by the low bits of its ifindex */
 	struct port ports[MAX_PORTS];
-	__u64 isolated[WORDS], hairpin[WORDS];
+	__u64 isolated[WORDS], hairpin[WORDS], looped[WORDS];
 	struct port_rules rules[MAX_PORTS];
-	struct trace trace;
+	struct tap tap;
 	struct vlan vlans[NUM_VLANS];
 	struct ticket tickets[TICKETS];
 };
@@ -160,6 +164,19 @@ struct counters { /* a per-CPU value has at most 32 KiB */
 
 struct traffic {
 	__u64 packets, bytes;
+	__u32 smallest, largest; /* of what an MTU limits */
+};
+
+struct port_set {
+	__u64 words[WORDS];
+};
+
+/* A captured frame. At tc its outer tag is apart. */
+struct snapshot {
+	__u64 ports[WORDS];
+	__u32 port, len;
+	__u16 tpid, tci;
+	__u8 data[SNAP_LEN];
 };
 
 struct set_key {
@@ -179,7 +196,7 @@ struct verdict {
 	__u8 for_box; /* left to the kernel: a Linux bridge's business, or link-local and for a daemon on the box */
 	__u8 filtered; /* a stream that was looked up */
 	__u8 vlan_aware; /* as the setting was when this was decided */
-	__u8 limited; /* it is flooded from a port with a storm limit */
+	__u8 limited; /* it counts against its port's storm limit */
 };
 
 /* A remembered verdict. See flow.h. */
@@ -207,6 +224,7 @@ HASH(stations, __u64, struct station, 65536);
 HASH(groups4, struct key4, struct entry, 524288);
 HASH(groups6, struct key6, struct entry, 524288);
 HASH(streams, struct stream_key, struct traffic, 8192);
+HASH(passed, struct stream_key, struct port_set, 8192); /* where a Linux bridge has let each stream get to */
 HASH(devmap_of, struct set_key, __u32, MAX_DEVMAPS);
 
 struct {
@@ -255,6 +273,25 @@ struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, 65536);
 } moves SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct snapshot);
+} snapshots SEC(".maps");
+
+/* The ring of captured frames, which takes memory only while there is one. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__array(
+		values, struct {
+			__uint(type, BPF_MAP_TYPE_RINGBUF);
+			__uint(max_entries, 65536);
+		});
+} tap_ring SEC(".maps");
 
 /* The kernel empties this when the daemon dies. See snoopd_gate. */
 struct {

@@ -35,7 +35,9 @@ func (d *Datapath) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
 
 // sweep reads a hash map in batches, which unlike key-by-key iteration does not
 // start over when the kernel changes it, and deletes what remove selects.
-func sweep[K uint64 | kernelStreamKey, V kernelStation | kernelTraffic](m *ebpf.Map, remove func(K, V) bool) error {
+func sweep[K uint64 | kernelStreamKey, V kernelStation | kernelTraffic | kernelPortSet](
+	m *ebpf.Map, remove func(K, V) bool,
+) error {
 	keys, values := make([]K, 1024), make([]V, 1024)
 	var cursor ebpf.MapBatchCursor
 	for {
@@ -70,13 +72,27 @@ func (d *Datapath) Sweep(remove func(fdb.Station) bool) error {
 }
 
 // Watch turns the counting of each stream on or off.
-func (d *Datapath) Watch(on bool) { d.config.Watching = flag(on) }
+func (d *Datapath) Watch(on bool) { d.setWatching(watchStreams, on) }
+
+// As WATCH_ in maps.h.
+const (
+	watchStreams = 1 << iota
+	watchTap
+)
+
+func (d *Datapath) setWatching(bit uint8, on bool) {
+	d.watching.Lock()
+	defer d.watching.Unlock()
+	d.config.Watching = d.config.Watching&^bit | bit*flag(on)
+}
 
 // SweepTraffic shows every counted stream to remove, and forgets those for
 // which it returns true.
 func (d *Datapath) SweepTraffic(remove func(fdb.Traffic) bool) error {
 	return sweep(d.objects.Maps[kernelMapStreams], func(k kernelStreamKey, t kernelTraffic) bool {
-		return remove(fdb.Traffic{Key: k.groupKey(), Port: int(k.Port), Packets: t.Packets, Bytes: t.Bytes})
+		return remove(fdb.Traffic{
+			Key: k.groupKey(), Port: int(k.Port), Packets: t.Packets, Bytes: t.Bytes, Smallest: int(t.Smallest), Largest: int(t.Largest),
+		})
 	})
 }
 

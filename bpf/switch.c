@@ -21,7 +21,7 @@ int snoopd_tc(struct __sk_buff *skb)
 	if (!flow)
 		return TC_ACT_SHOT;
 	v = &flow->verdict;
-	count_rx(cfg, c, v, packets(skb));
+	count_rx_tc(skb, cfg, c, v);
 	if (v->class == CONTROL)
 		return hand_up(skb);
 	if (v->for_box)
@@ -130,6 +130,13 @@ __noinline int count_copies(struct port_set *set, __u32 len)
 	return 0;
 }
 
+static __always_inline void count_rx_xdp(struct xdp_md *ctx, struct config *cfg, struct counters *c, struct verdict *v)
+{
+	count_rx(cfg, c, v);
+	if (cfg->watching)
+		watch((struct frame){ ctx, true }, cfg, v, 1, v->len);
+}
+
 SEC("xdp")
 int snoopd_xdp(struct xdp_md *ctx)
 {
@@ -137,6 +144,7 @@ int snoopd_xdp(struct xdp_md *ctx)
 	struct counters *c = only(&counters);
 	__u32 len = ctx->data_end - ctx->data;
 	void *devmap = NULL;
+	__u64 tagged = 0;
 	struct verdict *v;
 	struct flow *flow;
 	int port;
@@ -150,7 +158,7 @@ int snoopd_xdp(struct xdp_md *ctx)
 		return XDP_PASS;
 	v = &flow->verdict;
 	if (v->drop) {
-		count_rx(cfg, c, v, 1);
+		count_rx_xdp(ctx, cfg, c, v);
 		return XDP_DROP;
 	}
 	if (v->class >= CONTROL || v->limited || v->len > cfg->min_mtu + ETH_HLEN || overlap(v->ports, cfg->no_xdp))
@@ -161,14 +169,17 @@ int snoopd_xdp(struct xdp_md *ctx)
 		return XDP_PASS;
 	if (v->vlan_aware) {
 		const __u64 *untagged = cfg->vlans[v->vlan & VID_MASK].untagged;
-		__u64 tagged = 0;
 
 		EACH_WORD(w) tagged |= v->ports[w] & ~untagged[w];
-		if ((tagged && overlap(v->ports, untagged)) || !retag(ctx, v, tagged))
+		if (tagged && overlap(v->ports, untagged))
+			return XDP_PASS;
+	}
+	count_rx_xdp(ctx, cfg, c, v);
+	if (v->vlan_aware) {
+		if (!retag(ctx, v, tagged))
 			return XDP_PASS;
 		len = v->len + (tagged ? TAG_LEN : 0);
 	}
-	count_rx(cfg, c, v, 1);
 	if (devmap) {
 		count_copies((struct port_set *)v->ports, len);
 		return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST | BPF_F_EXCLUDE_INGRESS);

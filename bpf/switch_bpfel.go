@@ -33,7 +33,8 @@ type kernelConfig struct {
 	_              [33]byte
 	Version        uint32
 	UnicastVersion uint32
-	Unused         [56]uint8
+	TapMissed      uint32
+	Unused         [52]uint8
 	Hints          [1024]uint8
 	Ports          [256]struct {
 		_       structs.HostLayout
@@ -45,6 +46,7 @@ type kernelConfig struct {
 	}
 	Isolated [4]uint64
 	Hairpin  [4]uint64
+	Looped   [4]uint64
 	Rules    [256]struct {
 		_             structs.HostLayout
 		NoLearning    uint32
@@ -54,14 +56,12 @@ type kernelConfig struct {
 		StormDrops    uint64
 		IsolatedDrops uint64
 	}
-	Trace struct {
-		_       structs.HostLayout
-		On      uint32
-		HasVlan uint32
-		Stream  kernelStreamKey
-		From    [4]uint64
-		Offered [4]uint64
-		Passed  [4]uint64
+	Tap struct {
+		_        structs.HostLayout
+		Ports    [4]uint64
+		HasGroup uint32
+		Stream   kernelStreamKey
+		_        [4]byte
 	}
 	Vlans [4096]struct {
 		_         structs.HostLayout
@@ -82,7 +82,7 @@ type kernelConfig struct {
 		Ifindex uint32
 		_       [4]byte
 	}
-	_ [48]byte
+	_ [16]byte
 }
 
 type kernelCounters struct {
@@ -138,10 +138,26 @@ type kernelKey6 struct {
 	Source    [4]uint32
 }
 
+type kernelPortSet struct {
+	_     structs.HostLayout
+	Words [4]uint64
+}
+
 type kernelSetKey struct {
 	_          structs.HostLayout
 	Ports      [4]uint64
 	Generation uint64
+}
+
+type kernelSnapshot struct {
+	_     structs.HostLayout
+	Ports [4]uint64
+	Port  uint32
+	Len   uint32
+	Tpid  uint16
+	Tci   uint16
+	Data  [9216]uint8
+	_     [4]byte
 }
 
 type kernelStation struct {
@@ -159,9 +175,11 @@ type kernelStreamKey struct {
 }
 
 type kernelTraffic struct {
-	_       structs.HostLayout
-	Packets uint64
-	Bytes   uint64
+	_        structs.HostLayout
+	Packets  uint64
+	Bytes    uint64
+	Smallest uint32
+	Largest  uint32
 }
 
 type kernelVerdict struct {
@@ -197,10 +215,13 @@ const (
 	kernelMapGroups4        = "groups4"
 	kernelMapGroups6        = "groups6"
 	kernelMapMoves          = "moves"
+	kernelMapPassed         = "passed"
 	kernelMapPortOf         = "port_of"
 	kernelMapProbe          = "probe"
+	kernelMapSnapshots      = "snapshots"
 	kernelMapStations       = "stations"
 	kernelMapStreams        = "streams"
+	kernelMapTapRing        = "tap_ring"
 	kernelMapWanted         = "wanted"
 	kernelProgProbeTc       = "probe_tc"
 	kernelProgProbeXdp      = "probe_xdp"
@@ -270,20 +291,23 @@ type kernelProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelMapSpecs struct {
-	Alive    *ebpf.MapSpec `ebpf:"alive"`
-	Config   *ebpf.MapSpec `ebpf:"config"`
-	Counters *ebpf.MapSpec `ebpf:"counters"`
-	DevmapOf *ebpf.MapSpec `ebpf:"devmap_of"`
-	Devmaps  *ebpf.MapSpec `ebpf:"devmaps"`
-	Flows    *ebpf.MapSpec `ebpf:"flows"`
-	Groups4  *ebpf.MapSpec `ebpf:"groups4"`
-	Groups6  *ebpf.MapSpec `ebpf:"groups6"`
-	Moves    *ebpf.MapSpec `ebpf:"moves"`
-	PortOf   *ebpf.MapSpec `ebpf:"port_of"`
-	Probe    *ebpf.MapSpec `ebpf:"probe"`
-	Stations *ebpf.MapSpec `ebpf:"stations"`
-	Streams  *ebpf.MapSpec `ebpf:"streams"`
-	Wanted   *ebpf.MapSpec `ebpf:"wanted"`
+	Alive     *ebpf.MapSpec `ebpf:"alive"`
+	Config    *ebpf.MapSpec `ebpf:"config"`
+	Counters  *ebpf.MapSpec `ebpf:"counters"`
+	DevmapOf  *ebpf.MapSpec `ebpf:"devmap_of"`
+	Devmaps   *ebpf.MapSpec `ebpf:"devmaps"`
+	Flows     *ebpf.MapSpec `ebpf:"flows"`
+	Groups4   *ebpf.MapSpec `ebpf:"groups4"`
+	Groups6   *ebpf.MapSpec `ebpf:"groups6"`
+	Moves     *ebpf.MapSpec `ebpf:"moves"`
+	Passed    *ebpf.MapSpec `ebpf:"passed"`
+	PortOf    *ebpf.MapSpec `ebpf:"port_of"`
+	Probe     *ebpf.MapSpec `ebpf:"probe"`
+	Snapshots *ebpf.MapSpec `ebpf:"snapshots"`
+	Stations  *ebpf.MapSpec `ebpf:"stations"`
+	Streams   *ebpf.MapSpec `ebpf:"streams"`
+	TapRing   *ebpf.MapSpec `ebpf:"tap_ring"`
+	Wanted    *ebpf.MapSpec `ebpf:"wanted"`
 }
 
 // kernelVariableSpecs contains global variables before they are loaded into the kernel.
@@ -312,20 +336,23 @@ func (o *kernelObjects) Close() error {
 //
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelMaps struct {
-	Alive    *ebpf.Map `ebpf:"alive"`
-	Config   *ebpf.Map `ebpf:"config"`
-	Counters *ebpf.Map `ebpf:"counters"`
-	DevmapOf *ebpf.Map `ebpf:"devmap_of"`
-	Devmaps  *ebpf.Map `ebpf:"devmaps"`
-	Flows    *ebpf.Map `ebpf:"flows"`
-	Groups4  *ebpf.Map `ebpf:"groups4"`
-	Groups6  *ebpf.Map `ebpf:"groups6"`
-	Moves    *ebpf.Map `ebpf:"moves"`
-	PortOf   *ebpf.Map `ebpf:"port_of"`
-	Probe    *ebpf.Map `ebpf:"probe"`
-	Stations *ebpf.Map `ebpf:"stations"`
-	Streams  *ebpf.Map `ebpf:"streams"`
-	Wanted   *ebpf.Map `ebpf:"wanted"`
+	Alive     *ebpf.Map `ebpf:"alive"`
+	Config    *ebpf.Map `ebpf:"config"`
+	Counters  *ebpf.Map `ebpf:"counters"`
+	DevmapOf  *ebpf.Map `ebpf:"devmap_of"`
+	Devmaps   *ebpf.Map `ebpf:"devmaps"`
+	Flows     *ebpf.Map `ebpf:"flows"`
+	Groups4   *ebpf.Map `ebpf:"groups4"`
+	Groups6   *ebpf.Map `ebpf:"groups6"`
+	Moves     *ebpf.Map `ebpf:"moves"`
+	Passed    *ebpf.Map `ebpf:"passed"`
+	PortOf    *ebpf.Map `ebpf:"port_of"`
+	Probe     *ebpf.Map `ebpf:"probe"`
+	Snapshots *ebpf.Map `ebpf:"snapshots"`
+	Stations  *ebpf.Map `ebpf:"stations"`
+	Streams   *ebpf.Map `ebpf:"streams"`
+	TapRing   *ebpf.Map `ebpf:"tap_ring"`
+	Wanted    *ebpf.Map `ebpf:"wanted"`
 }
 
 func (m *kernelMaps) Close() error {
@@ -339,10 +366,13 @@ func (m *kernelMaps) Close() error {
 		m.Groups4,
 		m.Groups6,
 		m.Moves,
+		m.Passed,
 		m.PortOf,
 		m.Probe,
+		m.Snapshots,
 		m.Stations,
 		m.Streams,
+		m.TapRing,
 		m.Wanted,
 	)
 }

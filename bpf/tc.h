@@ -5,6 +5,7 @@
 
 #include "count.h"
 #include "flow.h"
+#include "watch.h"
 
 /* Control frames go up behind a tag of this VID. See hand_up. */
 #define WRAP_VID 0xfff
@@ -24,10 +25,6 @@ static __always_inline void clone_to(struct __sk_buff *skb, const struct config 
 	else
 		count_tx(c, port, len);
 }
-
-struct port_set {
-	__u64 words[WORDS];
-};
 
 /* copy_to sends a clone to each port of set. It is static, because a kernel
  * without BTF rejects a global function that takes the context. */
@@ -67,7 +64,7 @@ static __always_inline int hand_up(struct __sk_buff *skb)
 	return TC_ACT_OK;
 }
 
-/* segment_len is Frame.largestPacket in fdb/frame.go, with the Ethernet header. */
+/* segment_len is Frame.Size in fdb/frame.go, with the Ethernet header. */
 static __always_inline __u32 segment_len(struct __sk_buff *skb)
 {
 	struct frame f = { skb, false };
@@ -102,11 +99,16 @@ static __always_inline bool needs_clone(struct __sk_buff *skb)
 	return sk && (sk = bpf_sk_fullsock(sk)) && sk->protocol != IPPROTO_TCP;
 }
 
+static __always_inline __u32 wire_len(struct __sk_buff *skb)
+{
+	return skb->gso_size ? segment_len(skb) : skb->len;
+}
+
 /* find_flow_tc returns the verdict on a frame whose outer tag the kernel has taken out. */
 static __always_inline struct flow *find_flow_tc(struct __sk_buff *skb, struct config *cfg, __u32 port, __u16 tpid, __u16 tci)
 {
 	struct flow *flow = find_flow((struct frame){ skb, false }, cfg, port, tpid, tci, skb->len);
-	__u32 len = skb->gso_size ? segment_len(skb) : skb->len;
+	__u32 len = wire_len(skb);
 
 	if (flow && len > cfg->min_mtu + ETH_HLEN)
 		fit_flow(flow, len);
@@ -125,9 +127,11 @@ static __always_inline struct flow *admit(struct __sk_buff *skb, struct config *
 	return find_flow_tc(skb, cfg, port, tpid, tci);
 }
 
-static __always_inline __u32 packets(struct __sk_buff *skb)
+static __always_inline void count_rx_tc(struct __sk_buff *skb, struct config *cfg, struct counters *c, struct verdict *v)
 {
-	return skb->gso_size && skb->gso_segs ? skb->gso_segs : 1;
+	count_rx(cfg, c, v);
+	if (cfg->watching)
+		watch((struct frame){ skb, false }, cfg, v, skb->gso_size && skb->gso_segs ? skb->gso_segs : 1, wire_len(skb));
 }
 
 /* deliver sends a frame to the ports of its verdict, and a notice to the daemon too. */

@@ -80,7 +80,7 @@ func (s *Switch) RemovePorts(names ...string) error {
 				return list, fmt.Errorf("the ports are the members of %s; use `ip link set %s nomaster`", cfg.Bridge, name)
 			case name == cfg.Local:
 				return list, fmt.Errorf("%s is the local interface; it goes with the setting `local`", name)
-			case !isNamed && portsNamed(present, name).Empty():
+			case !isNamed && (IsPattern(name) || portsNamed(present, name).Empty()):
 				return list, fmt.Errorf("%s is not a port of this switch; `snoopd ports` lists them", name)
 			}
 			list = list.Remove(name, cfg.forPlan())

@@ -1,6 +1,9 @@
 package bridge
 
 import (
+	"maps"
+	"slices"
+	"sync"
 	"time"
 
 	"snoopd/snoop"
@@ -31,6 +34,34 @@ func (s *Switch) housekeep() {
 			s.events.Complain(s.stations.sweep(nil))
 		}
 	}
+}
+
+// notices are the warnings of the program around the switch.
+type notices struct {
+	mu    sync.Mutex
+	texts map[string]string
+}
+
+// Warn has Status show a warning, in place of the last one with this key. An empty text ends that.
+func (s *Switch) Warn(key, text string) {
+	n := &s.notices
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.texts == nil {
+		n.texts = map[string]string{}
+	}
+	n.texts[key] = text
+}
+
+func (n *notices) all() (out []snoop.Warning) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, key := range slices.Sorted(maps.Keys(n.texts)) {
+		if text := n.texts[key]; text != "" {
+			out = append(out, snoop.Warning{Key: "notice/" + key, Text: text})
+		}
+	}
+	return out
 }
 
 // announceWarnings makes an event of each warning that is not among known.

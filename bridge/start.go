@@ -15,6 +15,7 @@ import (
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
 	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/record"
 	"snoopd/bridge/internal/store"
 )
 
@@ -50,9 +51,9 @@ func Start(cfg Config) (*Switch, error) {
 
 // start starts on AF_PACKET, or else in the kernel, where the plan picks between xdp and tc.
 func start(cfg Config, path plan.Path) (*Switch, error) {
-	s := &Switch{first: cfg, started: time.Now(), events: &events.Stream{}, quit: make(chan struct{})}
+	s := &Switch{first: cfg, started: time.Now(), events: &events.Stream{}, recorder: &record.Recorder{}, quit: make(chan struct{})}
 	logged := s.events.SubscribeLogged()
-	shared := datapath.Shared{Outlets: &afpacket.Outlets{}, Moves: datapath.NewMoves()}
+	shared := datapath.Shared{Outlets: &afpacket.Outlets{}, Moves: datapath.NewMoves(), Recorder: s.recorder}
 	if err := s.assemble(path, shared); err != nil {
 		return nil, err
 	}
@@ -100,14 +101,19 @@ func (s *Switch) assemble(path plan.Path, shared datapath.Shared) (err error) {
 		return err
 	}
 	s.first.Snoop.LinkLocal = linkLocal(plan.FirstMAC(s.first.forPlan(), links))
-	s.stations, s.watchers = newStations(s.datapath, s.table), &watchers{from: s.datapath}
+	s.stations, s.watchers = newStations(s.datapath, s.table), &watchers{from: s.datapath, table: s.table}
+	send := func(port int, frame []byte) {
+		head := record.Head{Time: time.Now().UnixNano(), Port: int32(port), Length: int32(len(frame)), Own: true}
+		s.recorder.Control(record.Frame{Head: head, Data: frame})
+		shared.Outlets.Send(port, frame)
+	}
 	s.loop = loop.New(s.first.Snoop, loop.Surroundings{
-		Table: s.table, Events: s.events, Journal: s.saver, Send: shared.Outlets.Send,
+		Table: s.table, Events: s.events, Journal: s.saver, Send: send,
 		ForgotStations: s.stations.sweepSoon, Heartbeat: heartbeat,
 	})
 	s.ports = ports.New(ports.Parts{
 		Watcher: s.watcher, Datapath: s.datapath, Loop: s.loop, Events: s.events, Persistent: s.persistent,
-		KeepNotes: s.saver.keepNotes,
+		KeepNotes: s.saver.keepNotes, Recorder: s.recorder,
 	}, path)
 	return nil
 }

@@ -66,7 +66,8 @@ func (s *Switch) status() (Status, error) {
 
 // warnings collects those of every part.
 func (s *Switch) warnings(interfaces ports.Status) []snoop.Warning {
-	return slices.Concat(interfaces.Warnings, s.saver.Warnings(), s.stations.warnings(interfaces.NotLearned), s.loop.Warnings())
+	return slices.Concat(s.notices.all(), interfaces.Warnings,
+		s.saver.Warnings(), s.stations.warnings(interfaces.NotLearned), s.loop.Warnings())
 }
 
 func portView(p loop.PortStatus, c ports.Counters) Port {

@@ -13,6 +13,7 @@ import (
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/record"
 	"snoopd/bridge/internal/store"
 	"snoopd/fdb"
 )
@@ -35,6 +36,9 @@ type Switch struct {
 	ports    *ports.Manager
 	stations *stations
 	watchers *watchers
+	recorder *record.Recorder
+	tap      tap
+	notices  notices
 	saver    saver
 	wishes   wishes
 
@@ -113,6 +117,7 @@ func (s *Switch) release(leave ports.Leave) error {
 	s.loop.Stop()
 	s.events.Close()
 	err := s.ports.Close(leave)
+	s.tap.close()
 	s.datapath.Close()
 	s.watcher.Close()
 	s.saver.Close()

@@ -19,31 +19,6 @@ func (s *Switch) Groups(hosts bool, use func([]snoop.Membership) error) error {
 	return s.loop.Groups(hosts, use)
 }
 
-// Why says for every port whether it gets a stream, and why. Without a source,
-// a port counts as getting the stream if it gets the group from any source. Where a
-// firewall may drop it, Why watches the stream for half a second.
-func (s *Switch) Why(q Question) ([]Answer, error) {
-	if err := CheckStream(q.VLAN, q.Group, q.Source); err != nil {
-		return nil, err
-	}
-	rows, err := s.loop.Why(loop.Question(q))
-	if err != nil {
-		return nil, err
-	}
-	answers := make([]Answer, len(rows))
-	outlook := s.ports.Outlook()
-	for i, row := range rows {
-		answers[i] = Answer(row)
-		if refusal := outlook.Refusals[row.Port]; refusal != "" {
-			answers[i].Reason += ": " + refusal
-		}
-	}
-	if outlook.Bridge != nil {
-		err = s.throughBridge(outlook.Bridge, q, answers)
-	}
-	return answers, err
-}
-
 // AddStatic adds a static membership beside those of the configuration. It
 // lasts through reloads, and through restarts of a hitless switch.
 func (s *Switch) AddStatic(g StaticGroup) error { return s.editStatic(static.Add, g) }
@@ -65,6 +40,14 @@ func namesByID(ports []loop.Port) (names [fdb.MaxPorts]string) {
 		names[p.ID] = p.Config.Name
 	}
 	return names
+}
+
+// portsNamed returns the set of the ports that these names or patterns select.
+func portsNamed(ports []loop.Port, patterns ...string) (set fdb.PortSet) {
+	for _, p := range ports {
+		set = set.With(p.ID, slices.ContainsFunc(patterns, func(pattern string) bool { return Matches(pattern, p.Config.Name) }))
+	}
+	return set
 }
 
 // MACs returns the learned stations, sorted. On a Linux bridge they are the bridge's.

@@ -96,8 +96,15 @@ type Stream struct {
 	Source  netip.Addr `json:"source"`
 	Ingress string     `json:"ingress"`
 	Ports   []string   `json:"ports"` // where it goes now
+	Losses  []Loss     `json:"losses"`
 	Packets uint64     `json:"packets"`
 	Bytes   uint64     `json:"bytes"`
+}
+
+// Loss is a port that loses frames of a stream which is meant for it. One that loses all is not among the stream's Ports.
+type Loss struct {
+	Port  string `json:"port"`
+	Cause string `json:"cause"`
 }
 
 // CheckStream returns an error unless group is a multicast group, the sources

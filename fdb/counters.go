@@ -43,6 +43,8 @@ type Traffic struct {
 	Key            GroupKey
 	Port           int
 	Packets, Bytes uint64
+	// Smallest and Largest are of its packets' Frame.Size.
+	Smallest, Largest int
 }
 
 // MaxWatched is the most streams that are counted at a time.

@@ -56,7 +56,7 @@ type Verdict struct {
 	Stream          GroupKey // of class Stream
 	NotLearned      bool     // the MAC table is full
 	Moved           bool     // the source was last seen on another port
-	Limited         bool     // it is flooded from a port with a StormLimit, and has yet to pass Police
+	Limited         bool     // it counts against its port's StormLimit, and has yet to pass Police
 }
 
 // Classify finds a frame's VLAN and class without changing the table. Ports is
@@ -143,6 +143,7 @@ func (t *Table) Decide(f *Frame, now time.Duration, v *Verdict) {
 	if v.Ports.Empty() && v.Drop == NotDropped && v.Class != Notice {
 		v.Drop = DropNoListener
 	}
+	flooded = flooded || s.Looped.Has(f.Port) && !s.Looped.And(v.Ports).Empty()
 	v.Limited = flooded && v.Drop == NotDropped && s.Ports[f.Port].StormLimit != 0
 	s.Fit(f, v)
 }
@@ -201,7 +202,7 @@ func (s *Settings) Fit(f *Frame, v *Verdict) {
 	if len(f.Data)-HeaderLen <= s.minMTU {
 		return
 	}
-	payload := f.largestPacket()
+	payload := f.Size()
 	if payload <= s.minMTU {
 		return
 	}

@@ -41,9 +41,9 @@ type Frame struct {
 	SegmentSize int
 }
 
-// largestPacket returns how many bytes follow the Ethernet header on the wire. For a
+// Size returns how many bytes follow the Ethernet header on the wire. For a
 // Segmented frame it leaves out the headers that it does not know, so it errs low.
-func (f *Frame) largestPacket() int {
+func (f *Frame) Size() int {
 	const tcp, udp = 6, 17
 	packet := f.Data[HeaderLen:]
 	if !f.Segmented {
@@ -67,6 +67,16 @@ func (f *Frame) largestPacket() int {
 		headers += int(packet[headers+12]>>4) * 4
 	}
 	return min(headers+f.SegmentSize, len(packet))
+}
+
+// IsTopologyChange reports whether the frame is a BPDU that announces one (IEEE 802.1D 9.3).
+func (f *Frame) IsTopologyChange() bool {
+	const notification, flag = 0x80, 0x01
+	b := f.Data[min(HeaderLen, len(f.Data)):]
+	if len(b) < 7 || [5]byte(b) != [5]byte{0x42, 0x42, 0x03} {
+		return false
+	}
+	return b[6] == notification || len(b) > 7 && b[7]&flag != 0
 }
 
 func isTPID(t uint16) bool { return t == TPIDCustomer || t == TPIDService }

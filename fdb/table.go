@@ -35,6 +35,8 @@ type Settings struct {
 	SnoopLinkScope bool
 	// Isolated ports exchange nothing with each other. Hairpin ports get back what they send to a group.
 	Isolated, Hairpin PortSet
+	// Looped ports lead to each other outside the switch. Any frame between two counts against the StormLimit.
+	Looped PortSet
 
 	minMTU int
 }

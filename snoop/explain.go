@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -188,4 +189,16 @@ func span(d time.Duration) string {
 		return fmt.Sprintf("%.1f s", max(d, 0).Seconds())
 	}
 	return fmt.Sprintf("%.0f s", d.Seconds())
+}
+
+// JoinedVLANs returns the VLANs in which a port wants a group, in order.
+func (e *Engine) JoinedVLANs(id Port, group netip.Addr) (vlans []uint16) {
+	p := e.port(id)
+	for key := range e.domains {
+		if p != nil && key.family == FamilyOf(group) && p.groups[groupKey{group, key.vlan}] != nil {
+			vlans = append(vlans, key.vlan)
+		}
+	}
+	slices.Sort(vlans)
+	return vlans
 }

@@ -54,6 +54,13 @@ func runDaemon(file string, flags config.Flags) error {
 		return err
 	}
 	defer socket.Close()
+	group, err := socketGroup(settings)
+	if err == nil {
+		err = control.Share(settings.Socket, group)
+	}
+	if err != nil {
+		return fmt.Errorf("socket_group: %w", err)
+	}
 	scrapes, err := listenMetrics(settings.Metrics)
 	if err != nil {
 		return err
@@ -82,6 +89,17 @@ func runDaemon(file string, flags config.Flags) error {
 		removePointer(settings.Socket)
 	}
 	return err
+}
+
+// socketGroup returns the setting's group or else the service's, if that exists.
+func socketGroup(settings config.Settings) (int, error) {
+	if settings.SocketGroup != nil {
+		return control.FindGroup(*settings.SocketGroup)
+	}
+	if group, err := control.FindGroup(os.Getenv("SNOOPD_SOCKET_GROUP")); err == nil {
+		return group, nil
+	}
+	return -1, nil
 }
 
 func (d *daemon) wait(signals <-chan os.Signal) error {
@@ -116,9 +134,14 @@ func (d *daemon) load() (config.Settings, error) {
 
 func (d *daemon) reload() error {
 	err := d.tryReload()
-	if err != nil {
-		err = fmt.Errorf("the reload was refused, and the switch runs on as it was: %w", err)
-		d.log.Error(err.Error())
+	if err == nil {
+		d.sw.Warn("reload", "")
+		return nil
+	}
+	err = fmt.Errorf("the reload was refused, and the switch runs on as it was: %w", err)
+	d.log.Error(err.Error())
+	if d.file != "" { // else there is nothing to mend
+		d.sw.Warn("reload", err.Error())
 	}
 	return err
 }
@@ -136,6 +159,10 @@ func (d *daemon) tryReload() error {
 	if settings.Socket != d.settings.Socket {
 		return errors.New("socket cannot change in a reload; restart snoopd")
 	}
+	group, err := socketGroup(settings)
+	if err != nil {
+		return fmt.Errorf("socket_group: %w", err)
+	}
 	moved := settings.Metrics != d.settings.Metrics
 	var scrapes net.Listener
 	if moved {
@@ -147,6 +174,7 @@ func (d *daemon) tryReload() error {
 	}
 	if err == nil {
 		d.settings = settings
+		d.share(group)
 	} else if moved {
 		if scrapes != nil {
 			_ = scrapes.Close() // it never served
@@ -159,6 +187,15 @@ func (d *daemon) tryReload() error {
 		d.serveMetrics(scrapes)
 	}
 	return err
+}
+
+// share follows a reload, which cannot fail any more.
+func (d *daemon) share(group int) {
+	text := ""
+	if err := control.Share(d.settings.Socket, group); err != nil {
+		text = "socket_group: " + err.Error()
+	}
+	d.sw.Warn("socket_group", text)
 }
 
 func listenMetrics(address string) (net.Listener, error) {

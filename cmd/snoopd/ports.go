@@ -14,6 +14,7 @@ import (
 )
 
 func portsCommand() *cobra.Command {
+	var only *selection
 	c := newClient(&cobra.Command{
 		Use: "ports", Short: "Show each port's counters, and its drops by reason",
 		Example: "  snoopd ports\n  snoopd ports add eth3 --vlan 10",
@@ -22,9 +23,13 @@ func portsCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		ports := reply.Status.Ports
+		if err := only.check(); err != nil {
+			return err
+		}
+		ports := keep(reply.Status.Ports, func(p bridge.Port) bool { return only.hasPort(p.Name) && only.carries(p) })
 		return output(c.Command, c.json, map[string][]bridge.Port{"ports": ports}, func(p *render.Printer) { p.Ports(ports) })
 	})
+	only = c.selectPorts().andVLAN()
 	c.AddCommand(addPortsCommand(), removePortsCommand())
 	return c.Command
 }

@@ -10,6 +10,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"snoopd/bridge"
+	"snoopd/cmd/snoopd/internal/config"
 	"snoopd/cmd/snoopd/internal/render"
 	"snoopd/cmd/snoopd/internal/replay"
 	"snoopd/snoop"
@@ -17,13 +19,23 @@ import (
 
 func replayCommand() *cobra.Command {
 	var asJSON bool
+	var configFile string
 	cmd := &cobra.Command{
 		Use: "replay FILE", Short: "Run a capture through the engine, without root or a daemon",
 		Args: exactly(1, "a capture file, or - for standard input"),
 		Long: "Run a pcap or pcapng capture, gzipped or not, through the engine on the capture's clock.\n" +
-			"Each sending MAC address stands for a port. It prints the timeline, the final table and findings.",
-		Example: "  snoopd replay lan.pcap\n  tcpdump -i any -c 100 -w - igmp | snoopd replay -",
+			"The ports are the file's interfaces if it has several, or is snoopd's own; else each sending MAC address stands for one.\n" +
+			"It prints the timeline, the final table and findings.",
+		Example: "  snoopd replay lan.pcap\n  snoopd capture --past -w - | snoopd replay --config /etc/snoopd.toml -",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			var cfg *bridge.Config
+			if configFile != "" {
+				settings, err := config.Load(configFile, config.Flags{})
+				if err != nil {
+					return err
+				}
+				cfg = &settings.Switch
+			}
 			name, file := "standard input", os.Stdin
 			if args[0] != "-" {
 				name = args[0]
@@ -33,18 +45,19 @@ func replayCommand() *cobra.Command {
 				}
 				defer file.Close()
 			}
-			if err := replayFile(cmd, file, asJSON); err != nil {
+			if err := replayFile(cmd, file, cfg, asJSON); err != nil {
 				return fmt.Errorf("cannot replay %s: %w", name, err)
 			}
 			return nil
 		},
 	}
+	cmd.Flags().StringVar(&configFile, "config", "", "use the timers, VLANs and port settings of this TOML `FILE`")
 	jsonFlag(cmd, &asJSON)
 	return cmd
 }
 
 // replayFile prints the timeline as it goes, since it may not fit in memory.
-func replayFile(cmd *cobra.Command, file *os.File, asJSON bool) error {
+func replayFile(cmd *cobra.Command, file *os.File, cfg *bridge.Config, asJSON bool) error {
 	if term.IsTerminal(int(file.Fd())) {
 		return errors.New("it is a terminal; pipe a capture in, or name a file")
 	}
@@ -52,7 +65,7 @@ func replayFile(cmd *cobra.Command, file *os.File, asJSON bool) error {
 	in := newProgress(file, cmd.ErrOrStderr())
 	const opening = `{"timeline":[`
 	separator := opening
-	result, err := replay.Run(in, func(at time.Duration, ev *snoop.Event) {
+	result, err := replay.Run(in, cfg, func(at time.Duration, ev *snoop.Event) {
 		if !asJSON {
 			in.clear()
 			p.Event(fmt.Sprintf("%9.3f", at.Seconds()), ev)

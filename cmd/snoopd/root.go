@@ -39,13 +39,13 @@ func rootCommand() *cobra.Command {
 		}
 		return fmt.Errorf("unknown command %q; `snoopd --help` lists them", args[0])
 	}
-	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
-	})
+	root.SetFlagErrorFunc(flagError)
 	root.AddCommand(
 		runCommand(), statusCommand(), groupsCommand(), portsCommand(), fdbCommand(), whyCommand(), monitorCommand(), topCommand(),
-		listCommand(), replayCommand(), checkCommand(), reloadCommand(), flushCommand(), detachCommand(), versionCommand(),
+		captureCommand(), replayCommand(), listCommand(), checkCommand(),
+		reloadCommand(), flushCommand(), detachCommand(), versionCommand(),
 	)
+	acceptPlainBools(root)
 	return root
 }
 

@@ -34,6 +34,7 @@ func runCommand() *cobra.Command {
 	f.String("name", "", "the `NAME` of the switch, which picks its socket and state directory; with --bridge, the bridge's")
 	f.String("datapath", "auto", "`auto|xdp|tc|packet`")
 	f.String("socket", config.DefaultSocket, "`PATH` of the control socket")
+	f.String("socket-group", "", "let the members of this `GROUP` look, but change nothing")
 	f.Bool("force", false, "take ports even if they have addresses")
 	f.Bool("up", false, "bring up the ports that are named exactly")
 	f.Bool("wait", false, "start without the ports that cannot be had, and take each when it can")

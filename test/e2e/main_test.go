@@ -209,10 +209,10 @@ func membership(d *lab.Daemon, port string, g netip.Addr) (snoop.Membership, boo
 	return snoop.Membership{}, false
 }
 
-// every sends a frame at a steady rate, for at most a minute, until stopped.
-func (r *rig) every(period time.Duration, h *lab.Host, frame []byte) (stop func()) {
+// every sends frames at a steady rate, for at most a minute, until stopped.
+func (r *rig) every(period time.Duration, h *lab.Host, frames ...[]byte) (stop func()) {
 	quit, done := make(chan struct{}), make(chan struct{})
-	h.Send(frame)
+	h.Send(frames...)
 	go func() {
 		defer close(done)
 		for range time.Minute / period {
@@ -220,7 +220,7 @@ func (r *rig) every(period time.Duration, h *lab.Host, frame []byte) (stop func(
 			case <-quit:
 				return
 			case <-time.After(period):
-				h.Send(frame)
+				h.Send(frames...)
 			}
 		}
 	}()

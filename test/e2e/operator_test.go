@@ -67,8 +67,8 @@ type monitor struct {
 	events []snoop.Event
 }
 
-func (r *rig) monitor(d *lab.Daemon) *monitor {
-	m := &monitor{Cmd: d.Command("monitor", "--json")}
+func (r *rig) monitor(d *lab.Daemon, args ...string) *monitor {
+	m := &monitor{Cmd: d.Command(append([]string{"monitor", "--json"}, args...)...)}
 	out, err := m.StdoutPipe()
 	r.Check(err)
 	r.Start(m.Cmd)

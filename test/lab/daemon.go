@@ -204,7 +204,7 @@ func (d *Daemon) MACs() []bridge.MAC {
 // Why returns `snoopd why`, by port.
 func (d *Daemon) Why(args ...string) map[string]bridge.Answer {
 	var reply struct{ Ports []bridge.Answer }
-	d.Check(json.Unmarshal([]byte(d.Ctl(append([]string{"why", "--json"}, args...)...)), &reply))
+	d.Check(json.Unmarshal([]byte(d.Ctl(append([]string{"why", "--json", "--look", "0.3s"}, args...)...)), &reply))
 	answers := map[string]bridge.Answer{}
 	for _, a := range reply.Ports {
 		answers[a.Port] = a

@@ -194,10 +194,10 @@ type Stream struct {
 }
 
 // Stream sends 200 datagrams a second until Stop, for at most three minutes.
-func (h *Host) Stream(to netip.Addr) *Stream { return h.StreamFor(to, 3*time.Minute) }
+func (h *Host) Stream(to netip.Addr) *Stream { return h.StreamOf(to, 0, 3*time.Minute) }
 
-// StreamFor is Stream with another limit.
-func (h *Host) StreamFor(to netip.Addr, limit time.Duration) *Stream {
+// StreamOf is Stream with another limit, and datagrams of at least this size.
+func (h *Host) StreamOf(to netip.Addr, size int, limit time.Duration) *Stream {
 	const period = 5 * time.Millisecond
 	ctx, cancel := context.WithTimeout(context.Background(), limit)
 	s := &Stream{id: lastID.Add(1), to: to, stop: cancel, done: make(chan struct{})}
@@ -205,7 +205,8 @@ func (h *Host) StreamFor(to netip.Addr, limit time.Duration) *Stream {
 	go func() {
 		defer close(s.done)
 		for range limit / period {
-			if _, err := conn.WriteToUDPAddrPort(payload(s.id, s.sent.Load()), netip.AddrPortFrom(to, UDPPort)); err == nil {
+			datagram := append(payload(s.id, s.sent.Load()), make([]byte, max(0, size-payloadLen))...)
+			if _, err := conn.WriteToUDPAddrPort(datagram, netip.AddrPortFrom(to, UDPPort)); err == nil {
 				s.sent.Add(1)
 			}
 			time.Sleep(period)

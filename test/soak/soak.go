@@ -57,7 +57,7 @@ func (s *soak) run(seed uint64, limit time.Duration) string {
 	s.daemon = s.box.Run(args...).Settle()
 	for _, g := range groups {
 		for _, h := range s.hosts[:2] {
-			s.streams = append(s.streams, stream{h.StreamFor(g, limit+5*time.Minute), h, g})
+			s.streams = append(s.streams, stream{h.StreamOf(g, 0, limit+5*time.Minute), h, g})
 		}
 		for _, h := range s.hosts[2:] {
 			s.members = append(s.members, &member{host: h, group: g})

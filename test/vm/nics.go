@@ -155,15 +155,7 @@ func raiseMTU(box *lab.Net, hosts []*lab.Host) {
 			h.SetMTU(h.Device, mtu)
 			box.SetMTU(h.Name, mtu)
 		}
-		// Linux 6.1 drops a jumbo frame that falls in the buffers which it posted under XDP. These use them up.
-		box.Eventually(lab.Patience, func() error {
-			for range 100 {
-				hosts[0].Send(broadcast(hosts[0], 50))
-				time.Sleep(2 * time.Millisecond)
-			}
-			frame := broadcast(hosts[0], mtu)
-			return hosts[0].ProbeFrame(frame, frame, hosts, hosts[1:]...)
-		})
+		carries(hosts, broadcast(hosts[0], mtu))
 	}
 }
 

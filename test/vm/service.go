@@ -72,7 +72,7 @@ func testService(l *lab.Lab) {
 		h = append(h, hostOn(l, fmt.Sprint("lan", cable), virtio, cable))
 	}
 	s.awaits("xdp up up missing missing")
-	stream := h[0].StreamFor(group, 25*time.Minute)
+	stream := h[0].StreamOf(group, 0, 25*time.Minute)
 	checks := []func(){h[1].Join(group).Follow(stream)}
 	if n := s.property("NRestarts"); n != "0" {
 		l.Check(fmt.Errorf("it restarted %s times at boot", n))

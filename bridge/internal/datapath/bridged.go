@@ -2,7 +2,6 @@ package datapath
 
 import (
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,12 +14,9 @@ import (
 	"snoopd/fdb"
 )
 
-const (
-	// pausedAfter is how long the programs go on without a Heartbeat. They then leave all to the
-	// bridge, since nobody is following its port states and its firewall.
-	pausedAfter = 3 * time.Second
-	traceTime   = 500 * time.Millisecond
-)
+// pausedAfter is how long the programs go on without a Heartbeat. They then leave all to the
+// bridge, since nobody is following its port states and its firewall.
+const pausedAfter = 3 * time.Second
 
 // Bridged is the Datapath on a Linux bridge, which has the bridge device as the box's port.
 // It takes only IP multicast from the bridge.
@@ -28,9 +24,8 @@ type Bridged struct {
 	*Kernel
 	owner string
 
-	bridge  atomic.Pointer[bpf.Bridge]
-	box     atomic.Pointer[afpacket.Sender] // on the bridge device
-	tracing sync.Mutex
+	bridge atomic.Pointer[bpf.Bridge]
+	box    atomic.Pointer[afpacket.Sender] // on the bridge device
 }
 
 // NewBridged is NewKernel for a bridge. The programs end with the process; owner marks the filters that they may leave.
@@ -142,11 +137,4 @@ func (b *Bridged) replay(from *Binding, f *fdb.Frame, v *fdb.Verdict) bool {
 		from.Stats.Drop(fdb.DropTxError)
 	}
 	return true
-}
-
-// Trace implements Readout.
-func (b *Bridged) Trace(stream bpf.Trace) (offered, passed fdb.PortSet) {
-	b.tracing.Lock()
-	defer b.tracing.Unlock()
-	return b.programs.Trace(stream, traceTime)
 }

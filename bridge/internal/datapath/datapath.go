@@ -7,9 +7,12 @@
 package datapath
 
 import (
+	"net/netip"
+
 	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
 
@@ -50,9 +53,11 @@ type Readout interface {
 	SweepTraffic(remove func(fdb.Traffic) bool) error
 	// KernelMemory returns the bytes of its BPF maps.
 	KernelMemory() uint64
-	// Trace follows a stream for a moment. It returns the ports that frames of it were meant for,
-	// and those of them that a Linux bridge let them get to. Where none carries them, both are empty.
-	Trace(bpf.Trace) (offered, passed fdb.PortSet)
+	// TakePassed returns the ports that a Linux bridge has let each stream get to since the last call, under Watch.
+	TakePassed() (map[fdb.GroupKey]fdb.PortSet, error)
+	// Tap offers a listener the data frames of some ports, and of one group if that is valid, until
+	// stop is called. There is one tap at a time, and it must be stopped before Close.
+	Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), err error)
 }
 
 // Steering says which way frames take.
@@ -86,8 +91,9 @@ type Judge func(frames []fdb.Frame, verdicts []fdb.Verdict)
 
 // Shared is what a datapath has in common with the rest of the switch.
 type Shared struct {
-	Outlets *afpacket.Outlets // it fills these
-	Moves   *Moves            // and adds to these
+	Outlets  *afpacket.Outlets // it fills these
+	Moves    *Moves            // and adds to these
+	Recorder *record.Recorder  // and tells this of every control frame
 }
 
 // UnavailableError says that the kernel's datapath cannot be had.

@@ -3,6 +3,7 @@ package datapath
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
 
@@ -51,7 +53,7 @@ func newKernel(programs *bpf.Datapath, shared Shared) (*Kernel, *fdb.Table, erro
 	table := fdb.New(programs)
 	k := &Kernel{
 		programs: programs, moves: moves,
-		control: controlPath{table: table, outlets: shared.Outlets, unwrap: unwrap},
+		control: controlPath{Shared: shared, table: table, unwrap: unwrap},
 	}
 	k.workers.Go(func() { k.readMoves(shared.Moves) })
 	return k, table, nil
@@ -168,8 +170,29 @@ func (k *Kernel) SweepTraffic(remove func(fdb.Traffic) bool) error {
 // KernelMemory implements Readout.
 func (k *Kernel) KernelMemory() uint64 { return k.programs.Memory() }
 
-// Trace implements Readout.
-func (*Kernel) Trace(bpf.Trace) (offered, passed fdb.PortSet) { return offered, passed }
+// TakePassed implements Readout.
+func (k *Kernel) TakePassed() (map[fdb.GroupKey]fdb.PortSet, error) { return k.programs.TakePassed() }
+
+// Tap implements Readout.
+func (k *Kernel) Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), _ error) {
+	tap, err := k.programs.Tap(ports, group)
+	if err != nil {
+		return nil, err
+	}
+	var reader sync.WaitGroup
+	reader.Go(func() {
+		for s, ok := tap.Next(); ok; s, ok = tap.Next() {
+			f := recordOf(&s.Frame, s.Out, time.Now())
+			f.Length = int32(s.Length)
+			to.Offer(f)
+			to.Missed.Add(tap.Missed())
+		}
+	})
+	return func() {
+		tap.Close()
+		reader.Wait()
+	}, nil
+}
 
 // Close lets go of the programs. Those that are attached go on as they are.
 func (k *Kernel) Close() {

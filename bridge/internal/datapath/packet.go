@@ -3,15 +3,16 @@ package datapath
 import (
 	"fmt"
 	"maps"
+	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
 
@@ -22,6 +23,7 @@ type Packet struct {
 	control  controlPath
 	started  time.Time // the MAC table's clock runs from then
 	watching atomic.Bool
+	tap      atomic.Pointer[packetTap]
 	ports    [fdb.MaxPorts]atomic.Pointer[packetPort]
 }
 
@@ -37,7 +39,7 @@ type packetPort struct {
 // NewPacket returns the datapath, and the table that it decides from.
 func NewPacket(shared Shared) (*Packet, *fdb.Table) {
 	table := fdb.New(nil)
-	control := controlPath{table: table, outlets: shared.Outlets, unwrap: func(*fdb.Frame) {}}
+	control := controlPath{Shared: shared, table: table, unwrap: func(*fdb.Frame) {}}
 	return &Packet{Shared: shared, table: table, control: control, started: time.Now()}, table
 }
 
@@ -102,7 +104,7 @@ func (p *Packet) forward(from *packetPort, batch *afpacket.Batch) (kept bool) {
 	}
 	var c fdb.Counters
 	var v fdb.Verdict
-	now, watching, slots := time.Since(p.started), p.watching.Load(), batch.Slots()
+	now, watching, tap, slots := time.Since(p.started), p.watching.Load(), p.tap.Load(), batch.Slots()
 	for i := range slots {
 		f := &slots[i]
 		f.Port = from.Port
@@ -127,7 +129,10 @@ func (p *Packet) forward(from *packetPort, batch *afpacket.Batch) (kept bool) {
 			p.Moves.add(fdb.Move{Port: from.Port, VLAN: v.VLAN})
 		}
 		if watching && v.Class == fdb.Stream {
-			from.count(v.Stream, f.Segments(), length)
+			from.count(v.Stream, f, length)
+		}
+		if tap != nil {
+			tap.offer(&f.Frame, &v)
 		}
 		p.Outlets.CountTooBig(v.TooBig)
 		batch.Queue(i, &v)
@@ -136,12 +141,19 @@ func (p *Packet) forward(from *packetPort, batch *afpacket.Batch) (kept bool) {
 	return from.backlog.Flush(batch, p.Outlets)
 }
 
-func (p *packetPort) count(key fdb.GroupKey, packets, bytes uint64) {
+func (p *packetPort) count(key fdb.GroupKey, f *afpacket.Slot, bytes uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if old, ok := p.streams[key]; ok || len(p.streams) < fdb.MaxWatched {
-		p.streams[key] = fdb.Traffic{Key: key, Port: p.Port, Packets: old.Packets + packets, Bytes: old.Bytes + bytes}
+	t, known := p.streams[key]
+	if !known && len(p.streams) >= fdb.MaxWatched {
+		return
 	}
+	size := f.Size()
+	if !known {
+		t = fdb.Traffic{Key: key, Port: p.Port, Smallest: size}
+	}
+	t.Packets, t.Bytes, t.Smallest, t.Largest = t.Packets+f.Segments(), t.Bytes+bytes, min(t.Smallest, size), max(t.Largest, size)
+	p.streams[key] = t
 }
 
 // Steer implements Ports. There is only one way here.
@@ -179,8 +191,34 @@ func (p *Packet) SweepTraffic(remove func(fdb.Traffic) bool) error {
 // KernelMemory implements Readout.
 func (*Packet) KernelMemory() uint64 { return 0 }
 
-// Trace implements Readout.
-func (*Packet) Trace(bpf.Trace) (offered, passed fdb.PortSet) { return offered, passed }
+// TakePassed implements Readout. There is no bridge here.
+func (*Packet) TakePassed() (map[fdb.GroupKey]fdb.PortSet, error) { return nil, nil }
+
+// packetTap is bpf.Tap in Go.
+type packetTap struct {
+	ports fdb.PortSet
+	group netip.Addr
+	to    *record.Listener
+}
+
+// Tap implements Readout.
+func (p *Packet) Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), _ error) {
+	p.tap.Store(&packetTap{ports: ports, group: group, to: to})
+	return func() { p.tap.Store(nil) }, nil
+}
+
+func (t *packetTap) offer(f *fdb.Frame, v *fdb.Verdict) {
+	const snapLength = 9216
+	group, _ := v.Stream.Addrs()
+	if v.Class >= fdb.Control || t.group.IsValid() && (v.Class != fdb.Stream || group != t.group) {
+		return
+	}
+	if !t.ports.And(v.Ports.With(f.Port, true)).Empty() {
+		r := recordOf(f, v.Ports, time.Now())
+		r.Data = r.Data[:min(len(r.Data), snapLength)]
+		t.to.Offer(r)
+	}
+}
 
 // Close has nothing to do once the wires are closed.
 func (*Packet) Close() {}

@@ -2,8 +2,10 @@ package datapath
 
 import (
 	"sync"
+	"time"
 
 	"snoopd/bridge/internal/afpacket"
+	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
 
@@ -52,15 +54,15 @@ func (w *Wire) CollectOverruns(stats *afpacket.Stats) {
 
 // controlPath is what every datapath does with control frames.
 type controlPath struct {
-	table   *fdb.Table
-	outlets *afpacket.Outlets
-	unwrap  func(*fdb.Frame) // undoes what was done to a frame to bring it here
+	Shared
+	table  *fdb.Table
+	unwrap func(*fdb.Frame) // undoes what was done to a frame to bring it here
 	// relay, if not nil, is offered each judged frame, and reports whether it saw to the sending.
 	relay func(*Binding, *fdb.Frame, *fdb.Verdict) bool
 }
 
 func (c *controlPath) plug(b Binding) {
-	c.outlets[b.Port].Store(&afpacket.Outlet{Sender: b.Wire.sender, Stats: b.Stats})
+	c.Outlets[b.Port].Store(&afpacket.Outlet{Sender: b.Wire.sender, Stats: b.Stats})
 	b.Wire.readers.Go(func() {
 		b.Wire.control.Serve(&b.Stats.Unreadable, func(batch *afpacket.Batch) bool {
 			c.serve(&b, batch)
@@ -69,12 +71,13 @@ func (c *controlPath) plug(b Binding) {
 	})
 }
 
-func (c *controlPath) unplug(port int) { c.outlets[port].Store(nil) }
+func (c *controlPath) unplug(port int) { c.Outlets[port].Store(nil) }
 
 // docket is a batch on its way to the judge. They are pooled, so that idle ports hold none.
 type docket struct {
 	frames   [afpacket.BatchSize]fdb.Frame
 	verdicts [afpacket.BatchSize]fdb.Verdict
+	floods   [afpacket.BatchSize]fdb.PortSet // where a notice has gone already
 }
 
 var dockets = sync.Pool{New: func() any { return new(docket) }}
@@ -87,20 +90,36 @@ func (c *controlPath) serve(b *Binding, batch *afpacket.Batch) {
 		f.Port = b.Port
 		c.unwrap(f)
 		c.table.Classify(f, &d.verdicts[i])
-		d.frames[i] = *f
+		d.frames[i], d.floods[i] = *f, d.verdicts[i].Ports
 	}
+	arrival := time.Now()
 	b.Judge(d.frames[:len(slots)], d.verdicts[:len(slots)])
 	settings := c.table.Settings()
 	for i := range slots {
 		f, v := &slots[i].Frame, &d.verdicts[i]
+		if v.Class == fdb.Notice && isWorthKeeping(f) {
+			c.Recorder.Control(recordOf(f, d.floods[i], arrival))
+		}
 		if v.Class != fdb.Control {
 			continue
 		}
 		settings.Fit(f, v)
-		c.outlets.CountTooBig(v.TooBig)
+		c.Recorder.Control(recordOf(f, v.Ports, arrival))
+		c.Outlets.CountTooBig(v.TooBig)
 		if c.relay == nil || !c.relay(b, f, v) {
 			batch.Queue(i, v)
 		}
 	}
-	batch.Flush(c.outlets)
+	batch.Flush(c.Outlets)
+}
+
+// isWorthKeeping leaves out the BPDUs that announce no change, which come every two seconds.
+func isWorthKeeping(f *fdb.Frame) bool {
+	isBPDU := [3]byte(f.Data) == [3]byte{0x01, 0x80, 0xc2}
+	return !isBPDU || f.IsTopologyChange()
+}
+
+func recordOf(f *fdb.Frame, out fdb.PortSet, at time.Time) record.Frame {
+	head := record.Head{Time: at.UnixNano(), Out: out, Port: int32(f.Port), Length: int32(len(f.Data)), Tag: f.Tag}
+	return record.Frame{Head: head, Data: f.Data}
 }

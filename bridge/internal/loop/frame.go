@@ -1,7 +1,9 @@
 package loop
 
 import (
+	"cmp"
 	"encoding/binary"
+	"hash/maphash"
 	"net"
 	"net/netip"
 	"slices"
@@ -19,9 +21,13 @@ import (
 type message struct {
 	snoop.Input
 	topologyChange bool
+	stamp          uint16       // see loops.go
+	sum            uint64       // of the frame and its VLAN
 	allowed        fdb.PortSet  // where its VLAN lets it go
 	verdict        *fdb.Verdict // takes where it does
 }
+
+var sumSeed = maphash.MakeSeed()
 
 // parse reads a frame that is classified. The error is an igmp.Error.
 func parse(f *fdb.Frame, v *fdb.Verdict) (m message, err error) {
@@ -30,6 +36,7 @@ func parse(f *fdb.Frame, v *fdb.Verdict) (m message, err error) {
 	}
 	m.Port, m.VLAN, m.MAC = snoop.Port(f.Port), v.VLAN, [6]byte(f.Data[6:])
 	m.allowed, m.verdict = v.Ports, v
+	m.stamp, m.sum = stampOf(f.Data[fdb.HeaderLen:]), maphash.Bytes(sumSeed, f.Data)+uint64(v.VLAN)
 	payload := f.Data[fdb.HeaderLen:]
 	switch binary.BigEndian.Uint16(f.Data[12:]) {
 	case fdb.TypeIPv4:
@@ -37,7 +44,7 @@ func parse(f *fdb.Frame, v *fdb.Verdict) (m message, err error) {
 	case fdb.TypeIPv6:
 		m.Packet, err = mld.Parse(payload)
 	default:
-		m.topologyChange = isTopologyChange(payload)
+		m.topologyChange = f.IsTopologyChange()
 		if !m.topologyChange {
 			err = igmp.ErrNotControl
 		}
@@ -51,15 +58,6 @@ func parse(f *fdb.Frame, v *fdb.Verdict) (m message, err error) {
 	return m, err
 }
 
-// isTopologyChange reads a BPDU from its LLC header on (IEEE 802.1D 9.3).
-func isTopologyChange(b []byte) bool {
-	const notification, flag = 0x80, 0x01
-	if len(b) < 7 || [5]byte(b) != [5]byte{0x42, 0x42, 0x03} {
-		return false
-	}
-	return b[6] == notification || len(b) > 7 && b[7]&flag != 0
-}
-
 // groupMAC is RFC 1112 6.4 and RFC 2464 7.
 func groupMAC(group netip.Addr) [6]byte {
 	b := group.As16()
@@ -71,18 +69,31 @@ func groupMAC(group netip.Addr) [6]byte {
 
 // send frames and transmits a message of the engine's.
 func (l *Loop) send(out snoop.Send) {
-	p := l.byID[out.Port]
+	buildIP := igmp.Build
+	if out.Source.Is6() {
+		buildIP = mld.Build
+	}
+	ip, err := buildIP(out.Source, out.Message)
+	if err != nil {
+		l.out.Events.Complain(err)
+		return
+	}
+	l.sendIP(l.byID[out.Port], out.VLAN, ip)
+}
+
+func (l *Loop) sendIP(p *port, vlan uint16, ip []byte) {
 	if p == nil || !p.link.Present {
 		return
 	}
 	var tag fdb.Tag
-	if out.VLAN != 0 && !slices.Contains(p.Untagged, out.VLAN) {
-		tag = fdb.Tag{TPID: fdb.TPIDCustomer, TCI: out.VLAN}
-		if l.serviceTags[out.VLAN] || l.setup.ServiceTags {
+	if vlan != 0 && !slices.Contains(p.Untagged, vlan) {
+		tag = fdb.Tag{TPID: fdb.TPIDCustomer, TCI: vlan}
+		if l.serviceTags[vlan] || l.setup.ServiceTags {
 			tag.TPID = fdb.TPIDService
 		}
 	}
-	frame, err := build(p.link.MAC, tag, out)
+	setStamp(ip, l.loops.stamp(p.ID, vlan))
+	frame, err := frameIP(p.link.MAC, tag, ip)
 	if err != nil {
 		l.out.Events.Complain(err)
 		return
@@ -90,17 +101,11 @@ func (l *Loop) send(out snoop.Send) {
 	l.out.Send(p.ID, frame)
 }
 
-func build(source net.HardwareAddr, tag fdb.Tag, out snoop.Send) ([]byte, error) {
-	const destination4, destination6 = 16, 24 // offsets in the IP header
-	buildIP, etherType, at := igmp.Build, layers.EthernetTypeIPv4, destination4
-	if out.Source.Is6() {
-		buildIP, etherType, at = mld.Build, layers.EthernetTypeIPv6, destination6
+func frameIP(source net.HardwareAddr, tag fdb.Tag, ip []byte) ([]byte, error) {
+	group, etherType := netip.AddrFrom4([4]byte(ip[16:])), layers.EthernetTypeIPv4
+	if isIPv6(ip) {
+		group, etherType = netip.AddrFrom16([16]byte(ip[24:])), layers.EthernetTypeIPv6
 	}
-	ip, err := buildIP(out.Source, out.Message)
-	if err != nil {
-		return nil, err
-	}
-	group, _ := netip.AddrFromSlice(ip[at:][:out.Source.BitLen()/8])
 	to := groupMAC(group)
 	ethernet := &layers.Ethernet{DstMAC: to[:], SrcMAC: source, EthernetType: etherType}
 	stack := []gopacket.SerializableLayer{ethernet}
@@ -109,6 +114,31 @@ func build(source net.HardwareAddr, tag fdb.Tag, out snoop.Send) ([]byte, error)
 		stack = append(stack, &layers.Dot1Q{VLANIdentifier: tag.VID(), Type: etherType})
 	}
 	buf := gopacket.NewSerializeBuffer()
-	err = gopacket.SerializeLayers(buf, gopacket.SerializeOptions{}, append(stack, gopacket.Payload(ip))...)
+	err := gopacket.SerializeLayers(buf, gopacket.SerializeOptions{}, append(stack, gopacket.Payload(ip))...)
 	return buf.Bytes(), err
+}
+
+func isIPv6(ip []byte) bool { return ip[0]>>4 == 6 }
+
+// stampOf returns a packet's IPv4 identification, or the low bits of its IPv6 flow label.
+func stampOf(ip []byte) uint16 {
+	switch {
+	case len(ip) < 6:
+		return 0
+	case isIPv6(ip):
+		return binary.BigEndian.Uint16(ip[2:])
+	}
+	return binary.BigEndian.Uint16(ip[4:])
+}
+
+// setStamp fills in that field, which must be zero.
+func setStamp(ip []byte, stamp uint16) {
+	if isIPv6(ip) {
+		binary.BigEndian.PutUint16(ip[2:], stamp)
+		return
+	}
+	binary.BigEndian.PutUint16(ip[4:], stamp)
+	sum := uint32(^binary.BigEndian.Uint16(ip[10:])) + uint32(stamp) // RFC 1624
+	checksum := ^uint16(sum + sum>>16)
+	binary.BigEndian.PutUint16(ip[10:], cmp.Or(checksum, 0xffff)) // the other zero, since 0 is taken for unfilled
 }

@@ -86,7 +86,7 @@ func (l *Loop) serve(t *turn) {
 	}
 	start := time.Now()
 	for now := start; len(t.messages) > 0 && now.Sub(start) < turnTime; now = time.Now() {
-		l.receive(now, &t.messages[0], &p.messages)
+		l.receive(now, &t.messages[0], p)
 		t.messages = t.messages[1:]
 	}
 	l.out.Journal.Touch()
@@ -98,7 +98,10 @@ func (l *Loop) serve(t *turn) {
 	}
 }
 
-func (l *Loop) receive(now time.Time, m *message, stats *messageStats) {
+func (l *Loop) receive(now time.Time, m *message, p *port) {
+	if l.hasGoneRound(now, m, p) {
+		return
+	}
 	if m.topologyChange {
 		l.engine.TopologyChange(now, m.Port)
 		return
@@ -106,6 +109,8 @@ func (l *Loop) receive(now time.Time, m *message, stats *messageStats) {
 	if tpid := m.verdict.Tag.TPID; tpid != 0 {
 		l.serviceTags[m.VLAN] = tpid == fdb.TPIDService
 	}
+	p.repeats.note(now, m)
+	stats := &p.messages
 	stats.valid[snoop.FamilyOf(m.Source)][m.Kind][m.Version]++
 	verdict := l.engine.Receive(now, &m.Input)
 	for why, n := range verdict.Refused {

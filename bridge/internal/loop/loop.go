@@ -76,6 +76,7 @@ type state struct {
 	settings     fdb.Settings
 	unregistered fdb.PortSet
 	serviceTags  [fdb.NumVLANs]bool // the VLAN was last heard with an 802.1ad tag
+	loops        loops
 
 	added  []static.Group // by EditStatic
 	static map[static.Key]snoop.Filter
@@ -84,7 +85,7 @@ type state struct {
 // New returns a loop without ports.
 func New(cfg snoop.Config, out Surroundings) *Loop {
 	return &Loop{
-		out: out, state: state{engine: snoop.New(time.Now(), cfg), setup: Setup{Snoop: cfg}},
+		out: out, state: state{engine: snoop.New(time.Now(), cfg), setup: Setup{Snoop: cfg}, loops: newLoops()},
 		turns: make(chan *turn, 4*fdb.MaxPorts), calls: make(chan func()), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
 }
@@ -124,17 +125,26 @@ func (l *Loop) run() {
 		case <-timer.C:
 			armed = time.Time{}
 			l.engine.Advance(time.Now())
+			l.probeLoops(time.Now())
 		case <-beats:
 			l.out.Heartbeat()
 		case <-l.stop:
 			return
 		}
 		l.apply()
-		if due, ok := l.engine.Deadline(); ok && (armed.IsZero() || due.Before(armed)) {
+		if due, ok := l.deadline(); ok && (armed.IsZero() || due.Before(armed)) {
 			armed = due
 			timer.Reset(time.Until(due))
 		}
 	}
+}
+
+func (l *Loop) deadline() (time.Time, bool) {
+	due, ok := l.engine.Deadline()
+	if probe := l.loops.nextProbe; !probe.IsZero() && (!ok || probe.Before(due)) {
+		return probe, true
+	}
+	return due, ok
 }
 
 // do runs f as the owner of the engine, applies its output and waits for both.
@@ -220,9 +230,12 @@ func (l *Loop) forgetStations(ports fdb.PortSet) {
 	l.out.ForgotStations()
 }
 
-// StationMoved tells the engine of a move.
+// StationMoved tells the engine of a move, and looks whether a loop has caused it.
 func (l *Loop) StationMoved(move fdb.Move) {
-	_ = l.do(func(now time.Time) { l.engine.StationMoved(now, snoop.Port(move.Port), move.VLAN) }) // no matter once it has stopped
+	_ = l.do(func(now time.Time) { // no matter once it has stopped
+		l.engine.StationMoved(now, snoop.Port(move.Port), move.VLAN)
+		l.sendProbe(now, l.byID[move.Port], move.VLAN)
+	})
 }
 
 // RetryMirror has another go at the entries that the kernel had no room for.

@@ -14,6 +14,7 @@ import (
 	"snoopd/bridge/internal/static"
 	"snoopd/fdb"
 	"snoopd/igmp"
+	"snoopd/igmp/mld"
 	"snoopd/snoop"
 )
 
@@ -86,6 +87,18 @@ func (b *bench) routes(want ...int) {
 	if got := slices.Collect(b.out.Table.Route(fdb.KeyOf(0, group, addr("10.0.0.9"))).All); !slices.Equal(got, want) {
 		b.t.Fatalf("the group goes to %v, want %v", got, want)
 	}
+}
+
+func build(source net.HardwareAddr, tag fdb.Tag, send snoop.Send) ([]byte, error) {
+	buildIP := igmp.Build
+	if send.Source.Is6() {
+		buildIP = mld.Build
+	}
+	ip, err := buildIP(send.Source, send.Message)
+	if err != nil {
+		return nil, err
+	}
+	return frameIP(source, tag, ip)
 }
 
 func frameOf(send snoop.Send) []byte {

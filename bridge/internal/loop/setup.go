@@ -19,7 +19,8 @@ type Setup struct {
 	Snoop                     snoop.Config
 	Static                    []static.Group
 	VLANAware                 bool
-	ServiceTags               bool // the VLANs are those of 802.1ad
+	Bridge                    string // the Linux bridge, if it is on one
+	ServiceTags               bool   // the VLANs are those of 802.1ad
 	ForwardLLDP, ForwardEAPOL bool
 	ForwardLinkLocal          []net.HardwareAddr
 	Ports                     []Port // in the order shown
@@ -53,6 +54,8 @@ type port struct {
 	link     Link
 	inbox    *Inbox // of its present interface
 	messages messageStats
+	echo     echo
+	repeats  repeats
 }
 
 func (p *port) engineID() snoop.Port { return snoop.Port(p.ID) }
@@ -123,7 +126,7 @@ func (l *Loop) setSwitching() {
 	const eapol, lldp = 1 << 0x3, 1 << 0xe
 	set := &l.settings
 	set.SnoopLinkScope, set.LinkLocal = l.setup.Snoop.MLD.SnoopLinkScope, 0
-	set.Isolated, set.Hairpin = fdb.PortSet{}, fdb.PortSet{}
+	set.Isolated, set.Hairpin, set.Looped = fdb.PortSet{}, fdb.PortSet{}, l.loops.looped
 	if l.setup.ForwardEAPOL {
 		set.LinkLocal |= eapol
 	}
@@ -138,7 +141,7 @@ func (l *Loop) setSwitching() {
 		if p.Config.NoLearning && !port.NoLearning {
 			l.forgetStations(fdb.PortSet{}.With(p.ID, true))
 		}
-		port.NoLearning, port.StormLimit = p.Config.NoLearning || l.byID[p.ID].link.Blocked != "", uint32(p.Config.StormLimit)
+		port.NoLearning, port.StormLimit = p.Config.NoLearning || l.byID[p.ID].link.Blocked != "", uint32(l.stormLimit(p))
 		set.Isolated, set.Hairpin = set.Isolated.With(p.ID, p.Config.Isolated), set.Hairpin.With(p.ID, p.Hairpin)
 	}
 }

@@ -3,6 +3,7 @@ package loop
 import (
 	"fmt"
 	"iter"
+	"slices"
 	"time"
 
 	"snoopd/fdb"
@@ -66,7 +67,7 @@ func (l *Loop) Warnings() (out []snoop.Warning) {
 			text := fmt.Sprintf("the kernel's group map is at its limit; the ports of %d entries get all multicast of their VLAN", n)
 			out = append(out, snoop.Warning{Key: "kernel", Text: text})
 		}
-		out = append(out, l.engine.Warnings(now)...)
+		out = slices.Concat(l.loopWarnings(), out, l.repeatWarnings(now), l.engine.Warnings(now))
 	})
 	return out
 }

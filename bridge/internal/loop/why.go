@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"snoopd/fdb"
+	"snoopd/igmp"
+	"snoopd/snoop"
 )
 
 // Question is bridge.Question.
@@ -15,11 +17,25 @@ type Question struct {
 	From          string
 }
 
-// Answer is bridge.Answer.
+// Answer is the table's word on one port.
 type Answer struct {
 	Port      string
+	ID        int
+	VLAN      uint16 // that it is about
 	Forwarded bool
 	Reason    string
+	// Joined lists the VLANs in which the port wants the group.
+	Joined []uint16
+}
+
+// Upstreams says whether the routers of some VLANs have been told of a group.
+func (l *Loop) Upstreams(group netip.Addr, vlans []uint16) (out []snoop.Upstream, err error) {
+	err = l.do(func(now time.Time) {
+		for _, vlan := range vlans {
+			out = append(out, l.engine.Upstreams(now, vlan, group)...)
+		}
+	})
+	return out, err
 }
 
 // Why says for every port whether it gets a stream, and why.
@@ -63,7 +79,10 @@ func (l *Loop) answer(now time.Time, q Question, from, p *port) Answer {
 	}
 	key := fdb.KeyOf(vlan, q.Group, source)
 	key.HasSource = true
-	a := Answer{Port: p.Config.Name, Forwarded: l.out.Table.Route(key).Has(p.ID)}
+	a := Answer{
+		Port: p.Config.Name, ID: p.ID, VLAN: vlan, Forwarded: l.out.Table.Route(key).Has(p.ID),
+		Joined: l.engine.JoinedVLANs(p.engineID(), q.Group),
+	}
 	switch {
 	case from != nil && !from.Config.Carries(vlan):
 		a.Forwarded, a.Reason = false, fmt.Sprintf("dropped on arrival: %s is not in VLAN %d", from.Config.Name, vlan)
@@ -88,7 +107,7 @@ func (l *Loop) answer(now time.Time, q Question, from, p *port) Answer {
 	case x.Always != "":
 		a.Reason = x.Always
 	case x.Wanted || !a.Forwarded:
-		a.Reason = x.Member
+		a.Reason = x.Member + p.damage(x)
 	case l.out.Table.Overflowed(vlan, key.Family, p.ID):
 		a.Reason = "flooded: the kernel's group map is at its limit"
 	default:
@@ -98,4 +117,14 @@ func (l *Loop) answer(now time.Time, q Question, from, p *port) Answer {
 		a.Reason += "; the port is isolated, so not from other isolated ports"
 	}
 	return a
+}
+
+// damage continues a sentence, if damaged reports may be why a port has no membership.
+func (p *port) damage(x snoop.Explanation) string {
+	for reason := range p.messages.invalid {
+		if n := p.messages.invalid[reason].Load(); n > 0 && !x.Wanted {
+			return fmt.Sprintf("; %d control messages from there were dropped as %s", n, igmp.Error(reason).Name())
+		}
+	}
+	return ""
 }

@@ -77,6 +77,15 @@ func (h *Held) LeaveXDP() error {
 	return errors.Join(h.Hook.DetachXDP(), h.restoreOffloads(h.Link.Name), h.Hook.SaveNote())
 }
 
+// AtMTU runs f while the interface has another MTU.
+func (h *Held) AtMTU(mtu int, f func() error) error {
+	l, err := netlink.LinkByIndex(h.Link.Index)
+	if err != nil {
+		return err
+	}
+	return errors.Join(netlink.LinkSetMTU(l, mtu), f(), netlink.LinkSetMTU(l, l.Attrs().MTU))
+}
+
 // Clear removes the programs and undoes the changes, those of an earlier process too.
 func (h *Held) Clear() error { return h.clear(h.Link.Name) }
 

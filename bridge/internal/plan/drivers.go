@@ -19,6 +19,8 @@ type driver struct {
 	drops string
 	// queuePerCPU says that it frees the XDP frames of a CPU whose number is not below its channels.
 	queuePerCPU bool
+	// detachesFrom is the first kernel in which it lets go of a program at an MTU that is too large for one.
+	detachesFrom netdev.Version
 	// notWithVFs says that it refuses XDP while it has SR-IOV functions.
 	notWithVFs bool
 	// harmful are the offloads that lose or alter frames, on any datapath.
@@ -45,7 +47,7 @@ var drivers = map[string]driver{
 	"igb":        {xdp: true, swapsFrom: always},
 	"mvneta":     {xdp: true, swapsFrom: always},
 	"mvpp2":      {xdp: true, swapsFrom: always},
-	"virtio_net": {xdp: true, swapsFrom: always},
+	"virtio_net": {xdp: true, swapsFrom: always, detachesFrom: netdev.Version{Major: 6, Minor: 3}},
 	"ixgbe":      {xdp: true, swapsFrom: always, notWithVFs: true},
 	"i40e":       {xdp: true, swapsFrom: always, queuePerCPU: true},
 	"mlx5_core":  {xdp: true, swapsFrom: always, queuePerCPU: true},

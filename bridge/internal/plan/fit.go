@@ -20,6 +20,9 @@ func (p *Port) fit(cfg Config, obs Observed, path Path) {
 	inherited := cfg.Datapath != TC && obs.Inherited[p.Link.Index].XDP && swapsInPlace(p.Link, obs.Box)
 	possible := !p.isBox() && !p.outgrewXDP() && p.held.XDPFailure == nil && p.held.ForeignXDP == 0
 	p.XDP = possible && path.Name != Packet && (path.Name == XDP || p.held.XDP || inherited)
+	if p.outgrewXDP() && obs.Box.Kernel.Before(drivers[p.Link.Driver].detachesFrom) {
+		p.DetachAtMTU = p.held.XDPMTU
+	}
 	if p.XDP && path.Name == XDP {
 		p.XDPOffloads = xdpOffloads(p.Link)
 	}

@@ -95,7 +95,7 @@ func TestAltNames(t *testing.T) {
 	alt := on("eth2", func(l *netdev.Link) { l.AltNames = []string{"uplink"} })
 	check(t, map[string]row{
 		"by name":          {"uplink", alt, "xdp: uplink", "0 warnings"},
-		"not by a pattern": {"up*", alt, "tc:", "0 warnings"},
+		"not by a pattern": {"up*", alt, "tc:", "'up*' matches no interface"},
 		"and a pattern":    {"eth* uplink", alt, "xdp: eth1 uplink", "0 warnings"},
 		"twice":            {"eth2 uplink", alt, "error", "uplink is the same interface as port eth2"},
 		"it is removed": {"uplink", steps(alt, run, on("eth2", func(l *netdev.Link) { l.AltNames = nil })),

@@ -95,6 +95,8 @@ type Port struct {
 	Offloads, XDPOffloads []string
 	// XDP says that our program belongs on it, and ViaTC that XDP must leave its frames, in and out, to tc.
 	XDP, ViaTC bool
+	// DetachAtMTU, if not 0, is an MTU that it must have for the moment in which the program is taken off.
+	DetachAtMTU int
 
 	required bool   // named exactly
 	twin     string // another port that names the same interface

@@ -44,6 +44,10 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 	} else if len(cfg.Ports) == 1 && len(ports) == 1 && ports[0].Link.Kind == netdev.KindBridge {
 		w.about(ports[0], "this Linux bridge is the only port, so nothing is switched"+bridgeHint(ports[0].Link))
 	}
+	if p.Bridge == nil {
+		w.addPairs(ports)
+		w.addIdlePatterns(cfg, obs.Links)
+	}
 	if p.Path.Name == XDP {
 		w.addXDP(ports, cfg, obs.Box)
 	}
@@ -51,6 +55,30 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 		w.add("refused/"+name, "not switching: "+refusals[name].Error())
 	}
 	return w
+}
+
+// addPairs tells of veths that have both ends as ports.
+func (w *warnings) addPairs(ports []Port) {
+	earlier := map[int]string{}
+	for _, p := range ports {
+		if other := earlier[p.Link.Peer]; other != "" && p.Link.Kind == netdev.KindVeth {
+			w.add("pair/"+other, fmt.Sprintf("%s and %s are the two ends of one veth, which is a loop unless they share no VLAN; "+
+				"take only one, or put them in a Linux bridge with STP and use --bridge", other, p.Config.Name))
+		}
+		earlier[p.Link.Index] = p.Config.Name
+	}
+}
+
+func (w *warnings) addIdlePatterns(cfg Config, links netdev.Links) {
+	for _, s := range cfg.Ports {
+		matches := !names.IsPattern(s.Name)
+		for _, l := range links {
+			matches = matches || l.Ethernet && names.Matches(s.Name, l.Name)
+		}
+		if !matches {
+			w.add("pattern/"+s.Name, fmt.Sprintf("the pattern '%s' matches no interface yet; `ip link` lists them", s.Name))
+		}
+	}
 }
 
 func (w *warnings) addLink(p Port) {

@@ -42,7 +42,7 @@ func (m *Manager) attachBridge(p *pass, want *plan.Plan) (bool, error) {
 // onBridge adds the bridge's own settings to the loop's.
 func onBridge(setup loop.Setup, b *plan.Bridging) loop.Setup {
 	setup.VLANAware, setup.ServiceTags = b.VLANFiltering, b.VLANFiltering && b.TPID == fdb.TPIDService
-	setup.Static = slices.Concat(setup.Static, b.Static)
+	setup.Bridge, setup.Static = b.Name, slices.Concat(setup.Static, b.Static)
 	return setup
 }
 

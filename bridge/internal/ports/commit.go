@@ -130,6 +130,7 @@ func (m *Manager) number(want *plan.Plan) {
 			id++
 		}
 		m.ports[wanted.Config.Name], used = &port{id: id, base: counted[id]}, used.With(id, true)
+		m.Recorder.Name(id, wanted.Config.Name)
 	}
 }
 

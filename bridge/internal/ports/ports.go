@@ -12,7 +12,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/datapath"
@@ -20,6 +19,7 @@ import (
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
+	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
 
@@ -43,6 +43,7 @@ type Parts struct {
 	Datapath datapath.Ports
 	Loop     Loop
 	Events   *events.Stream
+	Recorder *record.Recorder
 	// Persistent says that the programs outlive the process.
 	Persistent bool
 	// KeepNotes is given the interfaces' undo records whenever they change.
@@ -80,12 +81,10 @@ type Manager struct {
 // port is a place on the switch. One that is named exactly keeps its number
 // and counters while its interface comes and goes.
 type port struct {
-	id    int
-	stats afpacket.Stats
-	base  fdb.Counters // what the datapath had counted under this number before
-
-	stormDrops uint64    // as of the last look
-	stormed    time.Time // when there were last more
+	id     int
+	stats  afpacket.Stats
+	base   fdb.Counters // what the datapath had counted under this number before
+	trends trends
 }
 
 // iface is an interface that the switch has taken, and how far it has got.

@@ -1,7 +1,6 @@
 package ports
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
@@ -24,6 +23,8 @@ type Status struct {
 type Counters struct {
 	fdb.Counters
 	Overruns, ControlOverruns, Unreadable uint64
+	// InterfaceDrops is the kernel's count for the interface, since whenever that began.
+	InterfaceDrops uint64
 }
 
 // Status returns the state.
@@ -32,32 +33,16 @@ func (m *Manager) Status() Status {
 	defer m.mu.Unlock()
 	st := Status{Path: m.plan.Path, Local: m.cfg.Plan.Local, Counters: map[string]Counters{}}
 	st.Warnings = slices.Clone(m.plan.Warnings)
-	counted := m.counted()
+	now, counted, dropped := time.Now(), m.counted(), m.interfaceDrops()
 	for _, planned := range m.plan.Ports {
 		name := planned.Config.Name
 		c := m.counters(name, counted)
+		c.InterfaceDrops = dropped[planned.Link.Index]
 		st.Counters[name] = c
 		st.NotLearned += c.NotLearned
-		if c.ControlOverruns > 0 {
-			text := fmt.Sprintf("%s: control messages came faster than they were served, and %d were dropped", name, c.ControlOverruns)
-			st.Warnings = append(st.Warnings, snoop.Warning{Key: "overrun/" + name, Text: text})
-		}
-		if limit := planned.Config.StormLimit; m.ports[name].storming(c.Storm) && limit != 0 {
-			text := fmt.Sprintf("%s: it sends more than its storm_limit of %d flooded frames a second, and the rest are dropped",
-				name, limit)
-			st.Warnings = append(st.Warnings, snoop.Warning{Key: "storm/" + name, Text: text})
-		}
+		st.Warnings = append(st.Warnings, m.ports[name].trends.dropWarnings(now, planned, c)...)
 	}
 	return st
-}
-
-// storming takes the count of frames dropped past the storm limit, and reports whether it has grown lately.
-func (p *port) storming(drops uint64) bool {
-	const lately = 10 * time.Second
-	if drops > p.stormDrops {
-		p.stormDrops, p.stormed = drops, time.Now()
-	}
-	return time.Since(p.stormed) < lately
 }
 
 func (m *Manager) counters(name string, counted *[fdb.MaxPorts]fdb.Counters) Counters {

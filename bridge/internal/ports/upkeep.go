@@ -91,7 +91,11 @@ func (m *Manager) mend(port plan.Port, i *iface, want *plan.Plan) error {
 		i.inspected = false
 	}
 	err := m.Datapath.Mend(i.Held, condition)
-	if !port.XDP && i.Hook.HasXDP() { // ours, or an earlier process's
+	switch {
+	case port.XDP || !i.Hook.HasXDP(): // ours, or an earlier process's
+	case port.DetachAtMTU != 0:
+		err = errors.Join(err, i.AtMTU(port.DetachAtMTU, i.leaveXDP))
+	default:
 		err = errors.Join(err, i.leaveXDP())
 	}
 	unwanted := slices.Concat(port.Offloads, port.XDPOffloads)

@@ -26,9 +26,10 @@ const (
 
 // Settings is all that the daemon is told.
 type Settings struct {
-	Switch  bridge.Config
-	Socket  string
-	Metrics string // the address to listen on; empty for none
+	Switch      bridge.Config
+	Socket      string
+	SocketGroup *string // nil if it is not set, and empty for none
+	Metrics     string  // the address to listen on; empty for none
 }
 
 // builder collects settings, and remembers where each came from for the checks
@@ -85,6 +86,11 @@ func (b *builder) setDatapath(s string) error {
 	_, err := choose(s, "auto", "xdp", "tc", "packet")
 	b.Switch.Datapath = bridge.Datapath(strings.ToLower(s))
 	return err
+}
+
+func (b *builder) setSocketGroup(s string) error {
+	b.SocketGroup = &s
+	return nil
 }
 
 func (b *builder) setBridgeMode(s string) error {

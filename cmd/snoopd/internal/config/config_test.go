@@ -93,7 +93,11 @@ func TestBadFiles(t *testing.T) {
 		"[igmp]\nquery_interval = 125":          "line 2: igmp.query_interval: a duration needs a unit",
 		"[igmp]\nquery_interval = \"125\"":      "line 2: igmp.query_interval: a duration needs a unit",
 		"\n[igmp]\nquery_interval = 125s":       "line 3: query_interval = 125s: not valid TOML",
-		"[igmp]\nquerier = \"no\"":              "line 2: igmp.querier: must be true or false",
+		"[igmp]\nquerier = \"maybe\"":           "line 2: igmp.querier: must be true or false",
+		"querier = false":                       "line 1: querier: unknown key here; querier goes under [igmp] or under [mld]",
+		"[igmp]\nhitless = true":                "hitless goes at the top of the file",
+		"fast-leave = true":                     "fast_leave goes in a [[port]] table",
+		"datapath = xdp # fast":                 `as in datapath = "xdp"`,
 		"force = true\nforce = false":           "line 2: force: is set twice",
 		"[igmp]\n[igmp]":                        "line 2: igmp: is set twice",
 		"[mld]\nversion = 3":                    "line 2: mld.version: 3 is out of range",
@@ -126,6 +130,22 @@ func TestBadFiles(t *testing.T) {
 	}
 	if _, err := Load("/dev/zero", Flags{}); err == nil || !strings.Contains(err.Error(), "over 4 MiB") {
 		t.Errorf("an endless file: %v", err)
+	}
+}
+
+func TestWhatIsUnambiguousIsAccepted(t *testing.T) {
+	want := mustParse(t, "hitless = true\n[igmp]\nquerier = false\nversion = 2\n[[port]]\nname = 'a'\nvlan = 10\ntagged = [20]\n"+
+		"deny = ['239.1.1.1']", Flags{})
+	for _, text := range []string{
+		"hitless=yes\n[igmp]\nquerier = Off # for now\nversion = 'v2'\n[[port]]\nname = 'a'\nvlan = '010'\ntagged = 20\ndeny = '239.1.1.1'",
+		"hitless = 'yes'\nigmp = {querier = no, version = 'IGMPv2'}\nport = [{name = 'a', vlan = 10, tagged = '20', deny = '239.1.1.1'}]",
+	} {
+		if got := mustParse(t, text, Flags{}); !reflect.DeepEqual(got, want) {
+			t.Errorf("%s gave %+v", text, got)
+		}
+	}
+	if got := mustParse(t, "", Flags{Values: map[string]string{"igmp-version": "v2"}}); got.Switch.Snoop.IGMP.Version != 2 {
+		t.Errorf("--igmp-version v2 gave %+v", got)
 	}
 }
 

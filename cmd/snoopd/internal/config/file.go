@@ -19,12 +19,35 @@ const (
 )
 
 func (b *builder) readFile(root *value) error {
+	root.doc.homes = b.homes
+	return b.topKeys().read(root)
+}
+
+// homes says where else a key could stand.
+func (b *builder) homes(key string) (places []string) {
+	for _, table := range []struct {
+		place string
+		keys  keys
+	}{
+		{"at the top of the file, above the first [table]", b.topKeys()}, {"under [igmp]", b.protocolKeys(snoop.IGMP)},
+		{"under [mld]", b.protocolKeys(snoop.MLD)}, {"in a [[port]] table", portKeys(&bridge.PortConfig{})},
+		{"under [metrics]", keys{"listen": nil}},
+	} {
+		if _, ok := table.keys[key]; ok {
+			places = append(places, table.place)
+		}
+	}
+	return places
+}
+
+func (b *builder) topKeys() keys {
 	sw := &b.Switch
 	return keys{
 		"datapath":           b.noted(text(b.setDatapath)),
 		"bridge":             b.noted(text(setInterface(&sw.Bridge, longestAltName))),
 		"bridge_mode":        b.noted(text(b.setBridgeMode)),
 		"socket":             b.noted(text(setPath(&b.Socket))),
+		"socket_group":       text(b.setSocketGroup),
 		"force":              flag(&sw.Force),
 		"up":                 flag(&sw.Up),
 		"wait":               flag(&sw.Wait),
@@ -42,7 +65,7 @@ func (b *builder) readFile(root *value) error {
 		"vlan":               each(b.readVLAN),
 		"static":             each(b.readStatic),
 		"ssm_map":            each(b.readSSMMap),
-	}.read(root)
+	}
 }
 
 // noted remembers where a key was set.
@@ -59,7 +82,7 @@ func (b *builder) protocolKeys(family snoop.Family) keys {
 		"snooping":             flag(&p.Snooping),
 		"querier":              flag(&p.Querier),
 		"querier_address":      text(setQuerierAddress(&p.Address, family)),
-		"version":              number(1, family.Number(igmp.V3), func(n int) { p.Version = versionOf(family, n) }),
+		"version":              version(family.Number(igmp.V3), func(n int) { p.Version = versionOf(family, n) }),
 		"robustness":           number(1, 255, func(n int) { p.Robustness = n }),
 		"proxy":                flag(&p.Proxy),
 		"ssm_strict":           flag(&p.SSMStrict),
@@ -115,9 +138,8 @@ func vlanRange(to *[]uint16) reader {
 	}
 }
 
-func (b *builder) readPort(v *value) error {
-	var p bridge.PortConfig
-	err := table(v, keys{
+func portKeys(p *bridge.PortConfig) keys {
+	return keys{
 		"name": one(func(s string) { p.Name = s }, ParsePortName),
 		"router": text(func(s string) (err error) {
 			p.Router, err = ParseRouter(s)
@@ -126,14 +148,19 @@ func (b *builder) readPort(v *value) error {
 		"fast_leave":         flag(&p.FastLeave),
 		"flood_unregistered": flag(&p.FloodUnregistered),
 		"max_groups":         number(1, MaxGroupsLimit, func(n int) { p.MaxGroups = n }),
-		"allow":              list(&p.Allow, parseGroups),
-		"deny":               list(&p.Deny, parseGroups),
+		"allow":              list(&p.Allow, ParseGroups),
+		"deny":               list(&p.Deny, ParseGroups),
 		"vlan":               vlanID(1, func(id uint16) { p.VLAN = id }),
 		"tagged":             each(vlanRange(&p.Tagged)),
 		"isolated":           flag(&p.Isolated),
 		"learning":           boolean(func(on bool) { p.NoLearning = !on }),
 		"storm_limit":        number(0, MaxStormLimit, func(n int) { p.StormLimit = n }),
-	}, "name")
+	}
+}
+
+func (b *builder) readPort(v *value) error {
+	var p bridge.PortConfig
+	err := table(v, portKeys(&p), "name")
 	switch {
 	case err != nil:
 		return err
@@ -204,7 +231,7 @@ func (b *builder) readStatic(v *value) error {
 func (b *builder) readSSMMap(v *value) error {
 	var m snoop.SSMMap
 	err := table(v, keys{
-		"groups":  one(func(p netip.Prefix) { m.Groups = p }, parseGroups),
+		"groups":  one(func(p netip.Prefix) { m.Groups = p }, ParseGroups),
 		"sources": list(&m.Sources, parseSource),
 	}, "groups", "sources")
 	if err != nil {

@@ -35,6 +35,7 @@ func (b *builder) flagSetters() map[string]func(string) error {
 	setters := map[string]func(string) error{
 		"datapath":        b.setDatapath,
 		"socket":          setPath(&b.Socket),
+		"socket-group":    b.setSocketGroup,
 		"force":           toggle(&sw.Force),
 		"up":              toggle(&sw.Up),
 		"wait":            toggle(&sw.Wait),
@@ -48,7 +49,7 @@ func (b *builder) flagSetters() map[string]func(string) error {
 		"querier":         toggle(&v4.Querier, &v6.Querier),
 		"querier-address": setQuerierAddress(&v4.Address, snoop.IGMP),
 		"igmp-version": func(s string) error {
-			n, err := parseNumber(s, 1, 3)
+			n, err := parseVersion(s, 3)
 			v4.Version = versionOf(snoop.IGMP, n)
 			return err
 		},

@@ -31,8 +31,11 @@ func readFile(name string) ([]byte, error) {
 	return raw, nil
 }
 
-// booleans finds True and FALSE as values, which TOML takes only in lower case.
-var booleans = regexp.MustCompile(`(?im)=[ \t]*(true|false)[ \t]*($|[#,}])`)
+// These find True, yes, OFF and the like as bare values, where TOML takes only true and false.
+var (
+	truths     = regexp.MustCompile(`(?im)(=[ \t]*)(?:true|yes|on)([ \t]*(?:$|[#,}]))`)
+	falsehoods = regexp.MustCompile(`(?im)(=[ \t]*)(?:false|no|off)([ \t]*(?:$|[#,}]))`)
+)
 
 // cleanText turns a file as editors save it into UTF-8 with plain line ends.
 func cleanText(raw []byte) (text []byte, err error) {
@@ -57,5 +60,5 @@ func cleanText(raw []byte) (text []byte, err error) {
 	for _, pair := range [][2]string{{"\r\n", "\n"}, {"\r", "\n"}, {"\u00a0", " "}} {
 		text = bytes.ReplaceAll(text, []byte(pair[0]), []byte(pair[1]))
 	}
-	return booleans.ReplaceAllFunc(text, bytes.ToLower), nil
+	return falsehoods.ReplaceAll(truths.ReplaceAll(text, []byte("${1}true$2")), []byte("${1}false$2")), nil
 }

@@ -25,8 +25,9 @@ type value struct {
 }
 
 type document struct {
-	name string
-	text []byte
+	name  string
+	text  []byte
+	homes func(key string) []string // the tables that have a key, in words
 }
 
 func (d *document) at(offset int) string {
@@ -39,7 +40,7 @@ func (v *value) fail(reason string) error {
 }
 
 func parseTree(name string, text []byte) (*value, error) {
-	doc := &document{name, text}
+	doc := &document{name: name, text: text}
 	root := &value{doc: doc, kind: unstable.Table}
 	current := root
 	var p unstable.Parser
@@ -65,7 +66,13 @@ func parseTree(name string, text []byte) (*value, error) {
 func (d *document) syntaxError(offset int, message string) error {
 	line, _, _ := bytes.Cut(d.text[bytes.LastIndexByte(d.text[:offset], '\n')+1:], []byte("\n"))
 	if bytes.ContainsRune(line, '=') && !bytes.ContainsAny(line, `"'`) {
-		message += `; words, addresses and durations go in straight quotes, as in "125s"`
+		key, word, _ := bytes.Cut(line, []byte("="))
+		word, _, _ = bytes.Cut(word, []byte("#"))
+		example := fmt.Sprintf("%s = %q", bytes.TrimSpace(key), bytes.Trim(word, " \t\u201c\u201d\u2018\u2019"))
+		if bytes.ContainsAny(word, "[{") || len(example) > 60 {
+			example = `"125s"`
+		}
+		message += "; words, addresses and durations go in straight quotes, as in " + example
 	}
 	return fmt.Errorf("%s: %.60s: not valid TOML: %s", d.at(offset), bytes.TrimSpace(line), message)
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -30,13 +31,21 @@ func (k keys) read(v *value) error {
 	for _, key := range v.keys {
 		read, ok := k[key]
 		if !ok {
-			return v.fields[key].fail("unknown key; " + suggest(key, slices.Sorted(maps.Keys(k))))
+			return k.unknown(v.fields[key], key)
 		}
 		if err := read(v.fields[key]); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (k keys) unknown(v *value, key string) error {
+	spelt := strings.ToLower(strings.ReplaceAll(key, "-", "_"))
+	if places := v.doc.homes(spelt); len(places) > 0 && k[spelt] == nil {
+		return v.fail(fmt.Sprintf("unknown key here; %s goes %s", spelt, strings.Join(places, " or ")))
+	}
+	return v.fail("unknown key; " + suggest(key, slices.Sorted(maps.Keys(k))))
 }
 
 func suggest(word string, known []string) string {
@@ -49,14 +58,14 @@ func suggest(word string, known []string) string {
 	return "the choices here are " + strings.Join(known, ", ")
 }
 
-// each reads every element of a list.
+// each reads every element of a list, or one value in its place.
 func each(read reader) reader {
 	return func(v *value) error {
 		if v.kind == unstable.Table {
 			return v.fail("may be repeated, so write it as [[" + v.path + "]]")
 		}
 		if v.kind != unstable.Array {
-			return v.fail("must be a list in square brackets")
+			return read(v)
 		}
 		for _, item := range v.items {
 			if err := read(item); err != nil {
@@ -82,20 +91,33 @@ func text(set func(string) error) reader {
 
 func boolean(set func(bool)) reader {
 	return func(v *value) error {
-		if v.kind != unstable.Bool {
-			return v.fail("must be true or false, without quotes")
+		on, err := ParseBool(v.text)
+		if err != nil {
+			return v.fail(err.Error())
 		}
-		set(v.text == "true")
+		set(on)
 		return nil
 	}
+}
+
+// ParseBool reads true or false, as people say them.
+func ParseBool(s string) (bool, error) {
+	i, err := choose(strings.TrimSpace(s), "true", "false", "yes", "no", "on", "off", "1", "0", "t", "f", "y", "n")
+	if err != nil {
+		return false, errors.New("must be true or false")
+	}
+	return i%2 == 0, nil
 }
 
 func flag(to *bool) reader { return boolean(func(b bool) { *to = b }) }
 
 func number(low, high int, set func(int)) reader {
 	return func(v *value) error {
-		if v.kind != unstable.Integer {
-			return v.fail(fmt.Sprintf("must be a whole number from %d to %d, without quotes", low, high))
+		if v.kind != unstable.Integer && v.kind != unstable.String {
+			return v.fail(fmt.Sprintf("must be a whole number from %d to %d", low, high))
+		}
+		if v.kind == unstable.String { // where 010 is no octal number
+			v.text = cmp.Or(strings.TrimLeft(strings.TrimSpace(v.text), "0"), v.text)
 		}
 		n, err := parseNumber(v.text, low, high)
 		if err != nil {
@@ -112,6 +134,26 @@ func parseNumber(s string, low, high int) (int, error) {
 		return 0, fmt.Errorf("%s is out of range: give a whole number from %d to %d", s, low, high)
 	}
 	return int(n), nil
+}
+
+func version(highest int, set func(int)) reader {
+	return func(v *value) error {
+		n, err := parseVersion(v.text, highest)
+		if err != nil {
+			return v.fail(err.Error())
+		}
+		set(n)
+		return nil
+	}
+}
+
+// parseVersion also takes v2 and IGMPv2, as tables and warnings print them.
+func parseVersion(s string, highest int) (int, error) {
+	s = strings.ToLower(strings.TrimSpace(s))
+	for _, prefix := range []string{"igmp", "mld", "v"} {
+		s = strings.TrimPrefix(s, prefix)
+	}
+	return parseNumber(s, 1, highest)
 }
 
 func duration(set func(string) error) reader {
@@ -192,7 +234,8 @@ func parsePrefix(s string) (netip.Prefix, error) {
 	return p.Masked(), nil
 }
 
-func parseGroups(s string) (netip.Prefix, error) {
+// ParseGroups reads a group, or a prefix that holds some.
+func ParseGroups(s string) (netip.Prefix, error) {
 	p, err := parsePrefix(s)
 	if err == nil && !p.Overlaps(netip.MustParsePrefix("224.0.0.0/4")) && !p.Overlaps(netip.MustParsePrefix("ff00::/8")) {
 		err = fmt.Errorf("%s holds no multicast group: those are in 224.0.0.0/4 and ff00::/8", s)

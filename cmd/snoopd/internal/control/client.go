@@ -30,13 +30,14 @@ func Call(ctx context.Context, socket string, req Request, use func(Reply) error
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
 		return fmt.Errorf("%w on the socket %s; start one with `snoopd run`, or name another with --socket", ErrNoDaemon, socket)
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Errorf("permission denied for the socket %s; run this as the daemon's user, usually root", socket)
+		return fmt.Errorf("permission denied for the socket %s; run this as root or, only to look, "+
+			"as a member of the daemon's socket_group", socket)
 	case err != nil:
 		return fmt.Errorf("connect to the socket %s: %w", socket, err)
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	wait := patience(req.Command)
+	wait := patience(req.Command) + req.Look
 	err = errors.Join(conn.SetDeadline(time.Now().Add(wait)), json.NewEncoder(conn).Encode(req))
 	for decoder := json.NewDecoder(conn); err == nil; {
 		var reply Reply
@@ -51,7 +52,7 @@ func Call(ctx context.Context, socket string, req Request, use func(Reply) error
 			return err
 		}
 		deadline := time.Now().Add(wait + req.Interval)
-		if req.Command == Monitor {
+		if req.Command == Monitor || req.Command == Capture {
 			deadline = time.Time{}
 		}
 		err = conn.SetDeadline(deadline)

@@ -32,6 +32,7 @@ const (
 	AddStatic    Command = "add"
 	RemoveStatic Command = "del"
 	Detach       Command = "detach"
+	Capture      Command = "capture"
 	AddPorts     Command = "add-ports"
 	RemovePorts  Command = "del-ports"
 )
@@ -42,6 +43,8 @@ type Request struct {
 	Hosts       bool               `json:"hosts,omitzero"`
 	Question    bridge.Question    `json:"question,omitzero"`
 	Interval    time.Duration      `json:"interval_ns,omitzero"`
+	Look        time.Duration      `json:"look_ns,omitzero"` // at the traffic, for Why
+	Capture     bridge.Capture     `json:"capture,omitzero"`
 	Scope       bridge.Scope       `json:"scope,omitzero"`
 	FlushGroups bool               `json:"flush_groups,omitzero"`
 	FlushMACs   bool               `json:"flush_macs,omitzero"`
@@ -50,19 +53,30 @@ type Request struct {
 	StateDir    string             `json:"state_dir,omitzero"` // detach only the switch that has it
 }
 
+// onlyLooks reports whether the members of the socket's group may ask this. They may not read others' data.
+func (r Request) onlyLooks() bool {
+	switch r.Command {
+	case Status, Groups, MACs, Why, Monitor, Streams:
+		return true
+	}
+	return r.Command == Capture && !r.Capture.Data
+}
+
 // Reply is a part of the answer.
 type Reply struct {
 	Last  bool   `json:"last,omitzero"`
 	Error string `json:"error,omitzero"`
 
-	Status  *bridge.Status     `json:"status,omitzero"`
-	Groups  []snoop.Membership `json:"groups,omitzero"`
-	MACs    []bridge.MAC       `json:"fdb,omitzero"`
-	Answers []bridge.Answer    `json:"answers,omitzero"`
-	Event   *snoop.Event       `json:"event,omitzero"`
-	Missed  uint64             `json:"missed,omitzero"`
-	Sample  *Sample            `json:"sample,omitzero"`
-	Flushed *Flushed           `json:"flushed,omitzero"`
+	Status      *bridge.Status      `json:"status,omitzero"`
+	Groups      []snoop.Membership  `json:"groups,omitzero"`
+	MACs        []bridge.MAC        `json:"fdb,omitzero"`
+	Answers     []bridge.Answer     `json:"answers,omitzero"`
+	Explanation *bridge.Explanation `json:"explanation,omitzero"`
+	Frames      []bridge.Frame      `json:"frames,omitzero"`
+	Event       *snoop.Event        `json:"event,omitzero"`
+	Missed      uint64              `json:"missed,omitzero"`
+	Sample      *Sample             `json:"sample,omitzero"`
+	Flushed     *Flushed            `json:"flushed,omitzero"`
 	// OtherSwitch answers a Detach that names another state directory.
 	OtherSwitch bool `json:"other_switch,omitzero"`
 }

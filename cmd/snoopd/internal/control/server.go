@@ -17,6 +17,9 @@ const (
 	requestTimeout = 3 * time.Second
 	replyTimeout   = 30 * time.Second
 	minInterval    = 100 * time.Millisecond
+
+	// LongestLook is how long Why may be asked to look at the traffic.
+	LongestLook = time.Minute
 )
 
 // ErrOtherSwitch is what Server.Detach returns for another switch's state directory.
@@ -77,6 +80,9 @@ func (s *Server) serve(conn net.Conn) {
 	_ = conn.SetReadDeadline(time.Now().Add(requestTimeout)) // on a closed socket the read fails too
 	var last Reply
 	req, err := readRequest(conn)
+	if err == nil && !req.onlyLooks() && !isOwner(conn) {
+		err = errors.New("permission denied: the socket's group may only look, and not at data frames; run this as root")
+	}
 	if err == nil {
 		err = s.answer(c, req, &last)
 	}
@@ -98,7 +104,9 @@ func (s *Server) answer(c *exchange, req Request, last *Reply) (err error) {
 	case MACs:
 		last.MACs, err = sw.MACs()
 	case Why:
-		last.Answers, err = sw.Why(req.Question)
+		err = s.why(req, last)
+	case Capture:
+		err = s.capture(c, req.Capture)
 	case Monitor:
 		err = s.monitor(c)
 	case Streams:
@@ -134,6 +142,22 @@ func (s *Server) answer(c *exchange, req Request, last *Reply) (err error) {
 		err = fmt.Errorf("the daemon does not know the command %.40q; is it an older version?", req.Command)
 	}
 	return err
+}
+
+func (s *Server) why(req Request, last *Reply) error {
+	x, err := s.Switch.Explain(req.Question, min(req.Look, LongestLook))
+	last.Explanation = &x
+	for _, fate := range x.Ports { // for older commands
+		last.Answers = append(last.Answers, fate.Answer)
+	}
+	return err
+}
+
+func (s *Server) capture(c *exchange, what bridge.Capture) error {
+	c.patient = !what.Past
+	return s.Switch.Capture(c.hungUp(), what, func(frames []bridge.Frame, missed uint64) error {
+		return c.send(Reply{Frames: frames, Missed: missed})
+	})
 }
 
 func (s *Server) monitor(c *exchange) error {

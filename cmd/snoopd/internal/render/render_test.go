@@ -29,9 +29,9 @@ func TestEmptyColumnsAreLeftOut(t *testing.T) {
 		{Group: group, Port: "eth1", Mode: "exclude", Version: 2, Reporter: source, Expires: 268.4},
 		{Group: group, Port: "eth10", Mode: "include", Sources: []netip.Addr{source}, Version: 3, Static: true},
 	})
-	const want = `GROUP      PORT   MODE     SOURCES   VER  REPORTER  EXPIRES
-239.1.1.1  eth1   exclude  -         v2   10.0.0.9  4m28s
-239.1.1.1  eth10  include  10.0.0.9  v3   -         static
+	const want = `GROUP      PORT   SOURCES        VER  HOST      EXPIRES
+239.1.1.1  eth1   any source     v2   10.0.0.9  4m28s
+239.1.1.1  eth10  only 10.0.0.9  v3   -         static
 `
 	if err := p.Flush(); err != nil || out.String() != want {
 		t.Errorf("got\n%s", &out)

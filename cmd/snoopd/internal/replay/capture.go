@@ -3,6 +3,7 @@ package replay
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"compress/gzip"
 	"encoding/binary"
 	"errors"
@@ -10,7 +11,10 @@ import (
 	"io"
 	"math"
 	"math/bits"
+	"strings"
 	"time"
+
+	"snoopd/cmd/snoopd/internal/pcapng"
 )
 
 // The files are read here because gopacket's readers keep link types in 8 bits,
@@ -20,11 +24,12 @@ const (
 	maxBlock      = 16 << 20
 	maxInterfaces = 1 << 16
 
-	blockSection   = 0x0a0d0d0a
-	blockInterface = 1
-	blockPacket    = 2 // obsolete
-	blockSimple    = 3
-	blockEnhanced  = 6
+	blockSection    = 0x0a0d0d0a
+	blockInterface  = 1
+	blockPacket     = 2 // obsolete
+	blockSimple     = 3
+	blockStatistics = 5
+	blockEnhanced   = 6
 )
 
 // record is a captured frame. Its data is valid until the next is read.
@@ -32,9 +37,12 @@ type record struct {
 	time time.Time // zero if the file does not say
 	link uint16
 	data []byte
+	port string // the name of its interface, if the file tells them apart
+	out  bool   // it is known to have been sent
 }
 
 type captureInterface struct {
+	name      string
 	link      uint16
 	perSecond uint64
 	offset    int64
@@ -52,6 +60,9 @@ type capture struct {
 	next       func() (record, error) // io.EOF at the end
 	interfaces []captureInterface
 	buf        []byte
+
+	bySnoopd bool      // the file was written by `snoopd capture`
+	end      time.Time // of the capture, if the file has said
 }
 
 var errDamaged = errors.New("a length or an interface number in it is impossible")
@@ -157,6 +168,11 @@ func (c *capture) nextBlock() (record, error) {
 		switch {
 		case err != nil:
 			return record{}, err
+		case kind == blockSection && len(body) >= 16:
+			const optionApplication = 4
+			c.bySnoopd = string(c.options(body[16:])[optionApplication]) == pcapng.Application
+		case kind == blockStatistics && len(body) >= 12 && c.order.Uint32(body) < uint32(len(c.interfaces)):
+			c.end = c.interfaces[c.order.Uint32(body)].time(c.ticks(body[4:]))
 		case kind == blockInterface && len(body) >= 8 && len(c.interfaces) < maxInterfaces:
 			c.interfaces = append(c.interfaces, c.parseInterface(body))
 		case kind == blockSimple && len(body) >= 4 && len(c.interfaces) > 0:
@@ -170,9 +186,32 @@ func (c *capture) nextBlock() (record, error) {
 				return record{}, errDamaged
 			}
 			i := c.interfaces[index]
-			return record{i.time(uint64(c.order.Uint32(body[4:]))<<32 | uint64(c.order.Uint32(body[8:]))), i.link, body[20:][:length]}, nil
+			const optionFlags, outbound = 2, 2
+			flags := c.options(body[min(len(body), 20+int(length+3)&^3):])[optionFlags]
+			out := len(flags) == 4 && c.order.Uint32(flags)&3 == outbound
+			return record{time: i.time(c.ticks(body[4:])), link: i.link, data: body[20:][:length], port: i.name, out: out}, nil
 		}
 	}
+}
+
+func (c *capture) ticks(b []byte) uint64 {
+	return uint64(c.order.Uint32(b))<<32 | uint64(c.order.Uint32(b[4:]))
+}
+
+// options returns a block's by their codes. They are valid until the next block is read.
+func (c *capture) options(b []byte) (options map[uint16][]byte) {
+	for len(b) >= 4 {
+		code, length := c.order.Uint16(b), int(c.order.Uint16(b[2:]))
+		b = b[4:]
+		if code == 0 || length > len(b) {
+			break
+		}
+		if options == nil {
+			options = map[uint16][]byte{}
+		}
+		options[code], b = b[:length], b[min(len(b), (length+3)&^3):]
+	}
+	return options
 }
 
 func (c *capture) readBlock() (kind uint32, body []byte, err error) {
@@ -202,23 +241,19 @@ func (c *capture) readBlock() (kind uint32, body []byte, err error) {
 }
 
 func (c *capture) parseInterface(body []byte) captureInterface {
-	const optionResolution, optionOffset = 9, 14
+	const optionName, optionResolution, optionOffset = 2, 9, 14
+	options := c.options(body[8:])
 	i := captureInterface{link: c.order.Uint16(body), perSecond: 1e6}
-	for options := body[8:]; len(options) >= 4; {
-		code, length := c.order.Uint16(options), int(c.order.Uint16(options[2:]))
-		options = options[4:]
-		if length > len(options) {
-			break
-		}
-		switch {
-		case code == optionResolution && length == 1 && options[0] >= 0x80:
-			i.perSecond = 1 << min(options[0]&0x7f, 63)
-		case code == optionResolution && length == 1:
-			i.perSecond = uint64(math.Pow10(int(min(options[0], 18))))
-		case code == optionOffset && length == 8:
-			i.offset = int64(int32(c.order.Uint64(options)))
-		}
-		options = options[min(len(options), (length+3)&^3):]
+	i.name = cmp.Or(strings.TrimRight(string(options[optionName]), "\x00"), fmt.Sprint("interface", len(c.interfaces)))
+	switch resolution := options[optionResolution]; {
+	case len(resolution) != 1:
+	case resolution[0] >= 0x80:
+		i.perSecond = 1 << min(resolution[0]&0x7f, 63)
+	default:
+		i.perSecond = uint64(math.Pow10(int(min(resolution[0], 18))))
+	}
+	if offset := options[optionOffset]; len(offset) == 8 {
+		i.offset = int64(int32(c.order.Uint64(offset)))
 	}
 	return i
 }

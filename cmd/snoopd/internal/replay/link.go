@@ -34,6 +34,8 @@ type frame struct {
 	vlan      uint16 // of the outer tag
 	etherType uint16
 	payload   []byte
+	port      string // the interface, if the file says
+	out       bool
 }
 
 func (r record) frame() (f frame, ok bool) {
@@ -50,6 +52,14 @@ func (r record) frame() (f frame, ok bool) {
 		return f, false
 	}
 	f = frame{sender: [6]byte(r.data[sender:]), etherType: binary.BigEndian.Uint16(r.data[etherType:]), payload: r.data[length:]}
+	const outgoing = 4 // PACKET_OUTGOING
+	f.port, f.out = r.port, r.out
+	switch r.link {
+	case linkCooked:
+		f.port, f.out = "", r.data[1] == outgoing
+	case linkCooked2:
+		f.port, f.out = fmt.Sprint("if", binary.BigEndian.Uint32(r.data[4:])), r.data[10] == outgoing
+	}
 	tagged := func() bool { return f.etherType == fdb.TPIDCustomer || f.etherType == fdb.TPIDService }
 	for outer := true; tagged() && len(f.payload) >= fdb.TagLen; outer = false {
 		if outer {

@@ -2,24 +2,19 @@
 package replay
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"slices"
-	"strings"
 	"time"
 
-	"snoopd/fdb"
+	"snoopd/bridge"
 	"snoopd/igmp"
-	"snoopd/igmp/mld"
 	"snoopd/snoop"
 )
 
-const (
-	maxSenders  = 2048 // past it they share one port
-	maxFindings = 500
-)
+const maxSenders = 2048 // past it they share one port
 
 // Messages counts IGMP and MLD messages.
 type Messages struct {
@@ -46,99 +41,91 @@ type Result struct {
 
 type player struct {
 	Result
+	scene
 	engine     *snoop.Engine
 	start, now time.Time
 	timeline   func(time.Duration, *snoop.Event)
 
-	ports        map[[6]byte]snoop.Port
-	heard, led   map[string]bool // by protocol and VLAN: any message; a querier
-	findings     map[string]int  // by key, the place in Findings
-	lastLook     time.Time
-	zeroSums     int
-	invalid      [igmp.NumErrors]int
-	foreign      int // frames of other link types
-	foreignError error
+	ports    map[string]port
+	findings findings
+	lastLook time.Time
+	zeroSums int
 }
 
-// Run reads a pcap or pcapng file, gzipped or not. Each sending MAC stands for
-// a port. timeline gets each event and its time into the capture.
-func Run(r io.Reader, timeline func(time.Duration, *snoop.Event)) (*Result, error) {
-	c, err := openCapture(r)
+type port struct {
+	id   snoop.Port
+	vlan uint16 // of its untagged frames
+}
+
+// Run reads a pcap or pcapng file, gzipped or not, under a switch's settings if there are any.
+// timeline gets each event and its time into the capture.
+func Run(file io.Reader, cfg *bridge.Config, timeline func(time.Duration, *snoop.Event)) (*Result, error) {
+	c, err := openCapture(file)
 	if err != nil {
 		return nil, err
 	}
-	p := &player{
-		Result:   Result{Groups: []snoop.Membership{}, Findings: []string{}},
-		timeline: timeline, ports: map[[6]byte]snoop.Port{},
-		heard: map[string]bool{}, led: map[string]bool{}, findings: map[string]int{},
+	r := newReader(c)
+	var first []message
+	m, err := r.message()
+	for ; err == nil && len(first) < surveyed; m, err = r.message() {
+		first = append(first, m)
 	}
-	rec, err := c.next()
-	p.begin(rec.time)
-	for ; err == nil; rec, err = c.next() {
-		p.play(rec)
+	p := newPlayer(survey(first, c.bySnoopd, cfg), cmp.Or(r.first, time.Unix(0, 0)), timeline)
+	for _, m := range first {
+		p.play(m)
+	}
+	for ; err == nil; m, err = r.message() {
+		p.play(m)
 	}
 	switch {
-	case p.foreign > 0 && p.foreign == p.Frames:
-		return nil, p.foreignError
+	case r.foreign > 0 && r.foreign == r.frames:
+		return nil, r.foreignError
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		p.Incomplete = fmt.Sprintf("the file is cut off (truncated) after %d frames; this is the result so far", p.Frames)
+		p.Incomplete = fmt.Sprintf("the file is cut off (truncated) after %d frames; this is the result so far", r.frames)
 	case !errors.Is(err, io.EOF):
-		p.Incomplete = fmt.Sprintf("the file is damaged after %d frames (%v); this is the result so far", p.Frames, err)
+		p.Incomplete = fmt.Sprintf("the file is damaged after %d frames (%v); this is the result so far", r.frames, err)
 	}
-	p.finish()
+	p.advance(r.last)
+	if r.frames > 0 {
+		p.advance(c.end)
+	}
+	p.finish(r)
 	return &p.Result, nil
 }
 
-func (p *player) begin(start time.Time) {
-	if start.IsZero() {
-		start = time.Unix(0, 0)
+func newPlayer(s scene, start time.Time, timeline func(time.Duration, *snoop.Event)) *player {
+	p := &player{
+		Result: Result{Groups: []snoop.Membership{}}, scene: s, timeline: timeline,
+		engine: snoop.New(start, s.cfg.Snoop), start: start, now: start,
+		ports: map[string]port{}, findings: findings{texts: map[string]string{}, byName: map[string]*evidence{}},
 	}
-	cfg := snoop.DefaultConfig()
-	cfg.IGMP.Querier, cfg.MLD.Querier, cfg.MLD.SnoopLinkScope = false, false, true
-	p.start, p.now, p.engine = start, start, snoop.New(start, cfg)
+	for _, name := range s.ports {
+		p.port(name)
+	}
+	return p
 }
 
-func (p *player) play(rec record) {
-	p.Frames++
-	if err := checkLink(rec.link); err != nil {
-		p.foreign, p.foreignError = p.foreign+1, err
+func (p *player) play(m message) {
+	p.advance(m.time)
+	if m.copied {
 		return
 	}
-	p.advance(rec.time)
-	f, ok := rec.frame()
-	if !ok {
+	p.count(&m.Packet)
+	var from port
+	if !p.leavesOut(m) {
+		from = p.port(p.portOf(m))
+	} else if m.out {
+		from = p.ports[m.port]
+	}
+	m.vlan = cmp.Or(m.vlan, from.vlan)
+	p.findings.hear(m, p.now.Sub(p.start), p.cfg.Snoop)
+	if p.leavesOut(m) {
 		return
 	}
-	in := snoop.Input{VLAN: f.vlan, MAC: f.sender}
-	var err error
-	switch {
-	case f.etherType == fdb.TypeIPv4 && len(f.payload) >= 20:
-		in.Packet, err = igmp.Parse(f.payload)
-	case f.etherType == fdb.TypeIPv6 && len(f.payload) >= 40:
-		in.Packet, err = mld.Parse(f.payload)
-	default:
-		return
-	}
-	if reason, bad := errors.AsType[igmp.Error](err); bad {
-		if reason != igmp.ErrNotControl {
-			p.Messages.Invalid++
-			p.invalid[reason]++
-		}
-		return
-	}
-	p.count(&in.Packet)
-	if in.Kind == igmp.Other || in.Kind == igmp.Solicitation {
-		return
-	}
-	if in.Kind <= igmp.Leave {
-		p.heard[fmt.Sprint(snoop.FamilyOf(in.Source), "/", in.VLAN)] = true
-	}
-	in.Port = p.port(f.sender)
-	p.engine.Receive(p.now, &in)
+	p.engine.Receive(p.now, &snoop.Input{Port: from.id, VLAN: m.vlan, MAC: m.sender, Packet: m.Packet})
 	p.drain()
-	if in.Kind == igmp.Query && !in.Group.IsValid() {
-		p.led[fmt.Sprint(snoop.FamilyOf(in.Source), "/", in.VLAN)] = true
-		p.look(p.led)
+	if m.Kind == igmp.Query && !m.Group.IsValid() {
+		p.look()
 	}
 }
 
@@ -160,22 +147,30 @@ func (p *player) count(pkt *igmp.Packet) {
 	}
 }
 
-func (p *player) port(mac [6]byte) snoop.Port {
-	if id, ok := p.ports[mac]; ok {
-		return id
-	}
-	id, name := snoop.Port(len(p.ports)), net.HardwareAddr(mac[:]).String()
-	if id > maxSenders {
-		return maxSenders
-	}
-	p.ports[mac] = id
-	if id == maxSenders {
+// port finds a port, or adds it with the settings and static groups that the config has for it.
+func (p *player) port(name string) port {
+	if _, known := p.ports[name]; !known && len(p.ports) >= maxSenders {
 		name = "others"
-		p.find("senders", fmt.Sprintf("more than %d MAC addresses send; the rest share the port %q", maxSenders, name))
+		p.findings.add("senders", fmt.Sprintf("more than %d MAC addresses send; the rest share the port %q", maxSenders, name))
 	}
-	p.engine.SetPort(p.now, id, snoop.PortConfig{Name: name})
-	p.engine.SetLink(p.now, id, true, 1500)
-	return id
+	if known, ok := p.ports[name]; ok {
+		return known
+	}
+	cfg, isNamed := p.cfg.Port(name)
+	if !isNamed {
+		cfg = snoop.PortConfig{Name: name} // of every VLAN, since nothing says which
+	}
+	added := port{id: snoop.Port(len(p.ports)), vlan: cfg.VLAN}
+	p.ports[name] = added
+	p.engine.SetPort(p.now, added.id, cfg)
+	p.engine.SetLink(p.now, added.id, true, 1500)
+	for _, g := range p.cfg.Static {
+		if slices.ContainsFunc(g.Ports, func(pattern string) bool { return bridge.Matches(pattern, name) }) {
+			filter := snoop.Filter{Exclude: len(g.Sources) == 0, Sources: g.Sources}
+			p.engine.SetStatic(p.now, added.id, cmp.Or(g.VLAN, cfg.VLAN), g.Group, filter)
+		}
+	}
+	return added
 }
 
 // advance runs the engine's timers up to t. Time never runs backwards.
@@ -204,36 +199,18 @@ func (p *player) drain() {
 	}
 	// Warnings last for minutes, so a look each second misses none.
 	if len(events) > 0 && (p.now.Sub(p.lastLook) >= time.Second || events[0].Kind == snoop.EventExpiry) {
-		p.look(p.led)
+		p.look()
 	}
 }
 
-// look adds the engine's warnings to the findings. A missing querier counts
-// only where expected says that there should be one by now.
-func (p *player) look(expected map[string]bool) {
+func (p *player) look() {
 	p.lastLook = p.now
-	for _, w := range p.engine.Warnings(p.now) {
-		if strings.Contains(w.Key, "/doubt/") {
-			continue // the doubts of a switch that was never there
-		}
-		if place, missing := strings.CutSuffix(w.Key, "/none"); !missing || expected[place] {
-			p.find(w.Key, w.Text)
-		}
-	}
+	p.findings.take(p.engine.Warnings(p.now))
 }
 
-func (p *player) find(key, text string) {
-	if i, ok := p.findings[key]; ok {
-		p.Findings[i] = text
-	} else if len(p.Findings) < maxFindings {
-		p.findings[key] = len(p.Findings)
-		p.Findings = append(p.Findings, text)
-	}
-}
-
-func (p *player) finish() {
-	p.look(p.heard)
-	p.Duration = p.now.Sub(p.start).Seconds()
+func (p *player) finish(r *reader) {
+	p.Frames, p.Duration = r.frames, p.now.Sub(p.start).Seconds()
+	p.Findings = p.findings.conclude(p.engine.Warnings(p.now), p.now, p.now.Sub(p.start), p.cfg.Snoop)
 	p.Groups = slices.AppendSeq(p.Groups, p.engine.Memberships(p.now, false))
 	slices.SortFunc(p.Groups, snoop.Membership.Compare)
 	p.Queriers, p.Routers = p.engine.Queriers(p.now), p.engine.Routers(p.now)
@@ -242,11 +219,13 @@ func (p *player) finish() {
 			p.Findings = append(p.Findings, text)
 		}
 	}
-	for reason, n := range p.invalid {
+	r.invalid[igmp.ErrNotControl] = 0
+	for reason, n := range r.invalid {
+		p.Messages.Invalid += n
 		note(n > 0, fmt.Sprintf("%d messages were invalid and changed nothing: %v", n, igmp.Error(reason)))
 	}
 	note(p.zeroSums > 0, fmt.Sprintf("%d messages have a zero IP checksum, "+
 		"as in a capture made on their sender; they were accepted", p.zeroSums))
-	note(p.foreign > 0, fmt.Sprintf("%d frames from an interface were skipped: %v", p.foreign, p.foreignError))
+	note(r.foreign > 0, fmt.Sprintf("%d frames from an interface were skipped: %v", r.foreign, r.foreignError))
 	note(p.Incomplete != "", p.Incomplete)
 }

@@ -27,7 +27,7 @@ var addr = netip.MustParseAddr
 func run(t *testing.T, file []byte) (*Result, string) {
 	t.Helper()
 	timeline := ""
-	result, err := Run(bytes.NewReader(file), func(at time.Duration, ev *snoop.Event) {
+	result, err := Run(bytes.NewReader(file), nil, func(at time.Duration, ev *snoop.Event) {
 		timeline += fmt.Sprint(at, " ", ev.Kind, "; ")
 	})
 	if err != nil {
@@ -46,7 +46,7 @@ func TestPublicCaptures(t *testing.T) {
 		hellos          int
 		groups, finding string
 	}{
-		"igmpv1-lan": {Messages: Messages{Query: 3, Report: 24}, finding: "IGMPv1"},
+		"igmpv1-lan": {Messages: Messages{Query: 3, Report: 24}},
 		"igmpv2-join-leave": {Messages: Messages{Query: 4, Report: 12, Leave: 2},
 			groups: "[225.1.1.5 225.10.10.10 239.255.255.250]"},
 		"igmp-dataset-rgmp":          {Messages: Messages{Query: 10, Report: 118, Other: 19}},
@@ -54,7 +54,7 @@ func TestPublicCaptures(t *testing.T) {
 		"igmpv3-multihost-ssm":       {Messages: Messages{Query: 33, Report: 46}, finding: "11 messages have a zero IP checksum"},
 		"igmpv3-home-trailing-bytes": {Messages: Messages{Query: 1, Report: 2}},
 		"mldv2-query-report":         {Messages: Messages{Query: 1, Report: 3}},
-		"mldv1-v2-ndp":               {Messages: Messages{Report: 8}, finding: "no querier is heard for MLD"},
+		"mldv1-v2-ndp":               {Messages: Messages{Report: 8}},
 		"pimv2-hellos":               {hellos: 6},
 		"pim-sm-with-pimv1":          {Messages: Messages{Other: 4}, hellos: 34},
 		"mtrace":                     {Messages: Messages{Other: 2}},
@@ -71,6 +71,7 @@ func TestPublicCaptures(t *testing.T) {
 			groups = append(groups, g.Group)
 		}
 		if result.Messages != c.Messages || result.Hellos != c.hellos || !strings.Contains(fmt.Sprint(result.Findings), c.finding) ||
+			c.finding == "" && len(result.Findings) > 0 ||
 			c.groups != "" && fmt.Sprint(slices.Compact(groups)) != c.groups {
 			t.Errorf("%s: %+v", name, result)
 		}
@@ -130,8 +131,8 @@ func pcap(order binary.AppendByteOrder, unit time.Duration, link uint16, tagged 
 	return file
 }
 
-// pcapng is written by another implementation.
-func pcapng(t testing.TB) []byte {
+// foreignPcapng is written by another implementation.
+func foreignPcapng(t testing.TB) []byte {
 	var b bytes.Buffer
 	w, err := pcapgo.NewNgWriter(&b, layers.LinkTypeEthernet)
 	for _, p := range story() {
@@ -184,7 +185,7 @@ func TestFormatsAgree(t *testing.T) {
 		"cooked":                 pcap(binary.BigEndian, time.Microsecond, linkCooked, true),
 		"cooked v2":              pcap(binary.LittleEndian, time.Microsecond, linkCooked2, false),
 		"gzip":                   zipped(plain),
-		"pcapng":                 pcapng(t),
+		"pcapng":                 foreignPcapng(t),
 		"big-endian pcapng":      zipped(bigEndianPcapng()),
 	} {
 		if got, events := run(t, file); !reflect.DeepEqual(got, want) || events != timeline {
@@ -195,7 +196,7 @@ func TestFormatsAgree(t *testing.T) {
 
 func TestCutOffFiles(t *testing.T) {
 	plain := pcap(binary.LittleEndian, time.Microsecond, linkEthernet, false)
-	for _, file := range [][]byte{plain, pcapng(t), zipped(plain)} {
+	for _, file := range [][]byte{plain, foreignPcapng(t), zipped(plain)} {
 		if got, _ := run(t, file[:len(file)-20]); !strings.Contains(got.Incomplete, "cut off") || got.Messages.Query < 2 ||
 			!slices.Contains(got.Findings, got.Incomplete) {
 			t.Errorf("%+v", got)
@@ -216,7 +217,7 @@ func TestOtherFiles(t *testing.T) {
 		"802.11":            pcap(binary.LittleEndian, time.Microsecond, 105, false),
 		"not a pcap":        make([]byte, 100),
 	} {
-		if _, err := Run(bytes.NewReader(file), nil); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := Run(bytes.NewReader(file), nil, nil); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}
@@ -224,11 +225,11 @@ func TestOtherFiles(t *testing.T) {
 
 func FuzzCapture(f *testing.F) {
 	f.Add(pcap(binary.LittleEndian, time.Microsecond, linkEthernet, true))
-	f.Add(pcapng(f))
+	f.Add(foreignPcapng(f))
 	f.Add(bigEndianPcapng())
 	f.Fuzz(func(t *testing.T, file []byte) {
 		last := time.Duration(0)
-		_, _ = Run(bytes.NewReader(file), func(at time.Duration, _ *snoop.Event) { // most are refused
+		_, _ = Run(bytes.NewReader(file), nil, func(at time.Duration, _ *snoop.Event) { // most are refused
 			if at < last {
 				t.Fatalf("the timeline goes back from %v to %v", last, at)
 			}

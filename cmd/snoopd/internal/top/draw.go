@@ -5,23 +5,26 @@ import (
 	"slices"
 	"strings"
 
+	"snoopd/bridge"
 	"snoopd/cmd/snoopd/internal/render"
 )
 
 const (
-	markIn  = "<"
-	markOut = "#"
-	markNot = "."
+	markIn   = "<"
+	markOut  = "#"
+	markLoss = "!"
+	markNot  = "."
 	// Where port names do not fit across, this many of their last letters run downwards.
-	uprightName = 6
+	uprightName = 4
 	rateColumns = len("  PKT/S  BIT/S")
+	detailLines = 2
 )
 
-// View is the part of a picture that a terminal shows.
-type View struct {
-	Width, Height int // 0 for no limit
-	Row, Column   int // scrolled past
-	Colour        bool
+// Line is a line of the picture.
+type Line struct {
+	Text     string
+	Style    render.Style
+	Selected bool
 }
 
 // column is one of the text columns left of the ports.
@@ -73,39 +76,74 @@ func (v *View) columns(rows []Row, reserve int) (columns []column, width int) {
 	return columns, width
 }
 
-// portHeader picks the ports that fit in room, and returns their header lines and widths.
-func (v *View) portHeader(all []string, room int) (ports, lines []string, widths []int) {
-	across := ""
-	for _, name := range all {
-		across += " " + render.Safe(name)
-		widths = append(widths, len([]rune(render.Safe(name))))
-	}
-	if v.Width == 0 || len(all) == 0 || len(across) <= room {
-		v.Column = 0
-		return all, []string{across}, widths
-	}
-	n := min(len(all), max(room/2, 0))
-	v.Column = max(0, min(v.Column, len(all)-n))
-	ports, lines = all[v.Column:][:n], make([]string, min(slices.Max(widths), uprightName))
-	for _, name := range ports {
-		letters := []rune(fmt.Sprintf("%*s", len(lines), render.Safe(name)))
-		for i, letter := range letters[len(letters)-len(lines):] {
-			lines[i] += " " + string(letter)
-		}
-	}
-	return ports, lines, slices.Repeat([]int{1}, n)
+// matrix is the ports' part of the picture.
+type matrix struct {
+	ports  []string
+	header []string
+	widths []int // of each port, with the gap before it
 }
 
-// Draw returns the lines of the picture, and keeps the scroll position in range.
-func (v *View) Draw(p Picture) []string {
-	columns, left := v.columns(p.Streams, min(2*len(p.Ports), 20))
-	ports, header, widths := v.portHeader(p.Ports, v.Width-left)
-	line := func(style render.Style, s string) string {
-		if r := []rune(s); v.Width > 0 && len(r) > v.Width {
-			s = string(r[:v.Width])
-		}
-		return style.Paint(strings.TrimRight(s, " "), v.Colour)
+// layOut gives the ports as much of room as they need: their names across, upright with gaps, or upright without.
+func (v *View) layOut(all []string, room int) matrix {
+	m := matrix{ports: all, header: []string{""}}
+	for _, name := range all {
+		m.header[0] += " " + render.Safe(name)
+		m.widths = append(m.widths, 1+len([]rune(render.Safe(name))))
 	}
+	if v.Width == 0 || len(all) == 0 || len(m.header[0]) <= room {
+		v.column = 0
+		return m
+	}
+	width := 2
+	if len(all)*width > room && len(all) <= room {
+		width = 1
+	}
+	n := min(len(all), max(room/width, 0))
+	v.column = max(0, min(v.column, len(all)-n))
+	m = matrix{ports: all[v.column:][:n], header: make([]string, min(slices.Max(m.widths)-1, uprightName))}
+	for _, name := range m.ports {
+		letters := []rune(fmt.Sprintf("%*s", len(m.header), render.Safe(name)))
+		for i, letter := range letters[len(letters)-len(m.header):] {
+			m.header[i] += fmt.Sprintf("%*c", width, letter)
+		}
+		m.widths = append(m.widths, width)
+	}
+	return m
+}
+
+func (m matrix) marks(r Row) (s string) {
+	for i, port := range m.ports {
+		mark := markNot
+		switch {
+		case port == r.Ingress:
+			mark = markIn
+		case slices.ContainsFunc(r.Losses, func(l bridge.Loss) bool { return l.Port == port }):
+			mark = markLoss
+		case slices.Contains(r.Ports, port):
+			mark = markOut
+		}
+		s += fit(strings.Repeat(" ", m.widths[i]/2)+mark, m.widths[i])
+	}
+	return s
+}
+
+func (r Row) style() render.Style {
+	switch {
+	case r.PacketsPerSecond == 0:
+		return render.Dim
+	case len(r.Losses) > 0:
+		return render.Red
+	case len(r.Ports) == 0:
+		return render.Yellow
+	}
+	return render.Green
+}
+
+// Draw returns the lines of the picture, and keeps the position in range.
+func (v *View) Draw(p Picture) []Line {
+	rows := v.Arrange(p.Streams)
+	columns, left := v.columns(rows, min(len(p.Ports), v.Width*3/8))
+	m := v.layOut(p.Ports, v.Width-left)
 	text := func(cell func(column) string, packets, bits string) (s string) {
 		for _, c := range columns {
 			s += fit(cell(c), c.width) + " "
@@ -113,56 +151,99 @@ func (v *View) Draw(p Picture) []string {
 		return s + fmt.Sprintf("%6s %6s ", packets, bits)
 	}
 
+	lines := []Line{{Text: summary(p.Streams), Style: render.Bold}}
+	for i, names := range m.header {
+		titles := strings.Repeat(" ", left)
+		if i == len(m.header)-1 {
+			titles = text(func(c column) string { return c.title }, "PKT/S", "BIT/S")
+		}
+		lines = append(lines, Line{Text: titles + names, Style: render.Bold})
+	}
+	footer := v.footer(rows, len(p.Ports)-len(m.ports))
+	shown := rows
+	if v.Height > 0 {
+		n := min(len(rows), max(0, v.Height-len(lines)-len(footer)))
+		v.row = max(0, min(max(v.row, v.cursor-n+1), v.cursor, len(rows)-n))
+		shown = rows[v.row:][:n]
+	}
+	for i, r := range shown {
+		s := text(func(c column) string { return c.cell(r) }, render.Scaled(r.PacketsPerSecond), render.Scaled(r.BitsPerSecond))
+		lines = append(lines, Line{Text: s + m.marks(r), Style: r.style(), Selected: v.Height > 0 && v.row+i == v.cursor})
+	}
+	lines = append(lines, make([]Line, max(0, v.Height-len(lines)-len(footer)))...)
+	lines = append(lines, footer...)
+	for i := range lines {
+		if letters := []rune(lines[i].Text); v.Width > 0 && len(letters) > v.Width {
+			lines[i].Text = string(letters[:v.Width])
+		}
+		lines[i].Text = strings.TrimRight(lines[i].Text, " ")
+	}
+	return lines
+}
+
+func summary(streams []Row) string {
 	var packets, bits float64
 	unwanted := 0
-	for _, r := range p.Streams {
+	for _, r := range streams {
 		packets, bits = packets+r.PacketsPerSecond, bits+r.BitsPerSecond
 		if len(r.Ports) == 0 {
 			unwanted++
 		}
 	}
-	lines := []string{line(render.Bold, fmt.Sprintf("snoopd top   streams: %d, going nowhere: %d   in: %s pkt/s, %s bit/s",
-		len(p.Streams), unwanted, render.Scaled(packets), render.Scaled(bits))), ""}
-	for i, names := range header {
-		titles := strings.Repeat(" ", left)
-		if i == len(header)-1 {
-			titles = text(func(c column) string { return c.title }, "PKT/S", "BIT/S")
-		}
-		lines = append(lines, line(render.Bold, titles+names))
-	}
+	return fmt.Sprintf("snoopd top   streams: %d, going nowhere: %d   in: %s pkt/s, %s bit/s",
+		len(streams), unwanted, render.Scaled(packets), render.Scaled(bits))
+}
 
-	rows := p.Streams
-	if v.Height > 0 {
-		n := min(len(rows), max(0, v.Height-len(lines)-2))
-		v.Row = max(0, min(v.Row, len(rows)-n))
-		rows = rows[v.Row:][:n]
-	}
-	for _, r := range rows {
-		s := text(func(c column) string { return c.cell(r) }, render.Scaled(r.PacketsPerSecond), render.Scaled(r.BitsPerSecond))
-		for i, port := range ports {
-			mark := markNot
-			if port == r.Ingress {
-				mark = markIn
-			} else if slices.Contains(r.Ports, port) {
-				mark = markOut
+// footer has the details of the row at the cursor or, off a terminal, of every loss.
+func (v *View) footer(rows []Row, hiddenPorts int) []Line {
+	legend := Line{Text: markIn + " comes in  " + markOut + " gets it  " + markLoss + " loses frames  " + markNot + " does not"}
+	legend.Style = render.Dim
+	if v.Height == 0 {
+		lines := []Line{{}}
+		for _, r := range rows {
+			for _, l := range r.Losses {
+				lines = append(lines, Line{Text: fmt.Sprintf("%s loses %v from %v: %s", l.Port, r.Group, r.Source, l.Cause), Style: render.Red})
 			}
-			s += " " + fit(strings.Repeat(" ", (widths[i]-1)/2)+mark, widths[i])
 		}
-		style := render.Green
-		if r.PacketsPerSecond == 0 {
-			style = render.Dim
-		} else if len(r.Ports) == 0 {
-			style = render.Yellow
-		}
-		lines = append(lines, line(style, s))
+		return append(lines, legend)
 	}
+	if hiddenPorts > 0 {
+		legend.Text += fmt.Sprintf("  (%d more ports)", hiddenPorts)
+	}
+	v.cursor = max(0, min(v.cursor, len(rows)-1))
+	lines := make([]Line, detailLines)
+	if len(rows) > 0 {
+		letters := []rune(rows[v.cursor].detail())
+		for i := 0; i < len(lines) && len(letters) > 0; i++ {
+			n := min(len(letters), v.Width)
+			lines[i].Text, letters = string(letters[:n]), letters[n:]
+		}
+	}
+	return append(lines, legend, Line{Text: v.prompt(len(rows)), Style: render.Bold})
+}
 
-	legend := markIn + " ingress  " + markOut + " gets it  " + markNot + " does not"
-	if v.Height > 0 {
-		legend += "  q quits"
+func (r Row) detail() string {
+	text := fmt.Sprintf("%v from %v on %s", r.Group, r.Source, r.Ingress)
+	for _, l := range r.Losses {
+		text += fmt.Sprintf("; at %s %s", l.Port, l.Cause)
 	}
-	if len(rows) < len(p.Streams) || len(ports) < len(p.Ports) {
-		legend += fmt.Sprintf("  arrows: %d more rows, %d ports", len(p.Streams)-len(rows), len(p.Ports)-len(ports))
+	if len(r.Ports) == 0 {
+		return text + "; goes nowhere"
 	}
-	return append(lines, "", line(render.Dim, legend))
+	return text + "; goes to " + strings.Join(r.Ports, " ")
+}
+
+func (v *View) prompt(rows int) string {
+	position := fmt.Sprintf("%d/%d", min(v.cursor+1, rows), rows)
+	if v.typing {
+		return fmt.Sprintf("%s  search: %s_", position, v.Search)
+	}
+	order, search := Orders[v.Order], "/ search"
+	if v.Reversed {
+		order += ", reversed"
+	}
+	if v.Search != "" {
+		search = fmt.Sprintf("/%s (Esc ends)", v.Search)
+	}
+	return fmt.Sprintf("%s  %s  s sort (%s)  r reverse  arrows  q quit", position, search, order)
 }

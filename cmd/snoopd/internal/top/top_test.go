@@ -39,11 +39,12 @@ func TestPictureFitsTheTerminal(t *testing.T) {
 				Ports: []string{"veth2"}}, 1e6, 1e10})
 		}
 		for _, width := range []int{10, 80, 200} {
-			v := View{Width: width, Height: 24, Row: 1000}
+			v := View{Width: width, Height: 24, cursor: 1000}
 			lines := v.Draw(p)
-			if len(lines) != 24 || slices.ContainsFunc(lines, func(l string) bool { return len(l) > width }) ||
-				width >= 80 && ports > 0 && !strings.HasPrefix(strings.Join(strings.Fields(lines[21])[4:], " "), "1.0M 10.0G < . #") {
-				t.Errorf("%d ports at %d columns:\n%s", ports, width, strings.Join(lines, "\n"))
+			marks := strings.Join(strings.Fields(lines[19].Text + " . . . . . .")[4:], "")
+			if len(lines) != 24 || slices.ContainsFunc(lines, func(l Line) bool { return len(l.Text) > width }) || !lines[19].Selected ||
+				width >= 80 && ports > 0 && !strings.HasPrefix(marks, "1.0M10.0G<.#") {
+				t.Errorf("%d ports at %d columns:\n%v", ports, width, lines)
 			}
 		}
 	}

@@ -2,72 +2,42 @@ package main
 
 import (
 	"errors"
-	"fmt"
-	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"snoopd/bridge"
 	"snoopd/cmd/snoopd/internal/control"
 	"snoopd/cmd/snoopd/internal/render"
 	"snoopd/cmd/snoopd/internal/top"
-	"snoopd/snoop"
 )
-
-// eventLine is an event as JSON. Missed is set in an event of kind "missed".
-type eventLine struct {
-	snoop.Event
-	Missed uint64 `json:"missed"`
-}
-
-func jsonEvent(ev snoop.Event) snoop.Event {
-	ev.Time = ev.Time.Round(0)
-	if ev.Sources == nil {
-		ev.Sources = []netip.Addr{}
-	}
-	return ev
-}
-
-func monitorCommand() *cobra.Command {
-	return newClient(&cobra.Command{
-		Use: "monitor", Short: "Print joins, leaves and other events as they happen",
-		Example: "  snoopd monitor\n  snoopd monitor --json | jq 'select(.event == \"expiry\")'",
-	}, func(c *client, _ []string) error {
-		ctx, stop := c.untilSignal()
-		defer stop()
-		p := render.NewPrinter(c.OutOrStdout())
-		return control.Call(ctx, c.socket, control.Request{Command: control.Monitor}, func(r control.Reply) error {
-			ev := r.Event
-			if r.Missed > 0 {
-				cause := fmt.Sprintf("%d events were missed, because they came faster than they were read", r.Missed)
-				ev = &snoop.Event{Time: time.Now(), Kind: "missed", Cause: cause}
-			}
-			switch {
-			case ev == nil:
-				return nil
-			case c.json:
-				return render.JSON(c.OutOrStdout(), eventLine{jsonEvent(*ev), r.Missed})
-			}
-			p.Event(ev.Time.Local().Format("15:04:05.000"), ev)
-			return p.Flush()
-		})
-	}).Command
-}
 
 func topCommand() *cobra.Command {
 	var interval time.Duration
 	var count int
+	var order string
+	var only *selection
 	c := newClient(&cobra.Command{
 		Use: "top", Short: "Show streams against ports, live",
 		Long: "Show streams against ports, live, also those that nobody joined.\n" +
+			"Keys: arrows move, / searches, s sorts, r reverses, q quits.\n" +
 			"Off a terminal, or with --count or --json, it prints one picture after another.",
-		Example: "  snoopd top\n  snoopd top --count 1 --json",
+		Example: "  snoopd top\n  snoopd top --port eth1 --sort rate\n  snoopd top --count 1 --json",
 	}, func(c *client, _ []string) (err error) {
 		if interval < 100*time.Millisecond || count < 0 {
 			return errors.New("--interval must be at least 0.1s, and --count cannot be negative")
+		}
+		view := top.View{}
+		view.Order, err = top.ParseOrder(order)
+		if err == nil {
+			err = only.check()
+		}
+		if err != nil {
+			return err
 		}
 		ctx, stop := c.untilSignal()
 		defer stop()
@@ -80,7 +50,7 @@ func topCommand() *cobra.Command {
 				if r.Sample == nil {
 					return nil
 				}
-				if picture, ok := meter.Add(r.Sample); ok {
+				if picture, ok := meter.Add(only.narrow(r.Sample)); ok {
 					select {
 					case pictures <- picture:
 					case <-ctx.Done():
@@ -90,25 +60,32 @@ func topCommand() *cobra.Command {
 			})
 		}()
 		if !c.json && count == 0 && term.IsTerminal(int(os.Stdout.Fd())) {
-			err = top.Show(ctx, pictures)
+			err = top.Show(ctx, view, pictures)
 		} else {
-			err = printPictures(c, pictures, count)
+			err = printPictures(c, view, pictures, count)
 		}
 		stop()
 		return errors.Join(err, <-failed)
 	})
 	c.Flags().DurationVar(&interval, "interval", time.Second, "time between pictures")
 	c.Flags().IntVar(&count, "count", 0, "stop after `N` pictures")
+	c.Flags().StringVar(&order, "sort", "group", "sort by `"+strings.Join(top.Orders, "|")+"`")
+	complete(c.Command, cobra.FixedCompletions(top.Orders, cobra.ShellCompDirectiveNoFileComp), "sort")
+	only = c.selectPorts().andVLAN()
 	return c.Command
 }
 
-func printPictures(c *client, pictures <-chan top.Picture, count int) (err error) {
+func printPictures(c *client, view top.View, pictures <-chan top.Picture, count int) (err error) {
 	for picture := range pictures {
 		if c.json {
+			picture.Streams = view.Arrange(picture.Streams)
 			err = render.JSON(c.OutOrStdout(), picture)
 		} else {
-			view := top.View{Colour: render.Colour(c.OutOrStdout())}
-			_, err = fmt.Fprint(c.OutOrStdout(), strings.Join(view.Draw(picture), "\n"), "\n\n")
+			p := render.NewPrinter(c.OutOrStdout())
+			for _, line := range append(view.Draw(picture), top.Line{}) {
+				p.Line(line.Style, line.Text)
+			}
+			err = p.Flush()
 		}
 		count--
 		if count == 0 || err != nil {
@@ -116,4 +93,14 @@ func printPictures(c *client, pictures <-chan top.Picture, count int) (err error
 		}
 	}
 	return err
+}
+
+// narrow keeps the streams that come in on, or are meant for, the ports. Only those are columns.
+func (s *selection) narrow(sample *control.Sample) *control.Sample {
+	sample.Ports = keep(sample.Ports, s.hasPort)
+	sample.Streams = keep(sample.Streams, func(st bridge.Stream) bool {
+		loses := slices.ContainsFunc(st.Losses, func(l bridge.Loss) bool { return s.hasPort(l.Port) })
+		return s.hasVLAN(st.VLAN) && (s.hasPort(st.Ingress) || slices.ContainsFunc(st.Ports, s.hasPort) || loses)
+	})
+	return sample
 }
