@@ -64,10 +64,11 @@ func TestEchoMakesNoRouterPort(t *testing.T) {
 		d := r.start(quick, "--querier-address", "10.0.0.2")
 		r.warns(d, "a loop through p2")
 		h[1].Join(group)
-		r.Eventually(lab.Patience, func() error { return h[0].Probe(group, h, h[1]) })
+		time.Sleep(2 * time.Second) // for more queries to come back
 		r.expect(len(d.Status().Routers) == 0, "routers: %+v", d.Status().Routers)
 		h[2].Delete("br0")
 		r.stopsWarning(d, "loop")
+		r.reaches(h[0], group, h[1])
 	})
 }
 

@@ -81,10 +81,11 @@ func (r *rig) monitor(d *lab.Daemon, args ...string) *monitor {
 			m.mu.Unlock()
 		}
 	}()
+	port := r.ports[len(r.ports)-1] // which a selection must include
 	r.until("the monitor listens", func() bool {
-		d.Ctl("groups", "add", "239.255.0.1", r.ports[0])
-		d.Ctl("groups", "del", "239.255.0.1", r.ports[0])
-		return m.saw(snoop.EventLeave, r.ports[0], "static")
+		d.Ctl("groups", "add", "239.255.0.1", port)
+		d.Ctl("groups", "del", "239.255.0.1", port)
+		return m.saw(snoop.EventLeave, port, "static")
 	})
 	return m
 }

@@ -71,9 +71,9 @@ var troubles = []struct {
 			c.run(quick, "")
 			c.socket, c.stream = c.host.Join(c.group), c.sender.StreamOf(c.group, 1316, time.Minute)
 		}},
-	{"A stream arrives, and a member loses it", everywhere, true, []string{"p1  some", "p1 loses", "p1: the interface drops"}, func(c *trouble) {
+	{"A stream arrives, and a member loses it", everywhere, true, []string{"some  the interface drops", "p1 loses", "p1: the interface drops"}, func(c *trouble) {
 		c.Sh("tc qdisc add dev p1 root tbf rate 40kbit burst 2k limit 2k")
-		c.run(quick, "")
+		c.run(quiet, "") // the queue drops queries too
 		c.joinAndSend()
 	}},
 	{"A stream stops after about four minutes", everywhere, false, []string{"never answered"}, func(c *trouble) {

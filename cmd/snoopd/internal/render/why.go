@@ -27,20 +27,23 @@ func (p *Printer) Explanation(q bridge.Question, x *bridge.Explanation) {
 		p.Line(Plain, "")
 	}
 
-	portWidth, vlanWidth := 0, 0
+	portWidth, wordWidth, vlanWidth := 0, len("yes"), 0
 	for _, f := range x.Ports {
+		if f.Lossy {
+			wordWidth = len("some")
+		}
 		portWidth, vlanWidth = max(portWidth, len(Safe(f.Port))), max(vlanWidth, len(inVLANs([]uint16{f.VLAN})))
 	}
 	for _, f := range x.Ports {
 		p.put(Bold, fmt.Sprintf("%-*s  ", portWidth, Safe(f.Port)))
+		style, word := Red, "no"
 		switch {
 		case f.Lossy:
-			p.put(Yellow, "some ")
+			style, word = Yellow, "some"
 		case f.Receives, f.Forwarded && len(x.Streams) == 0:
-			p.put(Green, "yes  ")
-		default:
-			p.put(Red, "no   ")
+			style, word = Green, "yes"
 		}
+		p.put(style, fmt.Sprintf("%-*s  ", wordWidth, word))
 		if vlanWidth > 0 {
 			p.put(Dim, fmt.Sprintf("%-*s  ", vlanWidth, inVLANs([]uint16{f.VLAN})))
 		}
