@@ -228,7 +228,8 @@ func (r *reading) rank(a Arrival, answer loop.Answer) ranked {
 		out.rank = comesIn
 		return out
 	case len(answer.Joined) > 0 && !slices.Contains(answer.Joined, a.VLAN):
-		out.rank, out.reason = inOtherVLAN, fmt.Sprintf("the stream is in %s and the port wants it in %s; only a router carries it across",
+		out.rank, out.reason = inOtherVLAN, fmt.Sprintf(
+			"the stream is in %s and the port wants it in %s; only a router carries it across",
 			vlanList([]uint16{a.VLAN}), vlanList(answer.Joined))
 		return out
 	default:

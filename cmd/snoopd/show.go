@@ -75,7 +75,8 @@ func groupsCommand() *cobra.Command {
 	var hosts bool
 	var only *selection
 	c := newClient(&cobra.Command{
-		Use: "groups [GROUP or PREFIX]", Aliases: []string{"mdb"}, Short: "Show which port has joined which group", Args: cobra.ArbitraryArgs,
+		Use: "groups [GROUP or PREFIX]", Aliases: []string{"mdb"},
+		Short: "Show which port has joined which group", Args: cobra.ArbitraryArgs,
 		Example: "  snoopd groups\n  snoopd groups 239.1.0.0/16 --port eth1 --hosts\n  snoopd groups add 239.1.1.1 eth1",
 	}, func(c *client, args []string) error {
 		prefixes, err := parsePrefixes(args)

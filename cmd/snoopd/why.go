@@ -44,7 +44,8 @@ func whyCommand() *cobra.Command {
 		return output(c.Command, c.json, x, func(p *render.Printer) { p.Explanation(*q, x) })
 	})
 	c.Flags().StringVar(&source, "source", "", "the sender's `IP` address; without it, any")
-	c.Flags().Uint16Var(&q.VLAN, "vlan", 0, "the stream's VLAN `N`; without it, the one that it arrives in, or else the untagged one")
+	c.Flags().Uint16Var(&q.VLAN, "vlan", 0,
+		"the stream's VLAN `N`; without it, the one that it arrives in, or else the untagged one")
 	c.Flags().StringVar(&q.From, "from", "", "the `PORT` on which the stream comes in")
 	c.Flags().DurationVar(&req.Look, "look", 1200*time.Millisecond, "wait so long for a frame of the stream; 0 asks only the table")
 	only, c.ValidArgsFunction = c.selectPorts(), c.completeGroups

@@ -82,7 +82,8 @@ func TestCaptureReplaysToTheLiveTable(t *testing.T) {
 
 		for _, file := range []string{live, past} {
 			got := r.replay(file)
-			r.expect(len(want) == 4 && slices.Equal(table(got.Groups), want) && len(got.Findings) == 0, "%s: %+v, want %v", file, got, want)
+			r.expect(len(want) == 4 && slices.Equal(table(got.Groups), want) && len(got.Findings) == 0,
+				"%s: %+v, want %v", file, got, want)
 			r.contains(r.tshark(file, "igmp.record_type == 3", "ip.src"), "p2 in 10.0.0.13\np0 out 10.0.0.13\n")
 			r.contains(r.tshark(file, "igmp.type == 0x11 && igmp.maddr == 239.1.1.1"), "p2 out")
 			bad := r.tshark(file, "_ws.malformed || _ws.expert.severity == error")

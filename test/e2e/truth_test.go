@@ -52,30 +52,35 @@ var troubles = []struct {
 		c.run(quick, "[[port]]\nname = 'p1'\ndeny = ['239.1.1.1']")
 		c.joinAndSend()
 	}},
-	{"A host gets nothing", lab.Datapaths, false, []string{"the stream is in VLAN 10 and the port wants it in VLAN 20"}, func(c *trouble) {
-		c.run(quick, "[[port]]\nname = 'p0'\nvlan = 10\n[[port]]\nname = 'p1'\nvlan = 20")
-		c.joinAndSend()
-	}},
-	{"The host has joined, and no stream arrives", everywhere, false, []string{"none arrives", "on p2 has been told"}, func(c *trouble) {
-		c.run(quick, "")
-		c.every(time.Second, c.hosts[2], c.hosts[2].Query(routerAddress, time.Second))
-		c.socket = c.host.Join(c.group)
-	}},
-	{"The host has joined, and no stream arrives", lab.Datapaths, false, []string{"p0 dropped", "a VLAN that it is not in"}, func(c *trouble) {
-		c.run(quick, "[[port]]\nname = 'p0'\ntagged = [10]")
-		c.joinAndSend()
-	}},
-	{"A stream arrives, and a member loses it", everywhere, false, []string{"too big for the port's MTU of 1280", "p1 loses", "its MTU of 1280"},
+	{"A host gets nothing", lab.Datapaths, false,
+		[]string{"the stream is in VLAN 10 and the port wants it in VLAN 20"}, func(c *trouble) {
+			c.run(quick, "[[port]]\nname = 'p0'\nvlan = 10\n[[port]]\nname = 'p1'\nvlan = 20")
+			c.joinAndSend()
+		}},
+	{"The host has joined, and no stream arrives", everywhere, false,
+		[]string{"none arrives", "on p2 has been told"}, func(c *trouble) {
+			c.run(quick, "")
+			c.every(time.Second, c.hosts[2], c.hosts[2].Query(routerAddress, time.Second))
+			c.socket = c.host.Join(c.group)
+		}},
+	{"The host has joined, and no stream arrives", lab.Datapaths, false,
+		[]string{"p0 dropped", "a VLAN that it is not in"}, func(c *trouble) {
+			c.run(quick, "[[port]]\nname = 'p0'\ntagged = [10]")
+			c.joinAndSend()
+		}},
+	{"A stream arrives, and a member loses it", everywhere, false,
+		[]string{"too big for the port's MTU of 1280", "p1 loses", "its MTU of 1280"},
 		func(c *trouble) {
 			c.SetMTU("p1", 1280)
 			c.run(quick, "")
 			c.socket, c.stream = c.host.Join(c.group), c.sender.StreamOf(c.group, 1316, time.Minute)
 		}},
-	{"A stream arrives, and a member loses it", everywhere, true, []string{"some  the interface drops", "p1 loses", "p1: the interface drops"}, func(c *trouble) {
-		c.Sh("tc qdisc add dev p1 root tbf rate 40kbit burst 2k limit 2k")
-		c.run(quiet, "") // the queue drops queries too
-		c.joinAndSend()
-	}},
+	{"A stream arrives, and a member loses it", everywhere, true,
+		[]string{"some  the interface drops", "p1 loses", "p1: the interface drops"}, func(c *trouble) {
+			c.Sh("tc qdisc add dev p1 root tbf rate 40kbit burst 2k limit 2k")
+			c.run(quiet, "") // the queue drops queries too
+			c.joinAndSend()
+		}},
 	{"A stream stops after about four minutes", everywhere, false, []string{"never answered"}, func(c *trouble) {
 		c.run(quick, "")
 		c.d.Settle()
@@ -150,13 +155,14 @@ var troubles = []struct {
 		c.run(quick, "")
 		c.joinAndSend()
 	}},
-	{"It froze ten minutes ago", everywhere, false, []string{"left", "p1     in   10.0.0.12  IGMPv3 report: leaves 239.1.1.1"}, func(c *trouble) {
-		c.run(quick, "")
-		c.joinAndSend()
-		c.socket.Follow(c.stream)
-		c.socket.Leave()
-		c.socket = nil
-	}},
+	{"It froze ten minutes ago", everywhere, false,
+		[]string{"left", "p1     in   10.0.0.12  IGMPv3 report: leaves 239.1.1.1"}, func(c *trouble) {
+			c.run(quick, "")
+			c.joinAndSend()
+			c.socket.Follow(c.stream)
+			c.socket.Leave()
+			c.socket = nil
+		}},
 }
 
 // echo has a host's interface send back all that it gets.
@@ -172,7 +178,9 @@ func (c *trouble) views() (text string, why, top bool) {
 	var picture struct{ Streams []bridge.Stream }
 	c.Check(json.Unmarshal([]byte(c.d.Ctl("why", c.group.String(), "--json", "--port", "p1")), &explanation))
 	c.Check(json.Unmarshal([]byte(c.d.Ctl("top", "--count", "1", "--interval", "0.4s", "--json")), &picture))
-	top = slices.ContainsFunc(picture.Streams, func(s bridge.Stream) bool { return s.Group == c.group && slices.Contains(s.Ports, "p1") })
+	top = slices.ContainsFunc(picture.Streams, func(s bridge.Stream) bool {
+		return s.Group == c.group && slices.Contains(s.Ports, "p1")
+	})
 	text = c.d.Ctl("status") + c.d.Ctl("why", c.group.String()) + c.d.Ctl("top", "--count", "1", "--interval", "0.4s") +
 		c.d.Ctl("capture", "--past", "--port", "p1")
 	return text, explanation.Ports[0].Receives, top
@@ -202,7 +210,8 @@ func TestWhatIsSaidIsWhatHappens(t *testing.T) {
 					got := c.received() > before
 					unsaid := slices.ContainsFunc(row.says, func(part string) bool { return !strings.Contains(text, part) })
 					if got != row.arrives || why != got || top != got || unsaid {
-						return fmt.Errorf("the host gets it: %v; by why: %v; by top: %v; want %v and %q in:\n%s", got, why, top, row.arrives, row.says, text)
+						return fmt.Errorf("the host gets it: %v; by why: %v; by top: %v; want %v and %q in:\n%s",
+							got, why, top, row.arrives, row.says, text)
 					}
 					return nil
 				})

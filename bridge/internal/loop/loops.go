@@ -146,7 +146,7 @@ func (l *Loop) loopWarnings() []snoop.Warning {
 	if l.setup.Bridge != "" {
 		cure = fmt.Sprintf("turn on the STP that --bridge follows: `ip link set %s type bridge stp_state 1`", l.setup.Bridge)
 	}
-	text := fmt.Sprintf("there is a loop through %s: snoopd's own frames come back, so floods from there are held to %d frames a second. "+
-		"Pull a cable or end the echo, or %s", names.Some(looped), LoopLimit, cure)
+	text := fmt.Sprintf("there is a loop through %s: snoopd's own frames come back, "+
+		"so floods from there are held to %d frames a second. Pull a cable or end the echo, or %s", names.Some(looped), LoopLimit, cure)
 	return []snoop.Warning{{Key: "loop", Text: text}}
 }

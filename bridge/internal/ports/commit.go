@@ -155,7 +155,8 @@ func (m *Manager) plug(p *pass, name string, i *iface) error {
 		return err
 	}
 	i.plugged = true
-	m.Events.Complain(m.Datapath.Plug(datapath.Binding{Port: port.id, Wire: i.wire, Stats: &port.stats, Judge: i.guard(inbox.Judge)}))
+	binding := datapath.Binding{Port: port.id, Wire: i.wire, Stats: &port.stats, Judge: i.guard(inbox.Judge)}
+	m.Events.Complain(m.Datapath.Plug(binding))
 	if !p.starting {
 		m.Events.Announce(snoop.EventLink, name, "the interface was taken as a port")
 	}

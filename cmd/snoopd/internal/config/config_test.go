@@ -137,8 +137,10 @@ func TestWhatIsUnambiguousIsAccepted(t *testing.T) {
 	want := mustParse(t, "hitless = true\n[igmp]\nquerier = false\nversion = 2\n[[port]]\nname = 'a'\nvlan = 10\ntagged = [20]\n"+
 		"deny = ['239.1.1.1']", Flags{})
 	for _, text := range []string{
-		"hitless=yes\n[igmp]\nquerier = Off # for now\nversion = 'v2'\n[[port]]\nname = 'a'\nvlan = '010'\ntagged = 20\ndeny = '239.1.1.1'",
-		"hitless = 'yes'\nigmp = {querier = no, version = 'IGMPv2'}\nport = [{name = 'a', vlan = 10, tagged = '20', deny = '239.1.1.1'}]",
+		"hitless=yes\n[igmp]\nquerier = Off # for now\nversion = 'v2'\n" +
+			"[[port]]\nname = 'a'\nvlan = '010'\ntagged = 20\ndeny = '239.1.1.1'",
+		"hitless = 'yes'\nigmp = {querier = no, version = 'IGMPv2'}\n" +
+			"port = [{name = 'a', vlan = 10, tagged = '20', deny = '239.1.1.1'}]",
 	} {
 		if got := mustParse(t, text, Flags{}); !reflect.DeepEqual(got, want) {
 			t.Errorf("%s gave %+v", text, got)

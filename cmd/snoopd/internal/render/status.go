@@ -98,7 +98,8 @@ func (a alike[T]) expiry(left float64) string {
 }
 
 func routerLines(st *bridge.Status) (lines []string) {
-	for _, same := range gather(st.Routers, func(r snoop.Router) (string, uint16) { return r.Protocol + r.Learned + "/" + r.Port, r.VLAN }) {
+	key := func(r snoop.Router) (string, uint16) { return r.Protocol + r.Learned + "/" + r.Port, r.VLAN }
+	for _, same := range gather(st.Routers, key) {
 		r, how := same.rows[0], "set by hand"
 		if r.Learned != "config" {
 			how = fmt.Sprintf("learned by %s from %s", r.Learned, same.addresses(func(r snoop.Router) netip.Addr { return r.Address }))

@@ -58,7 +58,9 @@ func (p *Printer) Groups(groups []snoop.Membership) {
 	var rows [][]string
 	for _, g := range groups {
 		add := func(sources string, version int, host netip.Addr, mac, expires string) {
-			rows = append(rows, []string{nonzero(g.VLAN), g.Group.String(), g.Port, sources, fmt.Sprint("v", version), addr(host), mac, expires})
+			rows = append(rows, []string{
+				nonzero(g.VLAN), g.Group.String(), g.Port, sources, fmt.Sprint("v", version), addr(host), mac, expires,
+			})
 		}
 		switch sources := wants(g.Mode, g.Sources, g.Blocked); {
 		case g.Static && len(g.Hosts) > 0:

@@ -19,7 +19,8 @@ func (p *Printer) Explanation(q bridge.Question, x *bridge.Explanation) {
 	}
 	p.few(Bold, "stream", streams)
 	if len(streams) == 0 && x.Looked > 0 {
-		p.field(Yellow, "stream", fmt.Sprintf("none arrives for %s, in %.1f s of looking; below is who would get one", describe(q), x.Looked))
+		p.field(Yellow, "stream",
+			fmt.Sprintf("none arrives for %s, in %.1f s of looking; below is who would get one", describe(q), x.Looked))
 	}
 	p.few(Yellow, "note", x.Notes)
 	if x.Routers != nil {

@@ -105,9 +105,10 @@ func (f *findings) checkSilence(e *evidence, now time.Time, at time.Duration) {
 	if q.Interval == 0 || gap <= q.Interval+max(q.Interval/10, 2*time.Second) {
 		return
 	}
-	f.add(fmt.Sprint("silent/", e.place, q.Source), fmt.Sprintf("%squerier %v announced a query every %.0f s, and fell silent for %.0f s, "+
-		"from %.0f s into the capture; memberships may lapse meanwhile", e.prefix(), q.Source, q.Interval.Seconds(), gap.Seconds(),
-		(at-gap).Seconds()))
+	f.add(fmt.Sprint("silent/", e.place, q.Source),
+		fmt.Sprintf("%squerier %v announced a query every %.0f s, and fell silent for %.0f s, "+
+			"from %.0f s into the capture; memberships may lapse meanwhile", e.prefix(), q.Source, q.Interval.Seconds(), gap.Seconds(),
+			(at-gap).Seconds()))
 	e.last = message{}
 }
 

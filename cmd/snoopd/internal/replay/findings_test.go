@@ -29,7 +29,8 @@ func cooked(passages ...passage) []byte {
 			frame[10] = 4
 		}
 		length := uint32(len(frame))
-		file = slices.Concat(file, words(order, 1e9+uint32(p.at/time.Second), uint32(p.at%time.Second/time.Microsecond), length, length), frame)
+		file = slices.Concat(file, words(order, 1e9+uint32(p.at/time.Second), uint32(p.at%time.Second/time.Microsecond), length, length),
+			frame)
 	}
 	return file
 }
@@ -69,7 +70,8 @@ func TestFindingsAreFounded(t *testing.T) {
 		"silent at the end":           {[]passage{at(0, 1, minute), at(90, 2, join)}, "fell silent for 90 s"},
 		"all of version 2":            {[]passage{at(0, 1, queryOf(igmp.V2, 0)), at(1, 2, old), at(200, 1, queryOf(igmp.V2, 0))}, ""},
 		"a host is held back":         {[]passage{at(0, 2, join), at(1, 1, queryOf(igmp.V2, 0))}, "older version IGMPv2"},
-		"an old host in 232/8":        {[]passage{at(0, 2, oldReport("232.1.1.1"))}, "10.0.0.2 joined the source-specific group 232.1.1.1"},
+		"an old host in 232/8": {[]passage{at(0, 2, oldReport("232.1.1.1"))},
+			"10.0.0.2 joined the source-specific group 232.1.1.1"},
 	} {
 		result, _ := run(t, cooked(c.passages...))
 		if got := fmt.Sprint(result.Findings); len(result.Findings) != min(len(c.want), 1) || !strings.Contains(got, c.want) {

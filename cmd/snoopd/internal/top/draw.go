@@ -202,7 +202,8 @@ func (v *View) footer(rows []Row, hiddenPorts int) []Line {
 		lines := []Line{{}}
 		for _, r := range rows {
 			for _, l := range r.Losses {
-				lines = append(lines, Line{Text: fmt.Sprintf("%s loses %v from %v: %s", l.Port, r.Group, r.Source, l.Cause), Style: render.Red})
+				text := fmt.Sprintf("%s loses %v from %v: %s", l.Port, r.Group, r.Source, l.Cause)
+				lines = append(lines, Line{Text: text, Style: render.Red})
 			}
 		}
 		return append(lines, legend)

@@ -69,5 +69,6 @@ func (r Row) matches(search string) bool {
 		text += " " + loss.Port
 	}
 	text = strings.ToLower(text)
-	return !slices.ContainsFunc(strings.Fields(strings.ToLower(search)), func(word string) bool { return !strings.Contains(text, word) })
+	lacks := func(word string) bool { return !strings.Contains(text, word) }
+	return !slices.ContainsFunc(strings.Fields(strings.ToLower(search)), lacks)
 }
