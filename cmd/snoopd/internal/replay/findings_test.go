@@ -29,8 +29,8 @@ func cooked(passages ...passage) []byte {
 			frame[10] = 4
 		}
 		length := uint32(len(frame))
-		file = slices.Concat(file, words(order, 1e9+uint32(p.at/time.Second), uint32(p.at%time.Second/time.Microsecond), length, length),
-			frame)
+		head := words(order, 1e9+uint32(p.at/time.Second), uint32(p.at%time.Second/time.Microsecond), length, length)
+		file = slices.Concat(file, head, frame)
 	}
 	return file
 }
