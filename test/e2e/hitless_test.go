@@ -199,7 +199,7 @@ func TestAsAService(t *testing.T) {
 		}
 		for i, name := range needed {
 			r.refuses(name, append(only(slices.Delete(slices.Clone(needed), i, i+1)), r.Binary, "run", "--socket", r.Dir+"/s",
-				"--datapath", r.Datapath, "p0")...)
+				"--socket-group", "4242", "--datapath", r.Datapath, "p0")...)
 		}
 
 		d := r.NewDaemon(slices.Concat(quick, r.ports, []string{"--hitless", "--local", "box"})...)

@@ -35,8 +35,13 @@ func TestPortFlapsAndIsMadeAgain(t *testing.T) {
 		check()
 
 		r.Delete("p2")
-		r.until("p2 is missing", func() bool { return d.Port("p2").State == "missing" })
+		gone := map[bool]string{false: "missing", true: ""}[r.OnBridge()] // a bridge's member is then no port at all
+		r.until("p2 is gone", func() bool { return d.Port("p2").State == gone })
 		h[2].Plug(r.Net)
+		r.Enlist("p2")
+		if r.OnBridge() && version == 1 { // a new port is not known to have had hosts that take 10 s to answer
+			r.until("p2 is taken", func() bool { return d.Port("p2").Up })
+		}
 		h[2].ForceIGMP(version)
 		check = h[2].Join(group).Follow(stream)
 		d.Settle()

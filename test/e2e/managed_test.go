@@ -324,7 +324,9 @@ func TestProxy(t *testing.T) {
 				inTable(group.String(), false)
 
 				reports := wire.Tap().Controls(func(c lab.Control) bool {
-					return c.Source.Is4() && (c.Kind == igmp.Report || c.Kind == igmp.Leave)
+					snoopers := addr("224.0.0.106") // which a bridge joins, until snoopd runs on it
+					ofABridge := c.Group == snoopers || len(c.Records) == 1 && c.Records[0].Group == snoopers
+					return c.Source.Is4() && (c.Kind == igmp.Report || c.Kind == igmp.Leave) && !ofABridge
 				})
 				r.expect(len(reports) > 0 && int(reports[len(reports)-1].Version) == version, "the bridge heard %d reports", len(reports))
 				for _, c := range reports {

@@ -17,9 +17,10 @@ const (
 
 // repeats finds the host on a port that sends the same messages over and over.
 type repeats struct {
-	recent [32]uint64 // their sums, each in the place that it picks
+	recent [32]repeated // each in the place that its sum picks
 	since  time.Time
 	count  int // since then
+	top    int // of the one message that has been repeated most
 
 	// These are of the last second that had too many.
 	at     time.Time
@@ -29,17 +30,23 @@ type repeats struct {
 	sample string
 }
 
+type repeated struct {
+	sum   uint64
+	count int
+}
+
 func (r *repeats) note(now time.Time, m *message) {
 	if now.Sub(r.since) >= time.Second {
-		r.since, r.count = now, 0
+		r.since, r.count, r.top, r.recent = now, 0, 0, [32]repeated{}
 	}
 	place := &r.recent[m.sum%uint64(len(r.recent))]
-	if *place != m.sum {
-		*place = m.sum
+	if place.sum != m.sum {
+		*place = repeated{sum: m.sum}
 		return
 	}
-	r.count++
-	if r.count < tooManyRepeats {
+	place.count++
+	r.count, r.top = r.count+1, max(r.top, place.count)
+	if r.count < tooManyRepeats || place.count < r.top/2 { // another host's own few repeats earn it no blame
 		return
 	}
 	if now.Sub(r.at) > repeatsWarnFor {
