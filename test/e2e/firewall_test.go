@@ -23,6 +23,7 @@ func TestFirstRuleStopsItsStream(t *testing.T) {
 		"bridge": {"table bridge t { chain c { type filter hook forward priority 0" + drop, "`bridge t c`"},
 		"ip":     {"table ip t { chain c { type filter hook forward priority 0" + drop, "br_netfilter"},
 		"netdev": {"table netdev t { chain c { type filter hook ingress device p0 priority 0" + drop, "`netdev t c`"},
+		"egress": {"table netdev t { chain c { type filter hook egress device p1 priority 0" + drop, "`netdev t c`"},
 		"legacy": {"", "iptables-legacy"},
 	} {
 		t.Run(name, func(t *testing.T) {

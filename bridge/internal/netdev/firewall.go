@@ -20,8 +20,8 @@ const firewallEvery = 400 * time.Millisecond
 // Firewall names rules that may see bridged frames, in words. It has the first that is found of each sort.
 type Firewall struct {
 	Bridge string
-	// Ingress has those that see an interface's frames as they arrive, by a pattern for its name.
-	Ingress map[string]string
+	// Devices has those that see an interface's frames as they arrive or leave, by a pattern for its name.
+	Devices map[string]string
 	// IP has those for IPv4 and IPv6. They see a bridge's frames only under CallsIP, or the bridge's own setting.
 	IP      [2]string
 	CallsIP [2]bool
@@ -113,7 +113,7 @@ func askNftables(kind int, family byte, attrs ...nl.NetlinkRequestData) ([][]byt
 }
 
 func readNftables() Firewall {
-	f := Firewall{Ingress: map[string]string{}}
+	f := Firewall{Devices: map[string]string{}}
 	chains, err := askNftables(unix.NFT_MSG_GETCHAIN, unix.NFPROTO_UNSPEC)
 	absent := errors.Is(err, unix.EPROTONOSUPPORT) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EOPNOTSUPP)
 	if err != nil && !absent {
@@ -145,15 +145,15 @@ func (f *Firewall) add(family byte, chain attributes) {
 	switch number := hook.bigEndian(unix.NFTA_HOOK_HOOKNUM); {
 	case family == unix.NFPROTO_BRIDGE:
 		f.Bridge = cmp.Or(f.Bridge, name)
-	case family == unix.NFPROTO_NETDEV && number == unix.NF_NETDEV_INGRESS, number == hookIngress:
+	case family == unix.NFPROTO_NETDEV, number == hookIngress: // what tc redirects skips the egress hook too
 		devices := hook.nested(nftHookDevices)
 		for _, device := range append(devices[nftDeviceName], hook[unix.NFTA_HOOK_DEV]...) {
-			f.Ingress[unix.ByteSliceToString(device)] = name
+			f.Devices[unix.ByteSliceToString(device)] = name
 		}
 		for _, start := range devices[nftDeviceStart] {
-			f.Ingress[unix.ByteSliceToString(start)+"*"] = name
+			f.Devices[unix.ByteSliceToString(start)+"*"] = name
 		}
-	case family == unix.NFPROTO_NETDEV, number == unix.NF_INET_LOCAL_IN, number == unix.NF_INET_LOCAL_OUT:
+	case number == unix.NF_INET_LOCAL_IN, number == unix.NF_INET_LOCAL_OUT:
 		// No way of switching bypasses these.
 	default:
 		if family != unix.NFPROTO_IPV6 {

@@ -82,9 +82,9 @@ func firewall(obs Observed, members []Port) string {
 	if f.Bridge != "" {
 		return f.Bridge
 	}
-	for _, pattern := range slices.Sorted(maps.Keys(f.Ingress)) {
+	for _, pattern := range slices.Sorted(maps.Keys(f.Devices)) {
 		if slices.ContainsFunc(members[1:], func(p Port) bool { return names.Matches(pattern, p.Link.Name) }) {
-			return f.Ingress[pattern]
+			return f.Devices[pattern]
 		}
 	}
 	for family, rules := range f.IP {
