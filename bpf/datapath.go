@@ -31,6 +31,7 @@ type Datapath struct {
 
 	interfaces sync.Mutex // guards the ifindexes in config, and their generation
 	devmaps    *devmapCache
+	fans       *fanCache
 	watching   sync.Mutex // guards that field of config
 
 	batch   groupBatch
@@ -88,6 +89,9 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 	if err == nil {
 		d.devmaps, err = newDevmapCache(d)
 	}
+	if err == nil {
+		d.fans, err = newFanCache(d)
+	}
 	if err != nil {
 		d.Close()
 		return nil, fmt.Errorf("set up the BPF maps: %w", err)
@@ -99,6 +103,9 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 func (d *Datapath) Close() {
 	if d.devmaps != nil {
 		d.devmaps.close()
+	}
+	if d.fans != nil {
+		d.fans.close()
 	}
 	if d.tracer != nil {
 		_ = d.tracer.Close() // it holds nothing to lose
@@ -184,7 +191,7 @@ func (d *Datapath) SetInterface(port, ifindex int) error {
 	if ifindex != 0 {
 		err = errors.Join(err, portOf.Put(uint32(ifindex), uint32(port)))
 		c.Hints[ifindex%len(c.Hints)] = uint8(port)
-		atomic.AddUint32(&c.Generation, 1) // the cached devmaps lack it
+		atomic.AddUint32(&c.Generation, 1) // the cached devmaps and fans lack it
 		d.changed()
 	}
 	return err

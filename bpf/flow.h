@@ -63,9 +63,9 @@ static __always_inline __u32 flow_key(struct frame f, __u64 port, __u64 tag, __u
 static __always_inline void summarise(struct flow *flow)
 {
 	const __u64 *ports = flow->verdict.ports;
-	__u64 w = ports[0] ? 0 : ports[1] ? 1 : ports[2] ? 2 : 3, rest = 0;
+	__u64 rest = 0;
 
-	flow->first = w * 64 + lowest(ports[w]);
+	flow->first = first_port(ports);
 	EACH_WORD(i) rest |= ports[i] & ~bit(flow->first, i);
 	flow->several = !!rest;
 }

@@ -12,6 +12,7 @@
 #define FLOW_BITS 9
 #define FLOW_KEY_WORDS 7
 #define MAX_DEVMAPS 4096
+#define FAN_BITS 8
 #define TICKETS 4096
 #define SNAP_LEN 9216
 
@@ -96,6 +97,14 @@ struct tap {
 	struct stream_key stream;
 };
 
+/* A tc filter that copies a frame to many ports. See fan.h. */
+struct fan {
+	__u64 ports[WORDS];
+	__u32 id; /* 0 while there is none */
+	__u32 generation;
+	__u32 frames; /* that took it, or would have, in this second */
+} __attribute__((aligned(64)));
+
 /* Go writes this through a shared mapping. */
 struct config {
 	__u64 active[WORDS];
@@ -103,6 +112,7 @@ struct config {
 	__u64 deadline; /* of the daemon's next sign of life; 0 for none */
 	__u32 generation; /* counts changes of an ifindex */
 	__u32 min_mtu;
+	__u32 fan_device; /* its ifindex */
 	__u16 link_local;
 	__u8 vlan_aware;
 	__u8 snoop_link_scope;
@@ -126,6 +136,7 @@ struct config {
 	struct tap tap;
 	struct vlan vlans[NUM_VLANS];
 	struct ticket tickets[TICKETS];
+	struct fan fans[1 << FAN_BITS];
 };
 
 struct station {
@@ -182,6 +193,11 @@ struct snapshot {
 struct set_key {
 	__u64 ports[WORDS];
 	__u64 generation;
+};
+
+struct fan_request {
+	struct set_key set;
+	__u64 slot;
 };
 
 struct verdict {
@@ -268,6 +284,12 @@ struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, 65536);
 } wanted SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 65536);
+	__type(value, struct fan_request);
+} fans_wanted SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);

@@ -12,16 +12,28 @@
 	     bits_ && n_ < 64 && (port = w_ * 64 + lowest(bits_), 1); \
 	     bits_ &= bits_ - 1, n_++)
 
-/* BPF has no instruction that counts zeros. */
-static __always_inline __u64 lowest(__u64 bits)
+/* BPF has no instruction that counts bits. */
+static __always_inline __u64 ones(__u64 x)
 {
-	__u64 x = (bits & -bits) - 1;
-
 	x -= x >> 1 & 0x5555555555555555;
 	x = (x & 0x3333333333333333) + (x >> 2 & 0x3333333333333333);
-	x = (x + (x >> 4) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
+	return (x + (x >> 4) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
+}
+
+static __always_inline __u64 lowest(__u64 bits)
+{
+	__u64 x = ones((bits & -bits) - 1);
+
 	barrier_var(x);
 	return x & 63;
+}
+
+/* first_port returns the lowest of a set that has one. */
+static __always_inline __u32 first_port(const __u64 *set)
+{
+	__u64 word = set[0] ?: set[1] ?: set[2] ?: set[3];
+
+	return (set[0] ? 0 : set[1] ? 64 : set[2] ? 128 : 192) + lowest(word);
 }
 
 /* bit returns word w of the set that holds port alone, without a branch. */

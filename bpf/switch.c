@@ -182,7 +182,7 @@ int snoopd_xdp(struct xdp_md *ctx)
 	}
 	if (devmap) {
 		count_copies((struct port_set *)v->ports, len);
-		return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST | BPF_F_EXCLUDE_INGRESS);
+		return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST | (v->class == PLAIN ? BPF_F_EXCLUDE_INGRESS : 0));
 	}
 	port = flow->first & 0xff;
 	count_redirect(c, port, len);

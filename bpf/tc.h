@@ -4,6 +4,7 @@
 #include <linux/pkt_cls.h>
 
 #include "count.h"
+#include "fan.h"
 #include "flow.h"
 #include "watch.h"
 
@@ -157,8 +158,10 @@ static __always_inline int deliver(struct __sk_buff *skb, const struct config *c
 		if (!empty(others.words)) {
 			if (!set_vlan(skb, v, !tagged))
 				goto failed;
-			copy_to(skb, &others, v->len + (tagged ? 0 : TAG_LEN));
 			EACH_WORD(w) ports.words[w] &= ~others.words[w];
+			len = v->len + (tagged ? 0 : TAG_LEN);
+			fan_out(skb, cfg, &others, len);
+			copy_to(skb, &others, len);
 		}
 		if (!set_vlan(skb, v, tagged))
 			goto failed;
@@ -170,6 +173,10 @@ static __always_inline int deliver(struct __sk_buff *skb, const struct config *c
 			return hand_up(skb);
 		goto failed;
 	}
+	fan_out(skb, cfg, &ports, len);
+	if (empty(ports.words))
+		return TC_ACT_SHOT;
+	port = first_port(ports.words);
 	EACH_WORD(w) ports.words[w] &= ~bit(port, w);
 	if (!empty(ports.words))
 		copy_to(skb, &ports, len);

@@ -1,0 +1,157 @@
+package e2e
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"snoopd/test/lab"
+)
+
+const fanDevice = "snoopd-fan0"
+
+// withFans is where tc makes the copies. On xdp it does so beside a port with a shaper, or for tagged and untagged ports at once.
+var withFans = []string{"xdp", "tc", "forward"}
+
+// alone is on without other tests beside it, which could keep a stream from getting busy.
+func alone(t *testing.T, datapaths []string, test func(*rig)) {
+	for _, datapath := range datapaths {
+		t.Run(datapath, func(t *testing.T) { test(newRig(t, datapath)) })
+	}
+}
+
+func (r *rig) shape(port string) {
+	r.Sh("tc qdisc add dev " + port + " root tbf rate 1gbit burst 1m limit 1m")
+}
+
+// busy sends enough frames to have fans made.
+func (r *rig) busy(from *lab.Host, frame []byte) (stop func()) {
+	return r.every(20*time.Millisecond, from, slices.Repeat([][]byte{frame}, 30)...)
+}
+
+// fansTo waits until the fans have carried frames to so many ports.
+func (r *rig) fansTo(ports int) {
+	used := regexp.MustCompile(`Sent [1-9]`)
+	r.Eventually(lab.Patience, func() error {
+		text, _ := r.Try("tc", "-s", "filter", "show", "dev", fanDevice, "egress") // the device may not be there
+		if got := len(used.FindAllString(text, -1)); got != ports {
+			return fmt.Errorf("fans go to %d ports, want %d", got, ports)
+		}
+		return nil
+	})
+}
+
+func (r *rig) hasFanDevice() bool { return strings.Contains(r.Sh("ip link"), "snoopd-fan") }
+
+func (r *rig) shaped(port string) int {
+	count, err := strconv.Atoi(regexp.MustCompile(`(\d+) pkt`).FindStringSubmatch(r.Sh("tc -s qdisc show dev " + port))[1])
+	r.Check(err)
+	return count
+}
+
+func TestBusyStreamToManyPorts(t *testing.T) {
+	alone(t, withFans, func(r *rig) {
+		h := r.add(40)
+		r.shape("p1")
+		d := r.start(quiet).Settle()
+		members, sockets := slices.Clone(h[1:38]), []*lab.Receiver{}
+		for _, m := range members {
+			sockets = append(sockets, m.Join(group))
+		}
+		if r.OnBridge() {
+			sockets = append(sockets, r.box().Join(group))
+		}
+		stream := h[0].Stream(group)
+		first, last := sockets[0].Follow(stream), sockets[len(sockets)-1].Follow(stream)
+		r.expect(!r.hasFanDevice(), "a slow stream has got a fan")
+
+		stop := r.busy(h[0], h[0].Data(group, 100))
+		r.fansTo(len(members))
+		r.reaches(h[0], group, members...)
+		counted, shaped := d.Port("p36").TxFrames, r.shaped("p1")
+		r.until("snoopd and the shaper count the copies", func() bool {
+			return d.Port("p36").TxFrames > counted+1000 && r.shaped("p1") > shaped+1000
+		})
+
+		sockets[5].Leave()
+		h[39].Join(group)
+		members[5] = h[39]
+		r.reaches(h[0], group, members...)
+		r.fansTo(len(members))
+		r.reaches(h[0], group, members...)
+
+		stop()
+		first()
+		last()
+		stream.Stop()
+		r.fansTo(0)
+		d.Stop(syscall.SIGTERM)
+		r.expect(!r.hasFanDevice(), "the device is left")
+	})
+}
+
+func TestFansKeepTags(t *testing.T) {
+	alone(t, lab.Datapaths[:2], func(r *rig) {
+		h := r.add(10)
+		r.configured(quiet, "[[port]]\nname = 'p[0-4]'\nvlan = 10\n[[port]]\nname = 'p[5-8]'\ntagged = [10]").Settle()
+		r.busy(h[0], broadcastFrom(h[0]))
+		r.fansTo(8)
+		frame := lab.Ethernet(lab.Broadcast, h[0].MAC, experimental, []byte("another"))
+		r.Check(h[0].ProbeFrame(frame, frame, h, h[1:5]...))
+		r.Check(h[0].ProbeFrame(frame, lab.InVLAN(frame, 10), h, h[5:9]...))
+	})
+}
+
+func TestNoFrameIsLostWithItsFan(t *testing.T) {
+	alone(t, withFans, func(r *rig) {
+		h := r.add(7)
+		r.shape("p1")
+		d := r.start(quiet, "--hitless").Settle()
+		stream := h[0].Stream(group)
+		var checks []func()
+		for _, m := range h[1:6] {
+			checks = append(checks, m.Join(group).Follow(stream))
+		}
+		r.busy(h[0], h[0].Data(group, 100))
+		for _, harm := range []func(){
+			func() { r.SetUp(fanDevice, true); r.Sh("tc qdisc del dev " + fanDevice + " clsact") },
+			func() { r.Delete(fanDevice) },
+			func() {
+				d.Stop(syscall.SIGKILL)
+				r.expect(!r.hasFanDevice(), "the device outlives the daemon")
+				time.Sleep(200 * time.Millisecond)
+				d.Launch().Settle()
+			},
+		} {
+			r.fansTo(5)
+			harm()
+		}
+		r.fansTo(5)
+		r.reaches(h[0], group, h[1:6]...)
+		for _, check := range checks {
+			check()
+		}
+	})
+}
+
+// A port's number goes to the next interface, and the fan must not go on sending to the old one.
+func TestFanFollowsItsPorts(t *testing.T) {
+	alone(t, lab.Datapaths[:2], func(r *rig) {
+		h := r.add(7)
+		r.shape("p1")
+		d := r.Run(append(slices.Clone(quiet), r.ports[:6]...)...).Settle()
+		r.busy(h[0], broadcastFrom(h[0]))
+		r.fansTo(5)
+		d.Ctl("ports", "del", "p5")
+		d.Ctl("ports", "add", "p6")
+		frame := lab.Ethernet(lab.Broadcast, h[0].MAC, experimental, []byte("another"))
+		r.passes(h[0], frame, h[1], h[2], h[3], h[4], h[6])
+		r.fansTo(5)
+		r.Check(h[0].ProbeFrame(frame, frame, h, h[1], h[2], h[3], h[4], h[6]))
+	})
+}
