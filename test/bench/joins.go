@@ -7,7 +7,6 @@ import (
 	"runtime"
 	"slices"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -44,34 +43,55 @@ func (j *joinTimer) join(others []*lab.Host, pause func()) time.Duration {
 	n, group := j.n, j.next
 	j.next = group.Next()
 	n.report(others, igmp.ToExclude, []netip.Addr{group})
-	report, buf := n.hosts[1].Report(igmp.ToExclude, group), make([]byte, 64)
+	report := n.hosts[1].Report(igmp.ToExclude, group)
 	for start := time.Now(); time.Since(start) < 2*time.Millisecond; pause() { // the stream is flowing already
 		n.Check(j.sender.send(group))
 	}
-	arrived := func() bool {
-		for {
-			if _, err := unix.Read(j.wire, buf); err != nil {
-				return false
-			}
-			if [4]byte(buf[16:]) == group.As4() {
-				return true
-			}
-		}
-	}
-	if arrived() {
+	if j.arrived(group) {
 		n.Check(fmt.Errorf("%s: %v arrived before it was joined", n.kind, group))
 	}
 	start := time.Now()
 	n.hosts[1].Send(report)
 	for time.Since(start) < time.Second {
 		n.Check(j.sender.send(group))
-		if arrived() {
+		if j.arrived(group) {
 			return time.Since(start)
 		}
 		pause()
 	}
 	n.Check(errors.Join(fmt.Errorf("%s: join of %v", n.kind, group), errTimeout))
 	return 0
+}
+
+func (j *joinTimer) arrived(group netip.Addr) bool {
+	var ip [20]byte
+	for {
+		if _, err := unix.Read(j.wire, ip[:]); err != nil {
+			return false
+		}
+		if [4]byte(ip[16:]) == group.As4() && ip[9] == unix.IPPROTO_UDP {
+			return true
+		}
+	}
+}
+
+// leave joins a new group, and times from a leave to the last frame.
+func (j *joinTimer) leave() (last time.Duration) {
+	const silence = 10 * time.Millisecond
+	group, h := j.next, j.n.hosts[1]
+	j.join(nil, pace)
+	report := h.Report(igmp.ToInclude, group)
+	start := time.Now()
+	for h.Send(report); time.Since(start) < last+silence; pace() {
+		j.n.Check(j.sender.send(group))
+		if j.arrived(group) {
+			last = time.Since(start)
+		}
+		if last > time.Second {
+			j.n.Check(fmt.Errorf("%s: %v goes on after its leave", j.n.kind, group))
+		}
+	}
+	return last
 }
 
 // during times joins until busy returns, and gives the median and the slowest in µs.
@@ -84,12 +104,9 @@ func (j *joinTimer) during(busy func()) (middle, worst float64) {
 	defer runtime.UnlockOSThread()
 	j.n.Check(unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0))
 	defer func() { j.n.Check(unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_NORMAL}, 0)) }()
-	nap := func() {
-		_, _, _ = unix.RawSyscall(unix.SYS_NANOSLEEP, uintptr(unsafe.Pointer(&unix.Timespec{Nsec: 100000})), 0, 0)
-	}
 	var samples []float64
 	for len(samples) < 30000 {
-		samples = append(samples, micros(j.join(nil, nap)))
+		samples = append(samples, micros(j.join(nil, func() { nap(100 * time.Microsecond) })))
 		select {
 		case <-done:
 			return median(samples), slices.Max(samples)
@@ -107,30 +124,61 @@ func pace() {
 	}
 }
 
-func (b *bench) joinLatency() {
-	for _, kind := range []string{"xdp", "tc", "packet", linuxBridge} {
-		name := kind + ": join to first frame"
+var snoopers = []string{linuxBridge, "xdp", "tc", "packet"}
+
+// joinDelay is RFC 3918 6.1. The switches take turns, so that the machine's moods are shared.
+func (b *bench) joinDelay() {
+	const name = "group join delay"
+	if !b.selected(name) {
+		return
+	}
+	timers, alone, newSet := map[string]*joinTimer{}, map[string][]float64{}, map[string][]float64{}
+	for _, kind := range snoopers {
+		timers[kind] = b.newNetwork(kind, benchPorts, false).newJoinTimer()
+	}
+	for set := 1; set < 1<<(benchPorts-2); set++ { // each is a port set that has not been seen
+		for _, kind := range snoopers {
+			j := timers[kind]
+			var others []*lab.Host
+			for i, h := range j.n.hosts[2:] {
+				if set>>i&1 != 0 {
+					others = append(others, h)
+				}
+			}
+			alone[kind] = append(alone[kind], micros(j.join(nil, pace)))
+			newSet[kind] = append(newSet[kind], micros(j.join(others, pace)))
+		}
+	}
+	for _, kind := range snoopers {
+		b.figure(name+", "+kind, median(alone[kind]), "µs", 2*median(alone[linuxBridge]))
+		b.figure(name+", "+kind+": new port set", median(newSet[kind]), "µs", 0)
+	}
+	b.closeLabs()
+}
+
+// leaveDelay is RFC 3918 6.2.
+func (b *bench) leaveDelay() {
+	for _, kind := range snoopers {
+		name := "group leave delay, " + kind
 		if !b.selected(name) {
 			continue
 		}
 		n := b.newNetwork(kind, benchPorts, false)
 		j := n.newJoinTimer()
-		var alone, newSet []float64
-		for set := 1; set < 1<<(benchPorts-2); set++ { // each is a port set that has not been seen
-			var others []*lab.Host
-			for i, h := range n.hosts[2:] {
-				if set>>i&1 != 0 {
-					others = append(others, h)
-				}
+		measure := func(count int) float64 {
+			var samples []float64
+			for range count {
+				samples = append(samples, micros(j.leave()))
 			}
-			alone, newSet = append(alone, micros(j.join(nil, pace))), append(newSet, micros(j.join(others, pace)))
+			return median(samples)
 		}
-		limit := 250.0
+		b.figure(name+": after two queries 100 ms apart", measure(9)/1000, "ms", 0)
 		if kind == linuxBridge {
-			limit = 0
+			n.Sh("bridge link set dev p1 fastleave on")
+		} else {
+			n.daemon.Ctl("ports", "add", "p1", "--fast-leave")
 		}
-		b.figure(name, median(alone), "µs", limit)
-		b.figure(name+", new port set", median(newSet), "µs", limit)
+		b.figure(name+": fast leave", measure(127), "µs", 0)
 		b.closeLabs()
 	}
 }

@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"flag"
 	"fmt"
@@ -35,7 +36,7 @@ func main() {
 	b := &bench{Results: Results{Machine: describeMachine(), Ratios: []Ratio{}, Figures: []Figure{}}}
 	only := flag.String("only", "", "run the rows whose names match this `regexp`")
 	jsonFile := flag.String("json", "", "write the JSON to this `file`, not after the table")
-	chart := flag.String("chart", "", "draw the ratios into this SVG `file`")
+	chart := flag.String("chart", "", "draw the ratios against the number of members into this SVG `file`")
 	flag.IntVar(&b.pairs, "pairs", 21, "alternating pairs of runs for each ratio")
 	flag.DurationVar(&b.duration, "time", 250*time.Millisecond, "length of one run")
 	flag.Parse()
@@ -62,7 +63,7 @@ func main() {
 
 	fmt.Println(b.Machine)
 	for _, part := range []func(){
-		b.throughput, b.tcp, b.latency, b.joinLatency, b.recordRate,
+		b.forwarding, b.losslessRate, b.churn, b.tcp, b.latency, b.joinDelay, b.leaveDelay, b.recordRate,
 		b.fullTable, b.idle, b.growth, b.listing, b.massEndings, b.overload,
 	} {
 		part()
@@ -112,24 +113,31 @@ func (b *bench) closeLabs() {
 	time.Sleep(500 * time.Millisecond) // the kernel takes namespaces down in the background
 }
 
-// compare runs the two in turn, each going first half of the time.
-func (b *bench) compare(name, unit, peerName string, target float64, ours, peer func() float64) Ratio {
-	var us, them, ratios []float64
-	for i := range b.pairs {
+// compare runs the two in turn, each going first half of the time. It keeps the half
+// of the pairs whose ratios are in the middle, and divides the one's mean by the other's.
+func compare(pairs int, ours, peer func() float64) (r Ratio) {
+	type pair struct{ ours, theirs float64 }
+	runs := make([]pair, pairs)
+	for i := range runs {
 		if i%2 == 0 {
-			us, them = append(us, ours()), append(them, peer())
+			runs[i].ours, runs[i].theirs = ours(), peer()
 		} else {
-			them, us = append(them, peer()), append(us, ours())
+			runs[i].theirs, runs[i].ours = peer(), ours()
 		}
-		ratios = append(ratios, us[i]/them[i])
 	}
-	return Ratio{
-		Name: name, Unit: unit, Peer: peerName, Ours: median(us), Theirs: median(them),
-		Median: median(ratios), Low: slices.Min(ratios), High: slices.Max(ratios), Target: target,
+	ratio := func(p pair) float64 { return p.ours / p.theirs }
+	slices.SortFunc(runs, func(a, b pair) int { return cmp.Compare(ratio(a), ratio(b)) })
+	runs = runs[pairs/4 : pairs-pairs/4]
+	for _, p := range runs {
+		r.Ours += p.ours / float64(len(runs))
+		r.Theirs += p.theirs / float64(len(runs))
 	}
+	r.Ratio, r.Low, r.High = r.Ours/r.Theirs, ratio(runs[0]), ratio(runs[len(runs)-1])
+	return r
 }
 
-func median(samples []float64) float64 {
-	s := slices.Sorted(slices.Values(samples))
-	return (s[len(s)/2] + s[(len(s)-1)/2]) / 2
+func median(samples []float64) float64 { return percentile(samples, 50) }
+
+func percentile(samples []float64, percent float64) float64 {
+	return slices.Sorted(slices.Values(samples))[int(float64(len(samples))*percent/100)]
 }

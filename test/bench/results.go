@@ -16,19 +16,21 @@ type Results struct {
 	Figures []Figure `json:"figures"`
 }
 
-// Ratio compares snoopd with a peer. Rates are medians; the ratio is the median of the pairs'.
+// Ratio compares snoopd with a peer.
 type Ratio struct {
-	Name     string  `json:"name"`
-	Unit     string  `json:"unit"`
-	Peer     string  `json:"peer"`
-	Ours     float64 `json:"snoopd"`
-	Theirs   float64 `json:"peer_rate"`
-	NoSwitch float64 `json:"no_switch"`
-	Median   float64 `json:"ratio"`
-	Low      float64 `json:"ratio_min"`
-	High     float64 `json:"ratio_max"`
-	Target   float64 `json:"target"` // 0 for none
-	Met      bool    `json:"met"`
+	Name   string  `json:"name"`
+	Unit   string  `json:"unit"`
+	Peer   string  `json:"peer"`
+	Ours   float64 `json:"snoopd"`
+	Theirs float64 `json:"peer_rate"`
+	Ratio  float64 `json:"ratio"`
+	Low    float64 `json:"ratio_low"`
+	High   float64 `json:"ratio_high"`
+	Target float64 `json:"target"` // 0 for none
+	Met    bool    `json:"met"`
+
+	line    string // of the chart, if it is on one
+	members int
 }
 
 // Figure is a single measurement.
@@ -55,30 +57,27 @@ func verdict(relation string, target float64, met bool) string {
 	case target == 0:
 		return ""
 	case met:
-		return fmt.Sprintf("%s %g", relation, target)
+		return fmt.Sprintf("%s %.6g", relation, target)
 	}
-	return fmt.Sprintf("%s %g MISSED", relation, target)
+	return fmt.Sprintf("%s %.6g MISSED", relation, target)
 }
 
 func rate(v float64, unit string) string {
-	switch {
-	case v == 0:
-		return "-"
-	case unit == "bit/s":
+	if unit == "bit/s" {
 		return fmt.Sprintf("%.2f Gb/s", v/1e9)
 	}
-	return fmt.Sprintf("%.3f Mf/s", v/1e6)
+	return fmt.Sprintf("%.1f kf/s", v/1e3)
 }
 
-func (r *Results) add(row Ratio) {
-	const format = "%-36s %11s %11s %-6s %11s %6s %-11s %s\n"
+func (r *Results) add(name, unit, peer string, target float64, row Ratio) {
+	const format = "%-66s %11s %11s %-8s %6s %-11s %s\n"
 	if len(r.Ratios) == 0 {
-		fmt.Printf("\n"+format, "members x frame, sender", "snoopd", "peer", "", "no switch", "ratio", "range", "target")
+		fmt.Printf("\n"+format, "test, datapath: members x frame, sender", "snoopd", "peer", "", "ratio", "middle half", "target")
 	}
-	row.Met = row.Median >= row.Target
+	row.Name, row.Unit, row.Peer, row.Target, row.Met = name, unit, peer, target, row.Ratio >= target
 	r.Ratios = append(r.Ratios, row)
-	fmt.Printf(format, row.Name, rate(row.Ours, row.Unit), rate(row.Theirs, row.Unit), row.Peer, rate(row.NoSwitch, row.Unit),
-		fmt.Sprintf("%.2f", row.Median), fmt.Sprintf("%.2f-%.2f", row.Low, row.High), verdict("at least", row.Target, row.Met))
+	fmt.Printf(format, row.Name, rate(row.Ours, row.Unit), rate(row.Theirs, row.Unit), row.Peer,
+		fmt.Sprintf("%.2f", row.Ratio), fmt.Sprintf("%.2f-%.2f", row.Low, row.High), verdict("at least", row.Target, row.Met))
 }
 
 // figure records a value that should stay under limit.
@@ -96,33 +95,5 @@ func (r *Results) addFigure(f Figure, relation string) {
 		fmt.Println()
 	}
 	r.Figures = append(r.Figures, f)
-	fmt.Printf("%-66s %10.2f %-10s %s\n", f.Name, f.Value, f.Unit, verdict(relation, f.Target, f.Met))
-}
-
-// drawChart draws each ratio as a bar, with the range of its pairs.
-func drawChart(ratios []Ratio) []byte {
-	const left, width, step, top = 270.0, 440.0, 20, 44
-	most := 2.0
-	for _, r := range ratios {
-		most = max(most, r.Median+0.5)
-	}
-	x := func(ratio float64) float64 { return left + width*min(ratio, most)/most }
-	height := top + step*len(ratios) + 28
-	svg := fmt.Appendf(nil, `<svg xmlns="http://www.w3.org/2000/svg" width="760" height="%d" font-family="sans-serif" font-size="12">
-<rect width="100%%" height="100%%" fill="white"/>
-<text x="10" y="22" font-weight="bold">snoopd's rate over its peer's, on veths:
-Open vSwitch for packet, else the Linux bridge</text>
-`, height)
-	colours := map[string]string{"xd": "#4477aa", "tc": "#66a866", "fo": "#44aaaa", "pr": "#aa77aa", "pa": "#ccaa44"}
-	for i, r := range ratios {
-		y, colour := top+step*i, colours[r.Name[:2]]
-		svg = fmt.Appendf(svg, `<text x="10" y="%d">%s</text><rect x="%g" y="%d" width="%.1f" height="14" fill="%s"/>`,
-			y+11, r.Name, left, y, x(r.Median)-left, colour)
-		svg = fmt.Appendf(svg, `<path d="M%.1f %dH%.1f" stroke="black"/><text x="%.1f" y="%d">%.2f</text>`+"\n",
-			x(r.Low), y+7, x(r.High), max(x(r.High), x(1))+6, y+11, r.Median)
-	}
-	return fmt.Appendf(svg, `<path d="M%.1f %dV%d" stroke="#aa3333" stroke-dasharray="4"/>
-<text x="%.1f" y="%d" text-anchor="middle">the peer</text>
-</svg>
-`, x(1), top-6, height-24, x(1), height-10)
+	fmt.Printf("%-78s %10.2f %-10s %s\n", f.Name, f.Value, f.Unit, verdict(relation, f.Target, f.Met))
 }

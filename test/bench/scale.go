@@ -70,7 +70,7 @@ func (b *bench) recordRate() {
 
 func (b *bench) fullTable() {
 	for _, kind := range lab.Datapaths {
-		name := kind + ": 65,536 groups on two ports"
+		name := "group capacity, " + kind + ": 65,536 groups on two ports"
 		if !b.selected(name) {
 			continue
 		}
@@ -180,7 +180,7 @@ func (b *bench) overload() {
 	}
 	for _, kind := range lab.Datapaths {
 		for _, a := range attacks {
-			name := kind + ": overload by " + a.name
+			name := "burdened group join delay, " + kind + ": " + a.name
 			if !b.selected(name) {
 				continue
 			}
@@ -196,8 +196,8 @@ func (b *bench) overload() {
 				time.Sleep(500 * time.Millisecond)
 			})
 			unbroken()
-			b.figure(name+", median join", middle, "µs", 0)
-			b.figure(name+", worst join", worst/1000, "ms", 10)
+			b.figure(name+", median", middle, "µs", 0)
+			b.figure(name+", worst", worst/1000, "ms", 10)
 			b.figure(name+", peak resident", n.peakResident(), "MiB", 400)
 			b.closeLabs()
 		}

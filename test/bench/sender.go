@@ -13,7 +13,6 @@ import (
 )
 
 const (
-	burstSegments = 48
 	// loadMark is in byte 3 of the MAC address of every group that carries load.
 	loadMark = 42
 
@@ -45,9 +44,9 @@ func pinned(l *lab.Lab, core int, f func()) {
 }
 
 // blast sends from an ordinary UDP socket with sendmmsg, going round the groups,
-// and returns how long it really took.
-func blast(h *lab.Host, groups []netip.Addr, frameBytes int, burst bool, limit time.Duration) (elapsed time.Duration) {
-	family, size, segments, perCall := unix.AF_INET, frameBytes-14-20-8, 1, 64
+// at most so many frames a second unless that is 0. It returns how long it really took.
+func blast(h *lab.Host, groups []netip.Addr, l load, limit time.Duration, offered float64) (sent uint64, elapsed time.Duration) {
+	family, size, segments, perCall := unix.AF_INET, l.bytes-14-20-8, l.segments(), 64
 	if groups[0].Is6() {
 		family, size = unix.AF_INET6, size-20
 	}
@@ -58,8 +57,8 @@ func blast(h *lab.Host, groups []netip.Addr, frameBytes int, burst bool, limit t
 		return err
 	})
 	defer unix.Close(fd)
-	if burst {
-		segments, perCall = burstSegments, 8
+	if l.burst || offered > 0 {
+		perCall = 8
 	}
 	data := make([]byte, size*segments)
 	iov := unix.Iovec{Base: &data[0]}
@@ -78,17 +77,22 @@ func blast(h *lab.Host, groups []netip.Addr, frameBytes int, burst bool, limit t
 		}
 	}
 	h.Check(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 32<<20))
-	if burst {
+	if l.burst {
 		h.Check(unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, size))
 	}
 	pinned(h.Lab, senderCore, func() {
 		start := time.Now()
 		for at := 0; elapsed < limit; at, elapsed = (at+perCall)%len(messages), time.Since(start) {
-			_, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&messages[at])), uintptr(perCall), 0, 0, 0)
-			if errno != 0 && errno != unix.ENOBUFS && errno != unix.EINTR {
+			for offered > 0 && float64(sent) > offered*time.Since(start).Seconds() {
+				yield()
+			}
+			n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&messages[at])), uintptr(perCall), 0, 0, 0)
+			if errno == 0 {
+				sent += uint64(n) * uint64(segments)
+			} else if errno != unix.ENOBUFS && errno != unix.EINTR {
 				h.Check(errno)
 			}
 		}
 	})
-	return elapsed
+	return sent, elapsed
 }

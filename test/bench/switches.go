@@ -17,9 +17,9 @@ const benchPorts = 9
 
 // The switches beside snoopd's datapaths.
 const (
-	linuxBridge = "bridge"
-	openVSwitch = "ovs"
-	noSwitch    = "none"
+	linuxBridge    = "bridge"
+	openVSwitch    = "ovs"
+	floodingBridge = "flooding"
 )
 
 // network is a switch with a sender on its first port.
@@ -37,12 +37,6 @@ type network struct {
 func (b *bench) newNetwork(kind string, ports int, trunks bool) *network {
 	l := b.newLab(kind)
 	n := &network{Net: l.NewNet(), kind: kind, trunks: trunks}
-	if kind == noSwitch {
-		far := l.NewHost("p0")
-		far.Plug(n.Net)
-		n.hosts = []*lab.Host{far, {Net: n.Net, Device: "p0"}}
-		return n
-	}
 	n.Sysctl("ipv6/conf/default/disable_ipv6", "1")
 	var names []string
 	n.hosts, names = n.Hosts(ports)
@@ -55,6 +49,9 @@ func (b *bench) newNetwork(kind string, ports int, trunks bool) *network {
 		n.Exec("ip", "link", "set", "br0", "type", "bridge", "mcast_querier", "1") // last, so that it takes the short response time
 		// it floods until its first query's response time is over
 		time.Sleep(1200 * time.Millisecond)
+	case floodingBridge:
+		n.Bridge("mcast_snooping 0", names...)
+		n.SetUp("br0", true)
 	case openVSwitch:
 		n.startOVS(names)
 	default:

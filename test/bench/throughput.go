@@ -1,144 +1,188 @@
 package main
 
 import (
-	"cmp"
+	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"sync"
 	"time"
 
 	"snoopd/igmp"
+	"snoopd/test/lab"
 )
 
-// load is one row of the benchmark.
-type load struct {
-	datapath, peer string
-	members, bytes int
-	burst          bool
-	groups         int
-	ports          int // if not benchPorts
-	v6, trunks     bool
-	target         float64
+// joined is a network whose members have joined a load's groups.
+type joined struct {
+	*network
+	load   load
+	groups []netip.Addr
 }
 
-var loads = []load{
-	{datapath: "xdp", peer: linuxBridge, members: 1, bytes: 60, burst: true, target: 1.15},
-	{datapath: "xdp", peer: linuxBridge, members: 4, bytes: 60, burst: true, target: 1.6},
-	{datapath: "xdp", peer: linuxBridge, members: 4, bytes: 60, burst: true, groups: 16384, target: 1.5},
-	{datapath: "xdp", peer: linuxBridge, members: 8, bytes: 60, burst: true, target: 1.8},
-	{datapath: "xdp", peer: linuxBridge, members: 4, bytes: 1358, burst: true, target: 1.3},
-	{datapath: "xdp", peer: linuxBridge, members: 8, bytes: 1358, burst: true, target: 1.3},
-	{datapath: "xdp", peer: linuxBridge, members: 4, bytes: 80, burst: true, v6: true},
-	{datapath: "xdp", peer: linuxBridge, members: 4, bytes: 60, burst: true, trunks: true},
-	{datapath: "tc", peer: linuxBridge, members: 1, bytes: 60, burst: true, target: 1.15},
-	{datapath: "tc", peer: linuxBridge, members: 8, bytes: 60, burst: true, target: 0.9},
-	{datapath: "tc", peer: linuxBridge, members: 1, bytes: 60, target: 1},
-	{datapath: "tc", peer: linuxBridge, members: 4, bytes: 60, target: 1},
-	{datapath: "tc", peer: linuxBridge, members: 8, bytes: 60, target: 1},
-	{datapath: "tc", peer: linuxBridge, members: 4, bytes: 1358, target: 1},
-	{datapath: "tc", peer: linuxBridge, members: 4, bytes: 80, v6: true},
-	{datapath: "tc", peer: linuxBridge, members: 4, bytes: 60, trunks: true},
-	{datapath: "forward", peer: linuxBridge, members: 1, bytes: 60},
-	{datapath: "forward", peer: linuxBridge, members: 8, bytes: 60},
-	{datapath: "prune", peer: linuxBridge, members: 1, bytes: 60},
-	{datapath: "prune", peer: linuxBridge, members: 8, bytes: 60},
-	{datapath: "prune", peer: linuxBridge, members: 1, bytes: 60, ports: 65},
-	{datapath: "prune", peer: linuxBridge, members: 8, bytes: 60, ports: 65},
-	{datapath: "packet", peer: openVSwitch, members: 1, bytes: 60, target: 2},
-	{datapath: "packet", peer: openVSwitch, members: 4, bytes: 60, target: 2},
-	{datapath: "packet", peer: openVSwitch, members: 4, bytes: 1358, target: 2},
+// fleet keeps networks for later rows. One with a large table is for that row alone.
+type fleet struct {
+	*bench
+	networks map[fleetKey]*network
+	rows     int
 }
 
-func (l load) String() string {
-	sender := map[bool]string{true: "burst", false: "single"}[l.burst]
-	name := fmt.Sprintf("%s: %d x %d B, %s", l.datapath, l.members, l.bytes, sender)
-	switch {
-	case l.groups > 0:
-		name += fmt.Sprintf(", %d groups", l.groups)
-	case l.ports > 0:
-		name += fmt.Sprintf(", %d ports", l.ports)
-	case l.v6:
-		name += ", IPv6"
-	case l.trunks:
-		name += ", VLAN"
+type fleetKey struct {
+	kind          string
+	groups, ports int
+	trunks        bool
+}
+
+func (b *bench) newFleet() *fleet { return &fleet{bench: b, networks: map[fleetKey]*network{}} }
+
+func (f *fleet) join(kind string, l load) joined {
+	k := fleetKey{kind, l.groups, l.size(), l.trunks && kind == l.datapath}
+	if f.networks[k] == nil {
+		f.networks[k] = f.newNetwork(kind, k.ports, k.trunks).forLoad(kind == "xdp")
 	}
-	return name
-}
-
-// throughput runs the rows. Each has groups of its own, and one with a large
-// table has switches of its own too.
-func (b *bench) throughput() {
-	type key struct {
-		kind          string
-		groups, ports int
-		trunks        bool
-	}
-	networks := map[key]*network{}
-	get := func(k key) *network {
-		if networks[k] == nil {
-			networks[k] = b.newNetwork(k.kind, cmp.Or(k.ports, benchPorts), k.trunks).forLoad(k.kind == "xdp")
+	f.rows++
+	j := joined{f.networks[k], l, l.addresses(f.rows)}
+	j.report(j.hosts[1:1+l.members], igmp.ToExclude, j.groups)
+	j.Eventually(time.Minute, func() error {
+		if r := j.run(50*time.Millisecond, 0); r.inTime == 0 || r.stray > 0 {
+			return fmt.Errorf("%s: %d frames reached the members, and %d other ports", kind, r.inTime, r.stray)
 		}
-		return networks[k]
-	}
-	for i, l := range loads {
-		if !b.selected(l.String()) {
+		return nil
+	})
+	return j
+}
+
+// forwarding measures the rate at which frames reach every member, from a sender that does not hold back (RFC 3918 4.2).
+func (b *bench) forwarding() {
+	f := b.newFleet()
+	for _, l := range forwardingLoads() {
+		name := "scaled group forwarding, " + l.String()
+		if !b.selected(name) {
 			continue
 		}
-		groups := make([]netip.Addr, max(l.groups, 1))
-		for j := range groups {
-			groups[j] = loadGroup(l.v6, i+j)
-		}
-		ours, peer := get(key{l.datapath, l.groups, l.ports, l.trunks}), get(key{l.peer, l.groups, l.ports, false})
-		for _, n := range []*network{ours, peer} {
-			n.report(n.hosts[1:1+l.members], igmp.ToExclude, groups)
-			n.awaitFiltering(l, groups)
-		}
-		row := b.compare(l.String(), "frames/s", l.peer, l.target,
-			func() float64 { return ours.rate(l, groups, b.duration) }, func() float64 { return peer.rate(l, groups, b.duration) })
-		l.members = 1
-		var limits []float64
-		for range 5 {
-			limits = append(limits, get(key{kind: noSwitch}).rate(l, groups, b.duration))
-		}
-		row.NoSwitch = median(limits)
-		b.add(row)
+		ours, peer := f.join(l.datapath, l), f.join(l.against(), l)
+		row := compare(b.pairs, func() float64 { return ours.rate(b.duration) }, func() float64 { return peer.rate(b.duration) })
+		row.line, row.members = l.line(), l.members
+		b.add(name, "frames/s", l.against(), l.target, row)
 	}
 	b.closeLabs()
 }
 
-// delivered sends load, and returns the frames that reached every member and those that reached anybody else.
-func (n *network) delivered(l load, groups []netip.Addr, limit time.Duration) (wanted, stray uint64, elapsed time.Duration) {
-	before := make([]uint64, len(n.sinks))
-	for i, s := range n.sinks {
-		before[i] = s.count()
-	}
-	elapsed = blast(n.hosts[0], groups, l.bytes, l.burst, limit)
-	wanted = ^uint64(0)
-	for i, s := range n.sinks { // at once, so that a queue that drains later earns nothing
-		if got := s.count() - before[i]; i < l.members {
-			wanted = min(wanted, got)
-		} else {
-			stray += got
+// losslessRate finds the highest rate at which every member gets every frame (RFC 3918 4.3).
+func (b *bench) losslessRate() {
+	f := b.newFleet()
+	for _, l := range []load{
+		{datapath: "xdp", members: 8, bytes: 60, burst: true},
+		{datapath: "tc", members: 8, bytes: 60},
+		{datapath: "tc", members: 64, bytes: 60},
+		{datapath: "packet", peer: openVSwitch, members: 4, bytes: 60},
+	} {
+		name := "aggregated throughput, " + l.String()
+		if !b.selected(name) {
+			continue
 		}
+		ours, peer := f.join(l.datapath, l), f.join(l.against(), l)
+		trial := 4 * b.duration // a short one would fit in a socket's buffer
+		b.add(name, "frames/s", l.against(), 0,
+			compare((b.pairs+3)/4, func() float64 { return ours.searchRate(trial) }, func() float64 { return peer.searchRate(trial) }))
 	}
-	for last := ^uint64(0); last != n.sinks[0].count(); time.Sleep(10 * time.Millisecond) { // until the queues are empty
-		last = n.sinks[0].count()
-	}
-	return wanted, stray, elapsed
+	b.closeLabs()
 }
 
-func (n *network) awaitFiltering(l load, groups []netip.Addr) {
-	n.Eventually(time.Minute, func() error {
-		if wanted, stray, _ := n.delivered(l, groups, 50*time.Millisecond); wanted == 0 || stray > 0 {
-			return fmt.Errorf("%s: %d frames reached the members, and %d other ports", n.kind, wanted, stray)
+func (j joined) searchRate(trial time.Duration) (best float64) {
+	r := j.run(trial, 0)
+	if r.lossless() {
+		return r.perSecond(r.sent)
+	}
+	for step, low, high := 0, 0.0, r.perSecond(r.sent); step < 6; step++ {
+		offered := (low + high) / 2
+		if r := j.run(trial, offered); r.lossless() {
+			low, best = offered, r.perSecond(r.sent)
+		} else {
+			high = offered
 		}
-		return nil
+	}
+	return best
+}
+
+// churn compares a switch with itself, while another port makes 1,000 joins and shows 1,000 new MAC addresses a second.
+func (b *bench) churn() {
+	f := b.newFleet()
+	for _, l := range []load{
+		{datapath: "xdp", members: 8, bytes: 60, burst: true, ports: 10},
+		{datapath: "tc", members: 8, bytes: 60, ports: 10},
+		{datapath: "packet", members: 4, bytes: 60, ports: 10},
+	} {
+		name := "burdened forwarding, " + l.String()
+		if !b.selected(name) {
+			continue
+		}
+		j, count := f.join(l.datapath, l), uint32(0)
+		calm := func() float64 { return j.rate(b.duration) }
+		burdened := func() float64 {
+			var churner sync.WaitGroup
+			defer churner.Wait()
+			churner.Go(func() { churn(j.hosts[l.ports-1], &count, b.duration) })
+			return calm()
+		}
+		b.add(name, "frames/s", "itself", 0.95, compare(b.pairs, burdened, calm))
+	}
+	b.closeLabs()
+}
+
+func churn(h *lab.Host, count *uint32, limit time.Duration) {
+	pinned(h.Lab, senderCore+1, func() {
+		for start, due := time.Now(), time.Duration(0); due < limit; due += time.Millisecond {
+			nap(due - time.Since(start))
+			*count++
+			group := netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, 238<<24|*count)))
+			station := binary.BigEndian.AppendUint32([]byte{2, 7}, *count)
+			h.Send(h.Report(igmp.ToExclude, group), lab.Ethernet(h.MAC, station, 0x88b5, nil))
+		}
 	})
 }
 
-func (n *network) rate(l load, groups []netip.Addr, limit time.Duration) float64 {
-	wanted, stray, elapsed := n.delivered(l, groups, limit)
-	if stray > 0 {
-		n.Check(fmt.Errorf("%s: %d frames reached ports without members", n.kind, stray))
+// outcome counts the frames of one run.
+type outcome struct {
+	sent    uint64
+	inTime  uint64 // had reached every member as the sending ended
+	late    uint64 // had done so once the queues were empty
+	stray   uint64 // reached anybody else
+	elapsed time.Duration
+}
+
+func (o outcome) perSecond(frames uint64) float64 { return float64(frames) / o.elapsed.Seconds() }
+
+// lossless also fails a switch that was falling behind, and would have lost frames in a longer run.
+func (o outcome) lossless() bool { return o.late == o.sent && o.inTime >= o.sent-o.sent/100 }
+
+// run sends so many frames a second or, for 0, as many as it can.
+func (j joined) run(limit time.Duration, offered float64) (o outcome) {
+	before := make([]uint64, len(j.sinks))
+	for i, s := range j.sinks {
+		before[i] = s.count()
 	}
-	return float64(wanted) / elapsed.Seconds()
+	fewest := func() uint64 {
+		least := ^uint64(0)
+		for i, s := range j.sinks[:j.load.members] {
+			least = min(least, s.count()-before[i])
+		}
+		return least
+	}
+	o.sent, o.elapsed = blast(j.hosts[0], j.groups, j.load, limit, offered)
+	o.inTime = fewest()
+	for last := ^uint64(0); last != o.late; o.late = fewest() {
+		last = o.late
+		time.Sleep(10 * time.Millisecond)
+	}
+	for i := j.load.members; i < len(j.sinks) && j.kind != floodingBridge; i++ {
+		o.stray += j.sinks[i].count() - before[i]
+	}
+	return o
+}
+
+func (j joined) rate(limit time.Duration) float64 {
+	o := j.run(limit, 0)
+	if o.stray > 0 {
+		j.Check(fmt.Errorf("%s: %d frames reached ports without members", j.kind, o.stray))
+	}
+	return o.perSecond(o.inTime)
 }

@@ -1,0 +1,114 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"net/netip"
+)
+
+// load is what is sent through which switch, and to how many.
+type load struct {
+	datapath, peer string // no peer is the Linux bridge
+	members, bytes int
+	burst          bool
+	groups         int
+	ports          int // if more than the members need
+	v6, trunks     bool
+	target         float64
+}
+
+// fanOuts is a load at several numbers of members, each with its target.
+func fanOuts(l load, targets map[int]float64, members ...int) (loads []load) {
+	for _, l.members = range members {
+		l.target = targets[l.members]
+		loads = append(loads, l)
+	}
+	return loads
+}
+
+func forwardingLoads() (loads []load) {
+	all, many := []int{1, 4, 8, 16, 32, 64, 128}, []int{8, 16, 32, 64}
+	atTC := map[int]float64{1: 1, 4: 1, 8: 1.1, 16: 1.1, 32: 1.1, 64: 1.1}
+	for _, some := range [][]load{
+		fanOuts(load{datapath: "xdp", bytes: 60, burst: true}, map[int]float64{8: 1.8, 64: 1.3}, all...),
+		fanOuts(load{datapath: "xdp", bytes: 60}, map[int]float64{64: 1.1}, all...),
+		fanOuts(load{datapath: "xdp", bytes: 1358, burst: true}, nil, 8, 64),
+		fanOuts(load{datapath: "tc", bytes: 60, burst: true}, atTC, all...),
+		fanOuts(load{datapath: "tc", bytes: 60}, atTC, all...),
+		fanOuts(load{datapath: "tc", bytes: 1358, burst: true}, atTC, many...),
+		fanOuts(load{datapath: "tc", bytes: 1358}, atTC, many...),
+		fanOuts(load{datapath: "forward", bytes: 60}, atTC, all...),
+		fanOuts(load{datapath: "prune", bytes: 60}, nil, 1, 8),
+		fanOuts(load{datapath: "prune", bytes: 60, ports: 65}, nil, 1, 8, 64),
+		fanOuts(load{datapath: "prune", peer: floodingBridge, bytes: 60}, nil, 1, 8),
+		fanOuts(load{datapath: "prune", peer: floodingBridge, bytes: 60, ports: 65}, nil, 1, 8, 64),
+	} {
+		loads = append(loads, some...)
+	}
+	return append(loads,
+		load{datapath: "xdp", members: 8, bytes: 60, burst: true, groups: 16384},
+		load{datapath: "xdp", members: 8, bytes: 80, burst: true, v6: true},
+		load{datapath: "xdp", members: 8, bytes: 60, burst: true, trunks: true},
+		load{datapath: "tc", members: 8, bytes: 60, groups: 16384},
+		load{datapath: "tc", members: 8, bytes: 80, v6: true},
+		load{datapath: "tc", members: 8, bytes: 60, trunks: true},
+		load{datapath: "packet", peer: openVSwitch, members: 1, bytes: 60, target: 2},
+		load{datapath: "packet", peer: openVSwitch, members: 4, bytes: 60, target: 2},
+		load{datapath: "packet", peer: openVSwitch, members: 4, bytes: 1358, target: 2},
+	)
+}
+
+func (l load) against() string { return cmp.Or(l.peer, linuxBridge) }
+
+// size is the number of the switch's ports. Rows share three sizes.
+func (l load) size() int {
+	switch {
+	case l.members > 64:
+		return 129
+	case l.members >= benchPorts:
+		return 65
+	}
+	return cmp.Or(l.ports, benchPorts)
+}
+
+// segments is the length of a burst. Its copies must fit in the kernel's queue of 1,000 frames behind a veth.
+func (l load) segments() int {
+	if !l.burst {
+		return 1
+	}
+	return min(48, 900/l.members)
+}
+
+// addresses returns groups that no other row on the same switch has.
+func (l load) addresses(row int) []netip.Addr {
+	groups := make([]netip.Addr, max(l.groups, 1))
+	for i := range groups {
+		groups[i] = loadGroup(l.v6, row+i)
+	}
+	return groups
+}
+
+func (l load) sender() string { return map[bool]string{true: "burst", false: "single"}[l.burst] }
+
+func (l load) String() string {
+	name := fmt.Sprintf("%s: %d x %d B, %s", l.datapath, l.members, l.bytes, l.sender())
+	switch {
+	case l.groups > 0:
+		name += fmt.Sprintf(", %d groups", l.groups)
+	case l.ports > 0:
+		name += fmt.Sprintf(", %d ports", l.ports)
+	case l.v6:
+		name += ", IPv6"
+	case l.trunks:
+		name += ", VLAN"
+	}
+	return name
+}
+
+// line names the line of the chart that it is on, if any.
+func (l load) line() string {
+	if l.bytes != 60 || l.peer != "" || l.groups > 0 || l.trunks || l.datapath == "prune" {
+		return ""
+	}
+	return l.datapath + ", " + l.sender()
+}
