@@ -1,20 +1,14 @@
 /* bpf_clone_redirect copies a frame's head for each clone, and tc's mirred does not. So a
- * busy set of many ports gets a fan: a filter with a mirred action for each port, on a device
- * of the daemon's. One clone goes there, and its result tells whether the filter took it.
- * If not, as when the daemon has just died, the program makes the clones itself. */
+ * busy set of many ports gets a fan: a filter with a mirred action for each port, on a
+ * device of the daemon's. Where there is none, the program makes the clones itself. */
 #pragma once
 
-#include "count.h"
+#include "decide.h"
 
 #define FAN_MIN_PORTS 4
 #define FAN_MAX_PORTS 32 /* a filter's actions */
 #define FAN_BUSY 500 /* frames in a second */
-
-/* A clone's way to a fan. */
-struct fan_trip {
-	__u64 ports[WORDS];
-	__u32 slot;
-};
+#define FUTEX_OWNER_DIED 0x40000000
 
 static __always_inline __u32 fan_slot(const __u64 *ports)
 {
@@ -24,70 +18,100 @@ static __always_inline __u32 fan_slot(const __u64 *ports)
 	return sum >> (64 - FAN_BITS);
 }
 
-/* count_fan_frame reports whether this frame makes it busy. It stops there, since all CPUs share the count. */
-static __always_inline bool count_fan_frame(struct fan *fan)
+/* makes_busy counts a frame. It stops at FAN_BUSY, since all CPUs share the count. */
+static __always_inline bool makes_busy(struct fan *fan)
 {
 	return fan->frames < FAN_BUSY && ++fan->frames == FAN_BUSY;
 }
 
-/* find_fan returns the ID of a fan to some of a set's ports, or 0. It asks for one that is missed. */
-__noinline int find_fan(struct port_set *set, struct fan_trip *trip)
+static __always_inline void ask_for_fan(const struct config *cfg, const struct port_set *set, __u32 slot)
+{
+	struct fan_request *request = bpf_ringbuf_reserve(&fans_wanted, sizeof(*request), 0);
+
+	if (!request)
+		return;
+	EACH_WORD(w) request->set.ports[w] = set->words[w];
+	request->set.generation = cfg->generation;
+	request->slot = slot;
+	bpf_ringbuf_submit(request, 0);
+}
+
+/* find_fan returns the slot of a fan to some of a set's ports, or -1. It asks for one that is missed.
+ * A slot and its filter stay as they are for a second after its ID is withdrawn. */
+__noinline int find_fan(struct port_set *set)
 {
 	struct config *cfg = only(&config);
 	__u64 count = 0, others = 0;
 	struct fan *fan;
-	__u32 id;
+	__u32 slot;
 
-	if (!set || !trip || !cfg)
-		return 0;
+	if (!set || !cfg || cfg->fan_owner & FUTEX_OWNER_DIED)
+		return -1;
 	EACH_WORD(w) count += ones(set->words[w]);
 	if (count < FAN_MIN_PORTS)
-		return 0;
-	trip->slot = fan_slot(set->words);
-	fan = &cfg->fans[trip->slot];
-	id = *(volatile __u32 *)&fan->id;
-	fence(); /* the rest changes only while no filter has that ID */
-	if (!id || fan->generation != cfg->generation) {
-		struct fan_request request = { .set.generation = cfg->generation, .slot = trip->slot };
-
-		EACH_WORD(w) request.set.ports[w] = set->words[w];
-		if (count_fan_frame(fan))
-			bpf_ringbuf_output(&fans_wanted, &request, sizeof(request), 0);
-		return 0;
+		return -1;
+	slot = fan_slot(set->words);
+	fan = &cfg->fans[slot];
+	if (!*(volatile __u32 *)&fan->id) {
+		if (makes_busy(fan))
+			ask_for_fan(cfg, set, slot);
+		return -1;
 	}
-	EACH_WORD(w) trip->ports[w] = fan->ports[w];
-	EACH_WORD(w) others |= trip->ports[w] & ~set->words[w];
-	return others ? 0 : id;
+	fence();
+	EACH_WORD(w) others |= fan->ports[w] & ~set->words[w];
+	return others || fan->generation != cfg->generation ? -1 : slot;
 }
 
-/* count_trip counts a fan's copies, and takes its ports out of the set. */
-__noinline int count_trip(struct port_set *set, struct fan_trip *trip, __u32 len)
+/* send_to_fan sends a clone, whose result tells whether the filter is still there. */
+static __always_inline bool send_to_fan(struct __sk_buff *skb, const struct config *cfg, struct fan *fan, __u32 id)
+{
+	skb->cb[0] = id; /* unlike a mark, it means nothing to a port's own filters */
+	if (!bpf_clone_redirect(skb, cfg->fan_device, 0))
+		return true;
+	fan->id = 0;
+	return false;
+}
+
+/* fan_out serves a set through the fans that there are, and leaves in it the ports that they lack.
+ * With spare, the frame itself is to be had. It then saves a clone by leaving one fan to
+ * redirect_to_fan, and returns its ID. That tells of no failure, so a clone goes once a tick. */
+static __always_inline __u32 fan_out(struct __sk_buff *skb, struct port_set *set, __u32 len, bool spare)
 {
 	struct config *cfg = only(&config);
-	struct counters *c = only(&counters);
+	struct fan_counters *c = only(&fan_counters);
+	__u32 tick = bpf_jiffies64(), left = 0;
 
-	if (!set || !trip || !cfg || !c)
+	if (!cfg || !c)
 		return 0;
-	count_fan_frame(&cfg->fans[trip->slot % (1 << FAN_BITS)]);
-	EACH_WORD(w) set->words[w] &= ~trip->ports[w];
-	EACH_PORT(port, trip->ports) count_tx(c, port, len);
-	return 0;
+	_Pragma("nounroll") for (int i = 0; i < MAX_PORTS / FAN_MAX_PORTS && !empty(set->words); i++)
+	{
+		__u32 slot = find_fan(set), id;
+		struct fan *fan;
+
+		if (slot >> FAN_BITS)
+			break;
+		barrier_var(slot);
+		slot %= 1 << FAN_BITS;
+		fan = &cfg->fans[slot];
+		id = *(volatile __u32 *)&fan->id;
+		if (!id)
+			break;
+		if (spare && !left && fan->worked == tick)
+			left = id;
+		else if (!send_to_fan(skb, cfg, fan, id))
+			break;
+		else if (fan->worked != tick)
+			fan->worked = tick;
+		makes_busy(fan);
+		c->fans[slot].frames++;
+		c->fans[slot].bytes += len;
+		EACH_WORD(w) set->words[w] &= ~fan->ports[w];
+	}
+	return left;
 }
 
-/* fan_out sends a frame through the fans that there are for a set, and leaves in it the ports that are still to be served. */
-static __always_inline void fan_out(struct __sk_buff *skb, const struct config *cfg, struct port_set *set, __u32 len)
+static __always_inline int redirect_to_fan(struct __sk_buff *skb, const struct config *cfg, __u32 id)
 {
-	struct fan_trip trip = {};
-
-	_Pragma("nounroll") for (int i = 0; i < MAX_PORTS / FAN_MAX_PORTS; i++)
-	{
-		__u32 id = find_fan(set, &trip);
-
-		if (!id)
-			return;
-		skb->cb[0] = id; /* unlike a mark, it means nothing to a port's own filters */
-		if (bpf_clone_redirect(skb, cfg->fan_device, 0))
-			return;
-		count_trip(set, &trip, len);
-	}
+	skb->cb[0] = id;
+	return bpf_redirect(cfg->fan_device, 0);
 }

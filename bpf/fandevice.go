@@ -22,7 +22,7 @@ func newFanDevice() (*fanDevice, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Programs that outlive the process must not find another interface under its index.
+	// If somebody deletes it, the programs must not find another interface under its index.
 	const farFromOthers = 1 << 24
 	d := &fanDevice{fd: fd, index: farFromOthers + rand.IntN(farFromOthers)}
 	if err := d.create(); err != nil {

@@ -3,6 +3,7 @@ package bpf
 import (
 	"errors"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -16,6 +17,7 @@ const (
 	// As in fan.h.
 	fanMaxPorts = 32
 	fanBusy     = 500
+	fanSlots    = len(kernelConfig{}.Fans)
 
 	// The filters are tried one after another, so many more would cost what they save.
 	maxFans = 32
@@ -30,18 +32,29 @@ type fanCache struct {
 	requests *ringbuf.Reader
 	done     chan struct{}
 
-	device  *fanDevice // nil until a fan is first needed
-	count   int
+	device  *fanDevice           // nil until a fan is needed
+	filters map[uint64]fanFilter // by slot
 	lastID  uint32
 	refused time.Time
+
+	counting sync.Mutex // guards these, and the ports of each fan
+	counted  [fanSlots]transmitted
+	sent     [fdb.MaxPorts]transmitted
 }
+
+type fanFilter struct {
+	id        uint32
+	withdrawn bool // it goes at the next sweep, when no frame can still be on its way there
+}
+
+type transmitted struct{ frames, bytes uint64 }
 
 func newFanCache(d *Datapath) (*fanCache, error) {
 	requests, err := ringbuf.NewReader(d.objects.Maps[kernelMapFansWanted])
 	if err != nil {
 		return nil, err
 	}
-	c := &fanCache{d: d, requests: requests, done: make(chan struct{})}
+	c := &fanCache{d: d, requests: requests, done: make(chan struct{}), filters: map[uint64]fanFilter{}}
 	go c.serve()
 	return c, nil
 }
@@ -49,11 +62,16 @@ func newFanCache(d *Datapath) (*fanCache, error) {
 func (c *fanCache) close() {
 	_ = c.requests.Close() // only ends serve
 	<-c.done
-	c.reset()
 }
 
 func (c *fanCache) serve() {
 	defer close(c.done)
+	release, err := holdUntilDeath(&c.d.config.FanOwner)
+	if err != nil {
+		return
+	}
+	defer release()
+	defer c.reset()
 	var record ringbuf.Record
 	for due := time.Now(); ; {
 		if !time.Now().Before(due) {
@@ -74,15 +92,10 @@ func (c *fanCache) serve() {
 }
 
 func (c *fanCache) add(request *kernelFanRequest) (err error) {
-	fan := &c.d.config.Fans[request.Slot]
-	if fan.Id != 0 && uint64(fan.Generation) == request.Set.Generation {
-		return nil // two CPUs have asked
-	}
-	c.remove(fan)
 	set := request.Set
 	set.Ports = c.d.fannable(set.Ports)
 	ifindexes := c.d.ifindexes(set)
-	if len(ifindexes) == 0 || c.count >= maxFans {
+	if _, taken := c.filters[request.Slot]; taken || len(ifindexes) == 0 || len(c.filters) >= maxFans {
 		return nil
 	}
 	if c.device == nil {
@@ -96,7 +109,14 @@ func (c *fanCache) add(request *kernelFanRequest) (err error) {
 	if err := c.device.addFilter(c.lastID, ifindexes); err != nil {
 		return err
 	}
-	c.count++
+	c.filters[request.Slot] = fanFilter{id: c.lastID}
+
+	c.counting.Lock()
+	defer c.counting.Unlock()
+	if err := c.collect(); err != nil { // for the slot's earlier ports
+		return err
+	}
+	fan := &c.d.config.Fans[request.Slot]
 	fan.Ports, fan.Generation = set.Ports, uint32(set.Generation)
 	atomic.StoreUint32(&fan.Frames, fanBusy) // so that it lasts a whole second
 	atomic.StoreUint32(&fan.Id, c.lastID)
@@ -116,36 +136,66 @@ func (d *Datapath) fannable(ports fdb.PortSet) (some fdb.PortSet) {
 	return some
 }
 
-// sweep starts a new second of counting.
+// sweep withdraws the fans that were not busy, or failed, and starts a new second of counting.
 func (c *fanCache) sweep() {
-	for i := range c.d.config.Fans {
-		fan := &c.d.config.Fans[i]
-		if atomic.LoadUint32(&fan.Frames) < fanBusy/4 {
-			c.remove(fan)
+	for slot, filter := range c.filters {
+		switch fan := &c.d.config.Fans[slot]; {
+		case filter.withdrawn:
+			delete(c.filters, slot)
+			if c.device.removeFilter(filter.id) != nil { // somebody has changed the device
+				c.reset()
+			}
+		case atomic.LoadUint32(&fan.Frames) < fanBusy/4, atomic.LoadUint32(&fan.Id) == 0:
+			atomic.StoreUint32(&fan.Id, 0)
+			c.filters[slot] = fanFilter{id: filter.id, withdrawn: true}
 		}
-		atomic.StoreUint32(&fan.Frames, 0)
+	}
+	for slot := range fanSlots {
+		atomic.StoreUint32(&c.d.config.Fans[slot].Frames, 0)
 	}
 }
 
-func (c *fanCache) remove(fan *kernelFan) {
-	id := atomic.SwapUint32(&fan.Id, 0)
-	if id == 0 {
-		return
-	}
-	c.count--
-	if c.device.removeFilter(id) != nil { // somebody has changed the device
-		c.reset()
-	}
-}
-
-// reset removes the device with all its filters.
+// reset removes the device with all its filters. The kernel first lets the frames on their way there pass.
 func (c *fanCache) reset() {
 	if c.device == nil {
 		return
 	}
-	for i := range c.d.config.Fans {
-		atomic.StoreUint32(&c.d.config.Fans[i].Id, 0)
+	for slot := range c.filters {
+		atomic.StoreUint32(&c.d.config.Fans[slot].Id, 0)
 	}
 	c.device.close()
-	c.device, c.count = nil, 0
+	c.device = nil
+	clear(c.filters)
+}
+
+// collect credits each fan's ports with what it has carried since the last call.
+func (c *fanCache) collect() error {
+	var perCPU []kernelFanCounters
+	if err := c.d.objects.Maps[kernelMapFanCounters].Lookup(uint32(0), &perCPU); err != nil {
+		return err
+	}
+	for slot, before := range c.counted {
+		var now transmitted
+		for cpu := range perCPU {
+			now.frames += perCPU[cpu].Fans[slot].Frames
+			now.bytes += perCPU[cpu].Fans[slot].Bytes
+		}
+		for port := range fdb.PortSet(c.d.config.Fans[slot].Ports).All {
+			c.sent[port].frames += now.frames - before.frames
+			c.sent[port].bytes += now.bytes - before.bytes
+		}
+		c.counted[slot] = now
+	}
+	return nil
+}
+
+// addCounts adds the copies that fans have made.
+func (c *fanCache) addCounts(totals *[fdb.MaxPorts]fdb.Counters) error {
+	c.counting.Lock()
+	defer c.counting.Unlock()
+	err := c.collect()
+	for port, sent := range c.sent {
+		totals[port].Add(fdb.Counters{TxFrames: sent.frames, TxBytes: sent.bytes})
+	}
+	return err
 }

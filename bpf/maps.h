@@ -103,7 +103,14 @@ struct fan {
 	__u32 id; /* 0 while there is none */
 	__u32 generation;
 	__u32 frames; /* that took it, or would have, in this second */
+	__u32 worked; /* the tick in which it was last seen to */
 } __attribute__((aligned(64)));
+
+struct fan_counters {
+	struct {
+		__u64 frames, bytes;
+	} fans[1 << FAN_BITS];
+};
 
 /* Go writes this through a shared mapping. */
 struct config {
@@ -113,6 +120,7 @@ struct config {
 	__u32 generation; /* counts changes of an ifindex */
 	__u32 min_mtu;
 	__u32 fan_device; /* its ifindex */
+	__u32 fan_owner; /* a robust futex: the kernel marks it as the daemon dies, before the device goes */
 	__u16 link_local;
 	__u8 vlan_aware;
 	__u8 snoop_link_scope;
@@ -264,6 +272,13 @@ struct {
 	__type(key, __u32);
 	__type(value, struct counters);
 } counters SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct fan_counters);
+} fan_counters SEC(".maps");
 
 /* XDP copies a frame only to a whole devmap. These are a cache, one for each
  * port set in use: on a miss XDP asks for it, and tc carries the frame. */

@@ -21,6 +21,7 @@ type kernelConfig struct {
 	Generation     uint32
 	MinMtu         uint32
 	FanDevice      uint32
+	FanOwner       uint32
 	LinkLocal      uint16
 	VlanAware      uint8
 	SnoopLinkScope uint8
@@ -31,7 +32,7 @@ type kernelConfig struct {
 	Bridge         uint32
 	BridgeTpid     uint16
 	HasStrangers   uint8
-	_              [29]byte
+	_              [25]byte
 	Version        uint32
 	UnicastVersion uint32
 	TapMissed      uint32
@@ -84,7 +85,15 @@ type kernelConfig struct {
 		_       [4]byte
 	}
 	_    [16]byte
-	Fans [256]kernelFan
+	Fans [256]struct {
+		_          structs.HostLayout
+		Ports      [4]uint64
+		Id         uint32
+		Generation uint32
+		Frames     uint32
+		Worked     uint32
+		_          [16]byte
+	}
 }
 
 type kernelCounters struct {
@@ -113,13 +122,13 @@ type kernelEntry struct {
 	Blocked    [4]uint64
 }
 
-type kernelFan struct {
-	_          structs.HostLayout
-	Ports      [4]uint64
-	Id         uint32
-	Generation uint32
-	Frames     uint32
-	_          [20]byte
+type kernelFanCounters struct {
+	_    structs.HostLayout
+	Fans [256]struct {
+		_      structs.HostLayout
+		Frames uint64
+		Bytes  uint64
+	}
 }
 
 type kernelFanRequest struct {
@@ -228,6 +237,7 @@ const (
 	kernelMapCounters       = "counters"
 	kernelMapDevmapOf       = "devmap_of"
 	kernelMapDevmaps        = "devmaps"
+	kernelMapFanCounters    = "fan_counters"
 	kernelMapFansWanted     = "fans_wanted"
 	kernelMapFlows          = "flows"
 	kernelMapGroups4        = "groups4"
@@ -309,24 +319,25 @@ type kernelProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelMapSpecs struct {
-	Alive      *ebpf.MapSpec `ebpf:"alive"`
-	Config     *ebpf.MapSpec `ebpf:"config"`
-	Counters   *ebpf.MapSpec `ebpf:"counters"`
-	DevmapOf   *ebpf.MapSpec `ebpf:"devmap_of"`
-	Devmaps    *ebpf.MapSpec `ebpf:"devmaps"`
-	FansWanted *ebpf.MapSpec `ebpf:"fans_wanted"`
-	Flows      *ebpf.MapSpec `ebpf:"flows"`
-	Groups4    *ebpf.MapSpec `ebpf:"groups4"`
-	Groups6    *ebpf.MapSpec `ebpf:"groups6"`
-	Moves      *ebpf.MapSpec `ebpf:"moves"`
-	Passed     *ebpf.MapSpec `ebpf:"passed"`
-	PortOf     *ebpf.MapSpec `ebpf:"port_of"`
-	Probe      *ebpf.MapSpec `ebpf:"probe"`
-	Snapshots  *ebpf.MapSpec `ebpf:"snapshots"`
-	Stations   *ebpf.MapSpec `ebpf:"stations"`
-	Streams    *ebpf.MapSpec `ebpf:"streams"`
-	TapRing    *ebpf.MapSpec `ebpf:"tap_ring"`
-	Wanted     *ebpf.MapSpec `ebpf:"wanted"`
+	Alive       *ebpf.MapSpec `ebpf:"alive"`
+	Config      *ebpf.MapSpec `ebpf:"config"`
+	Counters    *ebpf.MapSpec `ebpf:"counters"`
+	DevmapOf    *ebpf.MapSpec `ebpf:"devmap_of"`
+	Devmaps     *ebpf.MapSpec `ebpf:"devmaps"`
+	FanCounters *ebpf.MapSpec `ebpf:"fan_counters"`
+	FansWanted  *ebpf.MapSpec `ebpf:"fans_wanted"`
+	Flows       *ebpf.MapSpec `ebpf:"flows"`
+	Groups4     *ebpf.MapSpec `ebpf:"groups4"`
+	Groups6     *ebpf.MapSpec `ebpf:"groups6"`
+	Moves       *ebpf.MapSpec `ebpf:"moves"`
+	Passed      *ebpf.MapSpec `ebpf:"passed"`
+	PortOf      *ebpf.MapSpec `ebpf:"port_of"`
+	Probe       *ebpf.MapSpec `ebpf:"probe"`
+	Snapshots   *ebpf.MapSpec `ebpf:"snapshots"`
+	Stations    *ebpf.MapSpec `ebpf:"stations"`
+	Streams     *ebpf.MapSpec `ebpf:"streams"`
+	TapRing     *ebpf.MapSpec `ebpf:"tap_ring"`
+	Wanted      *ebpf.MapSpec `ebpf:"wanted"`
 }
 
 // kernelVariableSpecs contains global variables before they are loaded into the kernel.
@@ -355,24 +366,25 @@ func (o *kernelObjects) Close() error {
 //
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelMaps struct {
-	Alive      *ebpf.Map `ebpf:"alive"`
-	Config     *ebpf.Map `ebpf:"config"`
-	Counters   *ebpf.Map `ebpf:"counters"`
-	DevmapOf   *ebpf.Map `ebpf:"devmap_of"`
-	Devmaps    *ebpf.Map `ebpf:"devmaps"`
-	FansWanted *ebpf.Map `ebpf:"fans_wanted"`
-	Flows      *ebpf.Map `ebpf:"flows"`
-	Groups4    *ebpf.Map `ebpf:"groups4"`
-	Groups6    *ebpf.Map `ebpf:"groups6"`
-	Moves      *ebpf.Map `ebpf:"moves"`
-	Passed     *ebpf.Map `ebpf:"passed"`
-	PortOf     *ebpf.Map `ebpf:"port_of"`
-	Probe      *ebpf.Map `ebpf:"probe"`
-	Snapshots  *ebpf.Map `ebpf:"snapshots"`
-	Stations   *ebpf.Map `ebpf:"stations"`
-	Streams    *ebpf.Map `ebpf:"streams"`
-	TapRing    *ebpf.Map `ebpf:"tap_ring"`
-	Wanted     *ebpf.Map `ebpf:"wanted"`
+	Alive       *ebpf.Map `ebpf:"alive"`
+	Config      *ebpf.Map `ebpf:"config"`
+	Counters    *ebpf.Map `ebpf:"counters"`
+	DevmapOf    *ebpf.Map `ebpf:"devmap_of"`
+	Devmaps     *ebpf.Map `ebpf:"devmaps"`
+	FanCounters *ebpf.Map `ebpf:"fan_counters"`
+	FansWanted  *ebpf.Map `ebpf:"fans_wanted"`
+	Flows       *ebpf.Map `ebpf:"flows"`
+	Groups4     *ebpf.Map `ebpf:"groups4"`
+	Groups6     *ebpf.Map `ebpf:"groups6"`
+	Moves       *ebpf.Map `ebpf:"moves"`
+	Passed      *ebpf.Map `ebpf:"passed"`
+	PortOf      *ebpf.Map `ebpf:"port_of"`
+	Probe       *ebpf.Map `ebpf:"probe"`
+	Snapshots   *ebpf.Map `ebpf:"snapshots"`
+	Stations    *ebpf.Map `ebpf:"stations"`
+	Streams     *ebpf.Map `ebpf:"streams"`
+	TapRing     *ebpf.Map `ebpf:"tap_ring"`
+	Wanted      *ebpf.Map `ebpf:"wanted"`
 }
 
 func (m *kernelMaps) Close() error {
@@ -382,6 +394,7 @@ func (m *kernelMaps) Close() error {
 		m.Counters,
 		m.DevmapOf,
 		m.Devmaps,
+		m.FanCounters,
 		m.FansWanted,
 		m.Flows,
 		m.Groups4,

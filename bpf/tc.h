@@ -140,7 +140,7 @@ static __always_inline int deliver(struct __sk_buff *skb, const struct config *c
 {
 	struct verdict *v = &flow->verdict;
 	struct port_set ports;
-	__u32 len, ifindex;
+	__u32 len, ifindex, fan;
 	int port;
 
 	/* The frame itself goes to the first port, last, where that can save a clone. */
@@ -160,7 +160,7 @@ static __always_inline int deliver(struct __sk_buff *skb, const struct config *c
 				goto failed;
 			EACH_WORD(w) ports.words[w] &= ~others.words[w];
 			len = v->len + (tagged ? 0 : TAG_LEN);
-			fan_out(skb, cfg, &others, len);
+			fan_out(skb, &others, len, false);
 			copy_to(skb, &others, len);
 		}
 		if (!set_vlan(skb, v, tagged))
@@ -173,9 +173,13 @@ static __always_inline int deliver(struct __sk_buff *skb, const struct config *c
 			return hand_up(skb);
 		goto failed;
 	}
-	fan_out(skb, cfg, &ports, len);
+	fan = fan_out(skb, &ports, len, true);
 	if (empty(ports.words))
-		return TC_ACT_SHOT;
+		return fan ? redirect_to_fan(skb, cfg, fan) : TC_ACT_SHOT;
+	if (fan) {
+		copy_to(skb, &ports, len);
+		return redirect_to_fan(skb, cfg, fan);
+	}
 	port = first_port(ports.words);
 	EACH_WORD(w) ports.words[w] &= ~bit(port, w);
 	if (!empty(ports.words))
