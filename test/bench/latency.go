@@ -50,10 +50,40 @@ var errTimeout = errors.New("no frame arrived within a second")
 func (s *spinner) arrival(start time.Time) (time.Duration, error) {
 	for ; time.Since(start) < time.Second; yield() {
 		if _, _, _, _, err := unix.Recvmsg(s.fd, s.buf[:], s.control[:], 0); err == nil {
-			return time.Unix((*unix.Timespec)(unsafe.Pointer(&s.control[unix.CmsgLen(0)])).Unix()).Sub(start), nil
+			return s.timestamp().Sub(start), nil
 		}
 	}
 	return 0, errTimeout
+}
+
+func (s *spinner) timestamp() time.Time {
+	return time.Unix((*unix.Timespec)(unsafe.Pointer(&s.control[unix.CmsgLen(0)])).Unix())
+}
+
+// newWire returns a packet socket in a UDP socket's place, which needs no membership.
+func newWire(h *lab.Host) *spinner {
+	const ipv4BigEndian = 0x0008
+	s, index := &spinner{}, h.Interface().Index
+	h.Do(func() (err error) {
+		s.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+		return err
+	})
+	h.Defer(func() { _ = unix.Close(s.fd) })
+	h.Check(unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1))
+	h.Check(unix.Bind(s.fd, &unix.SockaddrLinklayer{Ifindex: index, Protocol: ipv4BigEndian}))
+	return s
+}
+
+// arrivals empties a wire, and returns when a group's frames came.
+func (s *spinner) arrivals(group netip.Addr) (times []time.Time) {
+	for {
+		if _, _, _, _, err := unix.Recvmsg(s.fd, s.buf[:], s.control[:], 0); err != nil {
+			return times
+		}
+		if [4]byte(s.buf[16:]) == group.As4() && s.buf[9] == unix.IPPROTO_UDP {
+			times = append(times, s.timestamp())
+		}
+	}
 }
 
 // latency times lone frames, from before the send call until they reach each of eight members (RFC 3918 5.1 and 5.2).
