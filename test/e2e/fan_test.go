@@ -26,7 +26,7 @@ func alone(t *testing.T, datapaths []string, test func(*rig)) {
 }
 
 func (r *rig) shape(port string) {
-	r.Sh("tc qdisc add dev " + port + " root tbf rate 1gbit burst 1m limit 1m")
+	r.Sh("tc qdisc add dev " + port + " root tbf rate 10gbit burst 1m limit 1m")
 }
 
 // busy sends enough frames to have fans made.
@@ -107,34 +107,50 @@ func TestFansKeepTags(t *testing.T) {
 	})
 }
 
-func TestNoFrameIsLostWithItsFan(t *testing.T) {
+func TestFanIsRepaired(t *testing.T) {
 	alone(t, withFans, func(r *rig) {
 		h := r.add(7)
 		r.shape("p1")
-		d := r.start(quiet, "--hitless").Settle()
-		stream := h[0].Stream(group)
-		var checks []func()
+		r.start(quiet).Settle()
 		for _, m := range h[1:6] {
-			checks = append(checks, m.Join(group).Follow(stream))
+			m.Join(group)
 		}
 		r.busy(h[0], h[0].Data(group, 100))
 		for _, harm := range []func(){
 			func() { r.SetUp(fanDevice, true); r.Sh("tc qdisc del dev " + fanDevice + " clsact") },
 			func() { r.Delete(fanDevice) },
-			func() {
-				d.Stop(syscall.SIGKILL)
-				r.expect(!r.hasFanDevice(), "the device outlives the daemon")
-				time.Sleep(200 * time.Millisecond)
-				d.Launch().Settle()
-			},
 		} {
 			r.fansTo(5)
 			harm()
+			r.Check(h[0].Probe(group, h, h[1:6]...))
 		}
 		r.fansTo(5)
-		r.reaches(h[0], group, h[1:6]...)
-		for _, check := range checks {
-			check()
+	})
+}
+
+func TestNoFrameIsLostWithTheFansDaemon(t *testing.T) {
+	alone(t, withFans, func(r *rig) {
+		h := r.add(6)
+		r.shape("p1")
+		d := r.start(quiet, "--hitless").Settle()
+		for _, m := range h[1:] {
+			m.Join(group)
+		}
+		frame := h[0].Data(group, 100)
+		for _, sig := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM, syscall.SIGKILL} {
+			stop := r.busy(h[0], frame)
+			r.fansTo(5)
+			stop()
+			before, sent, burst := r.shaped("p1"), 0, slices.Repeat([][]byte{frame}, 100)
+			time.AfterFunc(50*time.Millisecond, func() { d.Signal(sig) })
+			for start := time.Now(); time.Since(start) < 500*time.Millisecond; sent += len(burst) {
+				h[0].Send(burst...)
+			}
+			got := r.shaped("p1") - before
+			r.expect(got >= sent, "%v: %d of %d frames left by p1", sig, got, sent)
+			_ = d.Wait() // a kill is an error
+			r.expect(!r.hasFanDevice(), "the device outlives the daemon")
+			d.Launch().Settle()
 		}
 	})
 }

@@ -32,6 +32,7 @@ func testBridges(selected *regexp.Regexp) (failed []string) {
 		run("mroute/"+mode, mode, testRouterOnTheBox)
 		run("ring/"+mode, mode, testRing)
 	}
+	run("fans", "forward", testFans)
 	run("docker", "", testDocker)
 	run("libvirt", "", testLibvirt)
 	return failed

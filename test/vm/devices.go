@@ -2,7 +2,10 @@ package main
 
 import (
 	"fmt"
+	"net/netip"
 	"os/exec"
+	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -89,4 +92,33 @@ func testWiFi(l *lab.Lab) {
 		l.Check(fmt.Errorf("a scan made the MTU %d", mtu))
 	}
 	say("wifi: a client is warned of, and a scan changes nothing")
+}
+
+// testFans has mirred make the copies of a busy stream, up to the daemon's death.
+func testFans(l *lab.Lab) {
+	box := l.NewNet()
+	box.Sh("modprobe tun")
+	hosts, ports := box.Hosts(7)
+	d, group := box.Run(ports...).Settle(), netip.MustParseAddr("239.1.1.1")
+	stream, burst := hosts[0].Stream(group), slices.Repeat([][]byte{hosts[0].Data(group, 100)}, 600)
+	var checks []func()
+	for _, h := range hosts[1:6] {
+		checks = append(checks, h.Join(group).Follow(stream))
+	}
+	l.Eventually(lab.Patience, func() error {
+		hosts[0].Send(burst...)
+		text, _ := box.Try("tc", "-s", "filter", "show", "dev", "snoopd-fan0", "egress") // it may not be there yet
+		if len(regexp.MustCompile(`Sent [1-9]`).FindAllString(text, -1)) != 5 {
+			return fmt.Errorf("the fans are: %s", text)
+		}
+		return nil
+	})
+	reaches(hosts[0], group, hosts, hosts[1:6]...)
+	d.Stop(syscall.SIGKILL)
+	for _, check := range checks {
+		check()
+	}
+	if links := box.Sh("ip link"); strings.Contains(links, "snoopd-fan") {
+		l.Check(fmt.Errorf("after the kill: %s", links))
+	}
 }
