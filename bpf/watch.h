@@ -6,14 +6,16 @@
 __noinline int count_stream(struct verdict *v, __u32 packets, __u32 size)
 {
 	struct traffic none = { .smallest = size }, *t;
+	struct stream_key key; /* Linux 6.1 takes no key from an argument's memory */
 
 	if (!v)
 		return 0;
-	v->stream.port = v->port;
-	t = bpf_map_lookup_elem(&streams, &v->stream);
+	key = v->stream;
+	key.port = v->port;
+	t = bpf_map_lookup_elem(&streams, &key);
 	if (!t) {
-		bpf_map_update_elem(&streams, &v->stream, &none, BPF_NOEXIST);
-		t = bpf_map_lookup_elem(&streams, &v->stream);
+		bpf_map_update_elem(&streams, &key, &none, BPF_NOEXIST);
+		t = bpf_map_lookup_elem(&streams, &key);
 	}
 	if (!t)
 		return 0;
@@ -30,13 +32,15 @@ __noinline int count_stream(struct verdict *v, __u32 packets, __u32 size)
 __noinline int note_passed(struct stream_key *stream, __u32 port)
 {
 	struct port_set none = {}, *set;
+	struct stream_key key;
 
 	if (!stream)
 		return 0;
-	set = bpf_map_lookup_elem(&passed, stream);
+	key = *stream;
+	set = bpf_map_lookup_elem(&passed, &key);
 	if (!set) {
-		bpf_map_update_elem(&passed, stream, &none, BPF_NOEXIST);
-		set = bpf_map_lookup_elem(&passed, stream);
+		bpf_map_update_elem(&passed, &key, &none, BPF_NOEXIST);
+		set = bpf_map_lookup_elem(&passed, &key);
 	}
 	if (set)
 		EACH_WORD(w) __sync_fetch_and_or(&set->words[w], bit(port, w));
