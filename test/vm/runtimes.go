@@ -73,7 +73,7 @@ func testDocker(l *lab.Lab) {
 func testLibvirt(l *lab.Lab) {
 	const virsh = "virsh -c lxc:///system "
 	box := l.NewNet()
-	box.Sh("modprobe br_netfilter")
+	box.Sh("modprobe -a br_netfilter fuse")
 	box.Sh("mkdir -p /var/lib/libvirt/dnsmasq /var/log/libvirt/lxc")
 	_, _ = box.Try("useradd", "--system", "libvirt-qemu") // it may be there
 	d := box.Run("--bridge", "virbr0")
