@@ -12,7 +12,6 @@ import (
 	"unsafe"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"snoopd/fdb"
@@ -38,7 +37,7 @@ type Datapath struct {
 	tickets atomic.Uint32 // issued
 
 	tracerSpec *ebpf.CollectionSpec // nil once it has been tried
-	tracer     link.Link
+	tracer     *tracer
 }
 
 // Load loads the programs. With an owner, they stay attached after the process
@@ -61,8 +60,11 @@ func leaveOut(spec *ebpf.CollectionSpec, programs ...string) {
 }
 
 func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
-	tracer := spec.Programs[kernelProgSnoopdXmit] // not every kernel takes it
-	delete(spec.Programs, kernelProgSnoopdXmit)
+	tracers := map[string]*ebpf.ProgramSpec{} // not every kernel takes them
+	for _, name := range []string{kernelProgSnoopdXmit, kernelProgSnoopdGlance} {
+		tracers[name] = spec.Programs[name]
+		delete(spec.Programs, name)
+	}
 	objects, err := ebpf.NewCollection(spec)
 	if err != nil {
 		if errors.Is(err, unix.EPERM) {
@@ -72,10 +74,7 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 	}
 	d := &Datapath{objects: objects, owner: owner, egress: objects.Programs[kernelProgSnoopdOut]}
 	d.ingress = cmp.Or(objects.Programs[kernelProgSnoopdTc], objects.Programs[kernelProgSnoopdIn])
-	d.tracerSpec = &ebpf.CollectionSpec{
-		Programs: map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: tracer},
-		Maps:     spec.Maps, Types: spec.Types, ByteOrder: spec.ByteOrder,
-	}
+	d.tracerSpec = &ebpf.CollectionSpec{Programs: tracers, Maps: spec.Maps, Types: spec.Types, ByteOrder: spec.ByteOrder}
 	d.groups = [2]*ebpf.Map{objects.Maps[kernelMapGroups4], objects.Maps[kernelMapGroups6]}
 	const size = int(unsafe.Sizeof(kernelConfig{}))
 	d.mapping, err = unix.Mmap(objects.Maps[kernelMapConfig].FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
@@ -108,7 +107,7 @@ func (d *Datapath) Close() {
 		d.fans.close()
 	}
 	if d.tracer != nil {
-		_ = d.tracer.Close() // it holds nothing to lose
+		d.tracer.close()
 	}
 	if d.mapping != nil {
 		_ = unix.Munmap(d.mapping) // fails only for a range that is not mapped

@@ -125,7 +125,7 @@ struct config {
 	__u8 vlan_aware;
 	__u8 snoop_link_scope;
 	__u8 watching; /* bits of WATCH_ */
-	__u8 xdp_on;
+	__u8 xdp_on, xdp_traced;
 	/* On a Linux bridge. See bridged.h. */
 	__u8 bridged, prunes;
 	__u32 bridge; /* its ifindex */
@@ -179,6 +179,11 @@ struct port_counters {
 
 struct counters { /* a per-CPU value has at most 32 KiB */
 	struct port_counters ports[MAX_PORTS];
+};
+
+/* The XDP transmissions of the whole box. */
+struct xmit_totals {
+	__u64 batches, failures;
 };
 
 struct traffic {
@@ -279,6 +284,13 @@ struct {
 	__type(key, __u32);
 	__type(value, struct fan_counters);
 } fan_counters SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct xmit_totals);
+} xmit_totals SEC(".maps");
 
 /* XDP copies a frame only to a whole devmap. These are a cache, one for each
  * port set in use: on a miss XDP asks for it, and tc carries the frame. */

@@ -115,18 +115,18 @@ static __always_inline void *find_devmap(const struct config *cfg, struct flow *
 	return bpf_map_lookup_elem(&devmaps, &slot);
 }
 
-static __always_inline void count_redirect(struct counters *c, __u32 port, __u32 len)
+static __always_inline void count_redirect(struct counters *c, __u32 port, __u32 len, __u8 traced)
 {
 	count_tx(c, port, len);
-	c->ports[port].xdp_pending++;
+	c->ports[port].xdp_pending += traced;
 }
 
-__noinline int count_copies(struct port_set *set, __u32 len)
+__noinline int count_copies(struct port_set *set, __u32 len, __u32 traced)
 {
 	struct counters *c = only(&counters);
 
 	if (set && c)
-		EACH_PORT(port, set->words) count_redirect(c, port, len);
+		EACH_PORT(port, set->words) count_redirect(c, port, len, traced);
 	return 0;
 }
 
@@ -181,11 +181,11 @@ int snoopd_xdp(struct xdp_md *ctx)
 		len = v->len + (tagged ? TAG_LEN : 0);
 	}
 	if (devmap) {
-		count_copies((struct port_set *)v->ports, len);
+		count_copies((struct port_set *)v->ports, len, cfg->xdp_traced);
 		return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST | (v->class == PLAIN ? BPF_F_EXCLUDE_INGRESS : 0));
 	}
 	port = flow->first & 0xff;
-	count_redirect(c, port, len);
+	count_redirect(c, port, len, cfg->xdp_traced);
 	return bpf_redirect(cfg->ports[port].ifindex, 0);
 }
 
@@ -215,6 +215,19 @@ int snoopd_xmit(struct xmit_record *record)
 		out->xdp_failed += failed;
 	}
 	return 1; /* others may be tracing too */
+}
+
+/* The same tracepoint without a record costs far less, but does not tell the interface. See xmit.go. */
+SEC("raw_tracepoint/xdp_devmap_xmit")
+int snoopd_glance(struct bpf_raw_tracepoint_args *ctx)
+{
+	struct xmit_totals *totals = only(&xmit_totals);
+
+	if (totals) {
+		totals->batches++;
+		totals->failures += (__u32)ctx->args[3]; /* drops */
+	}
+	return 0;
 }
 
 /* The probes show the decision to BPF_PROG_TEST_RUN. Only tests load them. */

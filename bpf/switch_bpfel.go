@@ -27,12 +27,14 @@ type kernelConfig struct {
 	SnoopLinkScope uint8
 	Watching       uint8
 	XdpOn          uint8
+	XdpTraced      uint8
 	Bridged        uint8
 	Prunes         uint8
+	_              [3]byte
 	Bridge         uint32
 	BridgeTpid     uint16
 	HasStrangers   uint8
-	_              [25]byte
+	_              [21]byte
 	Version        uint32
 	UnicastVersion uint32
 	TapMissed      uint32
@@ -228,6 +230,12 @@ type kernelVerdict struct {
 	_          [2]byte
 }
 
+type kernelXmitTotals struct {
+	_        structs.HostLayout
+	Batches  uint64
+	Failures uint64
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -251,10 +259,12 @@ const (
 	kernelMapStreams        = "streams"
 	kernelMapTapRing        = "tap_ring"
 	kernelMapWanted         = "wanted"
+	kernelMapXmitTotals     = "xmit_totals"
 	kernelProgProbeTc       = "probe_tc"
 	kernelProgProbeXdp      = "probe_xdp"
 	kernelProgSnoopdGate    = "snoopd_gate"
 	kernelProgSnoopdGateOut = "snoopd_gate_out"
+	kernelProgSnoopdGlance  = "snoopd_glance"
 	kernelProgSnoopdIn      = "snoopd_in"
 	kernelProgSnoopdOut     = "snoopd_out"
 	kernelProgSnoopdTc      = "snoopd_tc"
@@ -308,6 +318,7 @@ type kernelProgramSpecs struct {
 	ProbeXdp      *ebpf.ProgramSpec `ebpf:"probe_xdp"`
 	SnoopdGate    *ebpf.ProgramSpec `ebpf:"snoopd_gate"`
 	SnoopdGateOut *ebpf.ProgramSpec `ebpf:"snoopd_gate_out"`
+	SnoopdGlance  *ebpf.ProgramSpec `ebpf:"snoopd_glance"`
 	SnoopdIn      *ebpf.ProgramSpec `ebpf:"snoopd_in"`
 	SnoopdOut     *ebpf.ProgramSpec `ebpf:"snoopd_out"`
 	SnoopdTc      *ebpf.ProgramSpec `ebpf:"snoopd_tc"`
@@ -338,6 +349,7 @@ type kernelMapSpecs struct {
 	Streams     *ebpf.MapSpec `ebpf:"streams"`
 	TapRing     *ebpf.MapSpec `ebpf:"tap_ring"`
 	Wanted      *ebpf.MapSpec `ebpf:"wanted"`
+	XmitTotals  *ebpf.MapSpec `ebpf:"xmit_totals"`
 }
 
 // kernelVariableSpecs contains global variables before they are loaded into the kernel.
@@ -385,6 +397,7 @@ type kernelMaps struct {
 	Streams     *ebpf.Map `ebpf:"streams"`
 	TapRing     *ebpf.Map `ebpf:"tap_ring"`
 	Wanted      *ebpf.Map `ebpf:"wanted"`
+	XmitTotals  *ebpf.Map `ebpf:"xmit_totals"`
 }
 
 func (m *kernelMaps) Close() error {
@@ -408,6 +421,7 @@ func (m *kernelMaps) Close() error {
 		m.Streams,
 		m.TapRing,
 		m.Wanted,
+		m.XmitTotals,
 	)
 }
 
@@ -425,6 +439,7 @@ type kernelPrograms struct {
 	ProbeXdp      *ebpf.Program `ebpf:"probe_xdp"`
 	SnoopdGate    *ebpf.Program `ebpf:"snoopd_gate"`
 	SnoopdGateOut *ebpf.Program `ebpf:"snoopd_gate_out"`
+	SnoopdGlance  *ebpf.Program `ebpf:"snoopd_glance"`
 	SnoopdIn      *ebpf.Program `ebpf:"snoopd_in"`
 	SnoopdOut     *ebpf.Program `ebpf:"snoopd_out"`
 	SnoopdTc      *ebpf.Program `ebpf:"snoopd_tc"`
@@ -438,6 +453,7 @@ func (p *kernelPrograms) Close() error {
 		p.ProbeXdp,
 		p.SnoopdGate,
 		p.SnoopdGateOut,
+		p.SnoopdGlance,
 		p.SnoopdIn,
 		p.SnoopdOut,
 		p.SnoopdTc,

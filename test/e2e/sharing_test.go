@@ -203,11 +203,19 @@ func TestChangesUnderXDP(t *testing.T) {
 }
 
 func TestPortWhoseXDPFramesAreDropped(t *testing.T) {
-	r := newRig(t, "xdp")
+	t.Run("idle", func(t *testing.T) { dropsXDPFrames(newRig(t, "xdp"), 0) })
+	t.Run("after so many that the tracer rests", func(t *testing.T) { dropsXDPFrames(newRig(t, "xdp"), 1000) })
+}
+
+func dropsXDPFrames(r *rig, bursts int) {
 	h := r.add(3)
 	d := r.NewDaemon(slices.Concat(quiet, r.ports)...)
 	d.Wrapper = []string{"unshare", "--mount", "sh", "-c", `mount -t tracefs tracefs /sys/kernel/tracing; exec "$@"`, "sh"}
 	d.Launch().Settle()
+	for range bursts {
+		h[0].Send(slices.Repeat([][]byte{broadcastFrom(h[0])}, 100)...)
+	}
+	time.Sleep(time.Second)
 	check := h[2].Join(group).Follow(h[0].Stream(group))
 	h[1].SetMTU("eth0", 1000) // snoopd cannot see it
 	large := lab.Ethernet(lab.Broadcast, h[0].MAC, experimental, make([]byte, 1400))
