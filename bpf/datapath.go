@@ -60,11 +60,8 @@ func leaveOut(spec *ebpf.CollectionSpec, programs ...string) {
 }
 
 func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
-	tracers := map[string]*ebpf.ProgramSpec{} // not every kernel takes them
-	for _, name := range []string{kernelProgSnoopdXmit, kernelProgSnoopdGlance} {
-		tracers[name] = spec.Programs[name]
-		delete(spec.Programs, name)
-	}
+	tracers := map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: spec.Programs[kernelProgSnoopdXmit]}
+	delete(spec.Programs, kernelProgSnoopdXmit) // not every kernel takes it
 	objects, err := ebpf.NewCollection(spec)
 	if err != nil {
 		if errors.Is(err, unix.EPERM) {

@@ -181,9 +181,9 @@ struct counters { /* a per-CPU value has at most 32 KiB */
 	struct port_counters ports[MAX_PORTS];
 };
 
-/* The XDP transmissions of the whole box. */
 struct xmit_totals {
-	__u64 batches, failures;
+	__u64 batches; /* of the whole box */
+	__u64 failures; /* of our frames */
 };
 
 struct traffic {

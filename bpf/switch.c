@@ -203,31 +203,24 @@ int snoopd_xmit(struct xmit_record *record)
 {
 	struct config *cfg = only(&config);
 	struct counters *c = only(&counters);
+	struct xmit_totals *totals = only(&xmit_totals);
 	__u64 sent = (__u32)record->sent, failed = (__u32)record->drops;
 	struct port_counters *out;
 	int port;
 
-	if (!cfg || !c || (port = ingress(cfg, record->to_ifindex)) < 0)
+	if (!cfg || !c || !totals)
+		return 1;
+	totals->batches++;
+	port = ingress(cfg, record->to_ifindex);
+	if (port < 0)
 		return 1;
 	out = &c->ports[port & 0xff];
 	if (sent + failed <= out->xdp_pending) {
 		out->xdp_pending -= sent + failed;
 		out->xdp_failed += failed;
+		totals->failures += failed;
 	}
 	return 1; /* others may be tracing too */
-}
-
-/* The same tracepoint without a record costs far less, but does not tell the interface. See xmit.go. */
-SEC("raw_tracepoint/xdp_devmap_xmit")
-int snoopd_glance(struct bpf_raw_tracepoint_args *ctx)
-{
-	struct xmit_totals *totals = only(&xmit_totals);
-
-	if (totals) {
-		totals->batches++;
-		totals->failures += (__u32)ctx->args[3]; /* drops */
-	}
-	return 0;
 }
 
 /* The probes show the decision to BPF_PROG_TEST_RUN. Only tests load them. */

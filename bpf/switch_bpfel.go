@@ -264,7 +264,6 @@ const (
 	kernelProgProbeXdp      = "probe_xdp"
 	kernelProgSnoopdGate    = "snoopd_gate"
 	kernelProgSnoopdGateOut = "snoopd_gate_out"
-	kernelProgSnoopdGlance  = "snoopd_glance"
 	kernelProgSnoopdIn      = "snoopd_in"
 	kernelProgSnoopdOut     = "snoopd_out"
 	kernelProgSnoopdTc      = "snoopd_tc"
@@ -318,7 +317,6 @@ type kernelProgramSpecs struct {
 	ProbeXdp      *ebpf.ProgramSpec `ebpf:"probe_xdp"`
 	SnoopdGate    *ebpf.ProgramSpec `ebpf:"snoopd_gate"`
 	SnoopdGateOut *ebpf.ProgramSpec `ebpf:"snoopd_gate_out"`
-	SnoopdGlance  *ebpf.ProgramSpec `ebpf:"snoopd_glance"`
 	SnoopdIn      *ebpf.ProgramSpec `ebpf:"snoopd_in"`
 	SnoopdOut     *ebpf.ProgramSpec `ebpf:"snoopd_out"`
 	SnoopdTc      *ebpf.ProgramSpec `ebpf:"snoopd_tc"`
@@ -439,7 +437,6 @@ type kernelPrograms struct {
 	ProbeXdp      *ebpf.Program `ebpf:"probe_xdp"`
 	SnoopdGate    *ebpf.Program `ebpf:"snoopd_gate"`
 	SnoopdGateOut *ebpf.Program `ebpf:"snoopd_gate_out"`
-	SnoopdGlance  *ebpf.Program `ebpf:"snoopd_glance"`
 	SnoopdIn      *ebpf.Program `ebpf:"snoopd_in"`
 	SnoopdOut     *ebpf.Program `ebpf:"snoopd_out"`
 	SnoopdTc      *ebpf.Program `ebpf:"snoopd_tc"`
@@ -453,7 +450,6 @@ func (p *kernelPrograms) Close() error {
 		p.ProbeXdp,
 		p.SnoopdGate,
 		p.SnoopdGateOut,
-		p.SnoopdGlance,
 		p.SnoopdIn,
 		p.SnoopdOut,
 		p.SnoopdTc,

@@ -10,20 +10,19 @@ import (
 )
 
 const (
-	tracerPeriod = 250 * time.Millisecond
-	// So many batches in a period, on the whole box, make tracing them a burden.
-	busyBatches = 5000
-	// tracerLinger is how long a failure, or a busy period, goes on counting.
-	tracerLinger = 10 * time.Second
+	// Tracing so many batches a second, on the whole box, takes a few percent of a core.
+	busyBatches = 200_000
+	// The tracer then takes a short look between rests, until it sees a failure.
+	tracerLook, tracerRest = 50 * time.Millisecond, time.Second
+	tracerAlert            = 10 * time.Second // how long after a failure it does not rest
 )
 
-// tracer counts the frames that drivers fail to transmit. The tracepoint that names their interface costs
-// a fifth of XDP's rate for lone frames. So it rests while the box is busy, until a cheaper one sees a failure.
+// tracer counts the frames that drivers fail to transmit. Its tracepoint
+// would cost a flood of lone frames a fifth of its rate, so it rests in one.
 type tracer struct {
 	d          *Datapath
 	program    *ebpf.Program
-	glance     link.Link
-	named      link.Link // nil while it rests
+	link       link.Link // nil while it rests
 	quit, done chan struct{}
 }
 
@@ -35,22 +34,15 @@ func (d *Datapath) TraceXDP() error {
 		return nil
 	}
 	d.tracerSpec = nil
-	var programs struct {
-		Named  *ebpf.Program `ebpf:"snoopd_xmit"`
-		Glance *ebpf.Program `ebpf:"snoopd_glance"`
+	var objects struct {
+		Program *ebpf.Program `ebpf:"snoopd_xmit"`
 	}
-	err := spec.LoadAndAssign(&programs, &ebpf.CollectionOptions{MapReplacements: d.objects.Maps})
+	err := spec.LoadAndAssign(&objects, &ebpf.CollectionOptions{MapReplacements: d.objects.Maps})
 	if err != nil {
 		return err
 	}
-	defer programs.Glance.Close()
-	t := &tracer{d: d, program: programs.Named, quit: make(chan struct{}), done: make(chan struct{})}
-	err = t.wake()
-	if err == nil {
-		t.glance, err = link.AttachRawTracepoint(link.RawTracepointOptions{Name: "xdp_devmap_xmit", Program: programs.Glance})
-	}
-	if err != nil {
-		t.rest()
+	t := &tracer{d: d, program: objects.Program, quit: make(chan struct{}), done: make(chan struct{})}
+	if err := t.wake(); err != nil {
 		_ = t.program.Close() // it holds nothing to lose
 		return err
 	}
@@ -61,58 +53,62 @@ func (d *Datapath) TraceXDP() error {
 
 func (t *tracer) run() {
 	defer close(t.done)
-	ticker := time.NewTicker(tracerPeriod)
-	defer ticker.Stop()
-	var before kernelXmitTotals
-	var busy, failed time.Time
-	for {
-		select {
-		case <-t.quit:
+	var failed time.Time
+	for look := tracerRest; ; {
+		before := t.totals()
+		if !t.sleep(look) {
 			return
-		case <-ticker.C:
 		}
-		totals, err := t.totals()
-		if err != nil {
-			continue
-		}
-		if totals.Batches-before.Batches >= busyBatches {
-			busy = time.Now()
-		}
-		if totals.Failures != before.Failures {
+		after := t.totals()
+		if after.Failures != before.Failures {
 			failed = time.Now()
 		}
-		before = totals
-		if time.Since(busy) < tracerLinger && time.Since(failed) >= tracerLinger {
-			t.rest()
+		if float64(after.Batches-before.Batches) < busyBatches*look.Seconds() || time.Since(failed) < tracerAlert {
+			look = min(2*look, tracerRest)
 		} else {
-			_ = t.wake() // it is tried again
+			t.rest()
+			if !t.sleep(tracerRest) {
+				return
+			}
+			look = tracerLook
 		}
+		_ = t.wake() // it is tried again
 	}
 }
 
-func (t *tracer) totals() (sum kernelXmitTotals, _ error) {
+// sleep reports whether the tracer is to go on.
+func (t *tracer) sleep(d time.Duration) bool {
+	select {
+	case <-t.quit:
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
+
+func (t *tracer) totals() (sum kernelXmitTotals) {
 	var perCPU []kernelXmitTotals
-	err := t.d.objects.Maps[kernelMapXmitTotals].Lookup(uint32(0), &perCPU)
+	_ = t.d.objects.Maps[kernelMapXmitTotals].Lookup(uint32(0), &perCPU) // an array has all its entries
 	for _, c := range perCPU {
 		sum.Batches += c.Batches
 		sum.Failures += c.Failures
 	}
-	return sum, err
+	return sum
 }
 
 func (t *tracer) wake() (err error) {
-	if t.named == nil {
-		t.named, err = link.Tracepoint("xdp", "xdp_devmap_xmit", t.program, nil)
+	if t.link == nil {
+		t.link, err = link.Tracepoint("xdp", "xdp_devmap_xmit", t.program, nil)
 		t.d.config.XdpTraced = flag(err == nil)
 	}
 	return err
 }
 
 func (t *tracer) rest() {
-	if t.named != nil {
+	if t.link != nil {
 		t.d.config.XdpTraced = 0
-		_ = t.named.Close() // it holds nothing to lose
-		t.named = nil
+		_ = t.link.Close() // it holds nothing to lose
+		t.link = nil
 	}
 }
 
@@ -120,7 +116,7 @@ func (t *tracer) close() {
 	close(t.quit)
 	<-t.done
 	t.rest()
-	_, _ = t.glance.Close(), t.program.Close() // they hold nothing to lose
+	_ = t.program.Close() // it holds nothing to lose
 }
 
 // XDPFailures returns what TraceXDP has counted for each port number. Counters has it among the transmit errors.

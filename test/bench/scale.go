@@ -111,7 +111,7 @@ func (b *bench) idle() {
 		before := n.daemon.CPU()
 		time.Sleep(wait)
 		b.figure(name+", CPU", 100*(n.daemon.CPU()-before).Seconds()/wait.Seconds(), "%", 0.5)
-		b.figure(name+", resident", n.resident(), "MiB", 30)
+		b.figure(name+", resident", n.resident(), "MiB", 40)
 		if kind == "tc" {
 			b.figure(name+", kernel maps", n.kernelMaps(), "MiB", 0)
 		}

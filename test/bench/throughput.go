@@ -116,6 +116,7 @@ func (b *bench) churn() {
 			continue
 		}
 		j, count := f.join(l.datapath, l), uint32(0)
+		j.daemon.Ctl("ports", "add", "p1", "--router", "always") // or the reports would go to every port
 		calm := func() float64 { return j.rate(b.duration) }
 		burdened := func() float64 {
 			var churner sync.WaitGroup

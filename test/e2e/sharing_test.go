@@ -204,7 +204,7 @@ func TestChangesUnderXDP(t *testing.T) {
 
 func TestPortWhoseXDPFramesAreDropped(t *testing.T) {
 	t.Run("idle", func(t *testing.T) { dropsXDPFrames(newRig(t, "xdp"), 0) })
-	t.Run("after so many that the tracer rests", func(t *testing.T) { dropsXDPFrames(newRig(t, "xdp"), 1000) })
+	t.Run("after a flood, in which the tracer may rest", func(t *testing.T) { dropsXDPFrames(newRig(t, "xdp"), 3000) })
 }
 
 func dropsXDPFrames(r *rig, bursts int) {
