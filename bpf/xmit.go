@@ -10,11 +10,11 @@ import (
 )
 
 const (
-	// Tracing so many batches a second, on the whole box, takes a few percent of a core.
-	busyBatches = 200_000
+	// Tracing so many batches a second, on the whole box, begins to show in their rate.
+	busyBatches = 50_000
 	// The tracer then takes a short look between rests, until it sees a failure.
 	tracerLook, tracerRest = 50 * time.Millisecond, time.Second
-	tracerAlert            = 10 * time.Second // how long after a failure it does not rest
+	tracerMemory           = 10 * time.Second // of a failure, or of a busy look
 )
 
 // tracer counts the frames that drivers fail to transmit. Its tracepoint
@@ -53,7 +53,7 @@ func (d *Datapath) TraceXDP() error {
 
 func (t *tracer) run() {
 	defer close(t.done)
-	var failed time.Time
+	var busy, failed time.Time
 	for look := tracerRest; ; {
 		before := t.totals()
 		if !t.sleep(look) {
@@ -63,9 +63,11 @@ func (t *tracer) run() {
 		if after.Failures != before.Failures {
 			failed = time.Now()
 		}
-		if float64(after.Batches-before.Batches) < busyBatches*look.Seconds() || time.Since(failed) < tracerAlert {
-			look = min(2*look, tracerRest)
-		} else {
+		if float64(after.Batches-before.Batches) >= busyBatches*look.Seconds() {
+			busy = time.Now()
+		}
+		look = tracerRest
+		if time.Since(busy) < tracerMemory && time.Since(failed) >= tracerMemory {
 			t.rest()
 			if !t.sleep(tracerRest) {
 				return
