@@ -49,7 +49,8 @@ func drawChart(ratios []Ratio) []byte {
 			fmt.Fprintf(&svg, `<circle cx="%.1f" cy="%.1f" r="3" fill="%s"/>`, x(r.members), y(r.Ratio), colour)
 		}
 		fmt.Fprintf(&svg, `<polyline points="%s" fill="none" stroke="%s" stroke-width="2"/>`+"\n", path, colour)
-		fmt.Fprintf(&svg, `<text x="%g" y="%g" fill="%s" font-weight="bold">%s</text>`+"\n", right+20, top+20*float64(i+1), colour, line)
+		fmt.Fprintf(&svg, `<text x="%g" y="%g" fill="%s" font-weight="bold">%s</text>`+"\n",
+			right+20, top+20*float64(i+1), colour, line)
 	}
 	return []byte(svg.String() + "</svg>\n")
 }
