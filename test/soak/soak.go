@@ -203,9 +203,20 @@ func (s *soak) rest() usage {
 	u.residentKiB, u.descriptors = s.daemon.ProcStatus("VmRSS"), 1<<30
 	for range 5 { // the least, since saving and answering hold one for a moment
 		time.Sleep(30 * time.Millisecond)
-		files, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", s.daemon.Process.Pid))
-		s.Check(err)
-		u.descriptors = min(u.descriptors, len(files))
+		u.descriptors = min(u.descriptors, s.descriptors())
 	}
 	return u
+}
+
+// descriptors leaves out the one of the fans' tap, which is opened when a stream first gets busy.
+func (s *soak) descriptors() int {
+	dir := fmt.Sprintf("/proc/%d/fd/", s.daemon.Process.Pid)
+	files, err := os.ReadDir(dir)
+	s.Check(err)
+	for _, file := range files {
+		if target, _ := os.Readlink(dir + file.Name()); target == "/dev/net/tun" {
+			return len(files) - 1
+		}
+	}
+	return len(files)
 }
