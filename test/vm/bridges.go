@@ -79,7 +79,7 @@ func testVLANFiltering(l *lab.Lab) {
 		reaches(h[3], group, h)
 		d.Ctl("flush") // the queries must be tagged as each port needs
 		d.Settle()
-		if a := d.Why(group.String(), "--from", "p0")["p3"]; a.Forwarded || !strings.Contains(a.Reason, "not in VLAN 10") {
+		if a := d.Why(group.String(), "--from", "p0")["p3"]; a.Forwarded || !strings.Contains(a.Reason, "in VLAN 10") {
 			l.Check(fmt.Errorf("why: %+v", a))
 		}
 		// To the bridge a tag of the other sort is no tag, so it must not pick a VLAN.

@@ -38,6 +38,7 @@ func snoopsOnGuests(d *lab.Daemon, start func(n int) *lab.Host) {
 	h := []*lab.Host{start(0), start(1)}
 	unbroken := h[1].Join(group).Follow(h[0].Stream(group))
 	h = append(h, start(2))
+	d.Settle() // a spanning tree holds a new port back
 	reaches(h[0], group, h, h[1])
 	h[0].Transfer(h[2], h[2].IP, 1<<20)
 	unbroken()
