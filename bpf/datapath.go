@@ -60,8 +60,8 @@ func leaveOut(spec *ebpf.CollectionSpec, programs ...string) {
 }
 
 func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
-	tracers := map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: spec.Programs[kernelProgSnoopdXmit]}
-	delete(spec.Programs, kernelProgSnoopdXmit) // not every kernel takes it
+	xmit := spec.Programs[kernelProgSnoopdXmit] // not every kernel takes it
+	delete(spec.Programs, kernelProgSnoopdXmit)
 	objects, err := ebpf.NewCollection(spec)
 	if err != nil {
 		if errors.Is(err, unix.EPERM) {
@@ -71,7 +71,10 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 	}
 	d := &Datapath{objects: objects, owner: owner, egress: objects.Programs[kernelProgSnoopdOut]}
 	d.ingress = cmp.Or(objects.Programs[kernelProgSnoopdTc], objects.Programs[kernelProgSnoopdIn])
-	d.tracerSpec = &ebpf.CollectionSpec{Programs: tracers, Maps: spec.Maps, Types: spec.Types, ByteOrder: spec.ByteOrder}
+	d.tracerSpec = &ebpf.CollectionSpec{
+		Programs: map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: xmit},
+		Maps:     spec.Maps, Types: spec.Types, ByteOrder: spec.ByteOrder,
+	}
 	d.groups = [2]*ebpf.Map{objects.Maps[kernelMapGroups4], objects.Maps[kernelMapGroups6]}
 	const size = int(unsafe.Sizeof(kernelConfig{}))
 	d.mapping, err = unix.Mmap(objects.Maps[kernelMapConfig].FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)

@@ -92,10 +92,13 @@ func (c *fanCache) serve() {
 }
 
 func (c *fanCache) add(request *kernelFanRequest) (err error) {
+	if _, taken := c.filters[request.Slot]; taken || len(c.filters) >= maxFans {
+		return nil
+	}
 	set := request.Set
 	set.Ports = c.d.fannable(set.Ports)
 	ifindexes := c.d.ifindexes(set)
-	if _, taken := c.filters[request.Slot]; taken || len(ifindexes) == 0 || len(c.filters) >= maxFans {
+	if len(ifindexes) == 0 {
 		return nil
 	}
 	if c.device == nil {

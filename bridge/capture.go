@@ -2,7 +2,6 @@ package bridge
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -10,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
@@ -139,7 +139,7 @@ func (s *Switch) expand(frames []Frame, f record.Frame, patterns []string) []Fra
 		frame.Port = s.recorder.NameAt(id, f.Time)
 		selects := func(pattern string) bool { return Matches(pattern, frame.Port) }
 		if frame.Port != "" && (len(patterns) == 0 || slices.ContainsFunc(patterns, selects)) {
-			frame.Time, frame.Length, frame.Data = time.Unix(0, f.Time), int(f.Length)+tag.Len(), withTag(f.Data, tag)
+			frame.Time, frame.Length, frame.Data = time.Unix(0, f.Time), int(f.Length)+tag.Len(), afpacket.WithTag(f.Data, tag)
 			frames = append(frames, frame)
 		}
 	}
@@ -160,11 +160,4 @@ func (s *Switch) expand(frames []Frame, f record.Frame, patterns []string) []Fra
 		add(id, tag, Frame{Out: true, Copy: isCopy})
 	}
 	return frames
-}
-
-func withTag(data []byte, tag fdb.Tag) []byte {
-	if tag.TPID == 0 || len(data) < fdb.HeaderLen {
-		return data
-	}
-	return slices.Concat(data[:12], binary.BigEndian.AppendUint32(nil, uint32(tag.TPID)<<16|uint32(tag.TCI)), data[12:])
 }

@@ -77,8 +77,15 @@ func (s *Sender) WriteMarked(f *fdb.Frame, mark uint32) error {
 	h.Level, h.Type = unix.SOL_SOCKET, unix.SO_MARK
 	h.SetLen(unix.CmsgLen(4))
 	binary.NativeEndian.PutUint32(control[unix.CmsgLen(0):], mark)
-	tag := binary.BigEndian.AppendUint32(nil, uint32(f.Tag.TPID)<<16|uint32(f.Tag.TCI))
-	return s.write(slices.Concat(f.Data[:12], tag[:f.Tag.Len()], f.Data[12:]), control)
+	return s.write(WithTag(f.Data, f.Tag), control)
+}
+
+// WithTag returns a frame as it is on the wire, with the tag that the kernel keeps apart.
+func WithTag(data []byte, tag fdb.Tag) []byte {
+	if tag.TPID == 0 || len(data) < fdb.HeaderLen {
+		return data
+	}
+	return slices.Concat(data[:12], binary.BigEndian.AppendUint32(nil, uint32(tag.TPID)<<16|uint32(tag.TCI)), data[12:])
 }
 
 // write sends one frame, with socket control messages if there are any.
