@@ -171,3 +171,43 @@ func TestFanFollowsItsPorts(t *testing.T) {
 		r.Check(h[0].ProbeFrame(frame, frame, h, h[1], h[2], h[3], h[4], h[6]))
 	})
 }
+
+func TestFansBesideTcpdumpAndAnotherSwitch(t *testing.T) {
+	alone(t, []string{"tc"}, func(r *rig) {
+		h := r.add(12)
+		r.Run(slices.Concat(quiet, r.ports[:6])...).Settle()
+		r.busy(h[0], broadcastFrom(h[0]))
+		r.fansTo(5)
+		r.contains(r.Sh("tcpdump -n -q -c 200 -Q out -i p2 ether broadcast"), "200 packets captured")
+
+		other := r.Run(slices.Concat(quiet, r.ports[6:], []string{"--hitless"})...).Settle()
+		r.busy(h[6], broadcastFrom(h[6]))
+		r.until("the other has fans too", func() bool { return strings.Contains(r.Sh("ip link"), "snoopd-fan1") })
+		frame := lab.Ethernet(lab.Broadcast, h[0].MAC, experimental, []byte("another"))
+		r.Check(h[0].ProbeFrame(frame, frame, h, h[1:6]...))
+		r.Check(h[6].ProbeFrame(frame, frame, h, h[7:]...))
+		other.Ctl("detach")
+		r.fansTo(5)
+		r.Check(h[0].ProbeFrame(frame, frame, h, h[1:6]...))
+	})
+}
+
+func TestBusyStreamWithoutTun(t *testing.T) {
+	alone(t, []string{"tc"}, func(r *rig) {
+		h := r.add(6)
+		d := r.NewDaemon(slices.Concat(quiet, r.ports)...)
+		d.Wrapper = []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs none /dev/net && exec "$@"`, "sh"}
+		d.Launch().Settle()
+		stream := h[0].Stream(group)
+		var checks []func()
+		for _, m := range h[1:] {
+			checks = append(checks, m.Join(group).Follow(stream))
+		}
+		r.busy(h[0], h[0].Data(group, 100))
+		r.until("the stream has been busy for some seconds", func() bool { return d.Port("p1").TxFrames > 4000 })
+		for _, check := range checks {
+			check()
+		}
+		r.expect(!r.hasFanDevice(), "there is a tap")
+	})
+}
