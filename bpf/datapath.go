@@ -25,6 +25,7 @@ type Datapath struct {
 	mapping []byte
 	config  *kernelConfig // in mapping
 	owner   string
+	signOff func() // tells the programs that the daemon is gone
 	// These are attached at tc. Only a Linux bridge has an egress program.
 	ingress, egress *ebpf.Program
 
@@ -80,6 +81,7 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 	d.mapping, err = unix.Mmap(objects.Maps[kernelMapConfig].FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err == nil {
 		d.config = (*kernelConfig)(unsafe.Pointer(&d.mapping[0]))
+		d.signOff = holdUntilDeath(&d.config.Daemon)
 		err = objects.Maps[kernelMapAlive].Put(uint32(0), d.ingress)
 	}
 	if err == nil && d.egress != nil {
@@ -100,6 +102,9 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 
 // Close lets go of the programs and maps.
 func (d *Datapath) Close() {
+	if d.signOff != nil {
+		d.signOff()
+	}
 	if d.devmaps != nil {
 		d.devmaps.close()
 	}
@@ -137,6 +142,9 @@ func (d *Datapath) SetSettings(s *fdb.Settings) {
 	storeSet(&c.Isolated, s.Isolated)
 	storeSet(&c.Looped, s.Looped)
 	storeSet(&c.Hairpin, s.Hairpin)
+	for family, ports := range s.AdmitsAll {
+		storeSet(&c.AdmitsAll[family], ports)
+	}
 	storeSet(&c.Active, s.Active)
 	d.changed()
 }
@@ -185,6 +193,7 @@ func (d *Datapath) SetInterface(port, ifindex int) error {
 	var err error
 	if old != 0 {
 		err = portOf.Delete(old)
+		d.endAllEarlyJoins(port)
 	}
 	atomic.StoreUint32(&c.Ports[port].Ifindex, uint32(ifindex))
 	if ifindex != 0 {

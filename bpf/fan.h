@@ -8,7 +8,6 @@
 #define FAN_MIN_PORTS 4
 #define FAN_MAX_PORTS 32 /* a filter's actions */
 #define FAN_BUSY 500 /* frames in a second */
-#define FUTEX_OWNER_DIED 0x40000000
 
 static __always_inline __u32 fan_slot(const __u64 *ports)
 {
@@ -45,7 +44,7 @@ __noinline int find_fan(struct port_set *set)
 	struct fan *fan;
 	__u32 slot;
 
-	if (!set || !cfg || cfg->fan_owner & FUTEX_OWNER_DIED)
+	if (!set || !cfg || daemon_is_gone(cfg))
 		return -1;
 	EACH_WORD(w) count += ones(set->words[w]);
 	if (count < FAN_MIN_PORTS)

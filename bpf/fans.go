@@ -66,11 +66,6 @@ func (c *fanCache) close() {
 
 func (c *fanCache) serve() {
 	defer close(c.done)
-	release, err := holdUntilDeath(&c.d.config.FanOwner)
-	if err != nil {
-		return
-	}
-	defer release()
 	defer c.reset()
 	var record ringbuf.Record
 	for due := time.Now(); ; {

@@ -15,6 +15,11 @@
 #define FAN_BITS 8
 #define TICKETS 4096
 #define SNAP_LEN 9216
+#define EARLY_REPORTS 8 /* of a port at a time */
+#define EARLY_JOINS 4 /* of a report */
+#define REPORT_WORDS 64
+
+#define FUTEX_OWNER_DIED 0x40000000
 
 #define WATCH_STREAMS 1
 #define WATCH_TAP 2
@@ -112,6 +117,26 @@ struct fan_counters {
 	} fans[1 << FAN_BITS];
 };
 
+struct joins {
+	__u32 count;
+	struct stream_key streams[EARLY_JOINS];
+};
+
+/* For each port, the joins of one report that is on its way to the daemon. See early.h. */
+struct early {
+	__u64 ports[WORDS]; /* whose joins are written, and not yet ended */
+	__u64 until[MAX_PORTS]; /* in the past while a port's place is free */
+	struct joins joins[MAX_PORTS];
+};
+
+/* A control message that is being read, from its IP header on. See report.h. */
+struct report {
+	__u32 words[REPORT_WORDS];
+	__u32 len, start, end;
+	__u16 port, vlan, family;
+	struct joins joins;
+};
+
 /* Go writes this through a shared mapping. */
 struct config {
 	__u64 active[WORDS];
@@ -120,7 +145,7 @@ struct config {
 	__u32 generation; /* counts changes of an ifindex */
 	__u32 min_mtu;
 	__u32 fan_device; /* its ifindex */
-	__u32 fan_owner; /* a robust futex: the kernel marks it as the daemon dies, before the device goes */
+	__u32 daemon; /* a robust futex: the kernel marks it as the daemon dies, before its fan device goes */
 	__u16 link_local;
 	__u8 vlan_aware;
 	__u8 snoop_link_scope;
@@ -135,15 +160,18 @@ struct config {
 	 * station. They have a cache line to themselves, since the fields around them seldom change. */
 	__u32 version __attribute__((aligned(64)));
 	__u32 unicast_version;
+	__u32 early_count; /* of the ports in all of early */
 	__u32 tap_missed;
-	__u8 unused[52];
+	__u8 unused[48];
 	__u8 hints[PORT_HINTS]; /* a guess at the port, by the low bits of its ifindex */
 	struct port ports[MAX_PORTS];
 	__u64 isolated[WORDS], hairpin[WORDS], looped[WORDS];
+	__u64 admits_all[2][WORDS];
 	struct port_rules rules[MAX_PORTS];
 	struct tap tap;
 	struct vlan vlans[NUM_VLANS];
 	struct ticket tickets[TICKETS];
+	struct early early[EARLY_REPORTS]; /* by receipt, less one */
 	struct fan fans[1 << FAN_BITS];
 };
 
@@ -330,6 +358,13 @@ struct {
 	__type(value, struct snapshot);
 } snapshots SEC(".maps");
 
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct report);
+} reports SEC(".maps");
+
 /* The ring of captured frames, which takes memory only while there is one. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
@@ -349,6 +384,11 @@ struct {
 	__uint(key_size, 4);
 	__uint(value_size, 4);
 } alive SEC(".maps");
+
+static __always_inline bool daemon_is_gone(const struct config *cfg)
+{
+	return cfg->daemon & FUTEX_OWNER_DIED;
+}
 
 static __always_inline void *only(void *array)
 {

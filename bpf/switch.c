@@ -23,7 +23,7 @@ int snoopd_tc(struct __sk_buff *skb)
 	v = &flow->verdict;
 	count_rx_tc(skb, cfg, c, v);
 	if (v->class == CONTROL)
-		return hand_up(skb);
+		return hand_up(skb, join_early(skb, cfg, v));
 	if (v->for_box)
 		return TC_ACT_OK;
 	if (v->drop || (empty(v->ports) && v->class != NOTICE))
@@ -223,7 +223,7 @@ int snoopd_xmit(struct xmit_record *record)
 	return 1; /* others may be tracing too */
 }
 
-/* The probes show the decision to BPF_PROG_TEST_RUN. Only tests load them. */
+/* The probes show the decision to BPF_PROG_TEST_RUN. Only tests load them. probe_tc returns a receipt. */
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -240,9 +240,9 @@ int probe_tc(struct __sk_buff *skb)
 	struct flow *flow;
 
 	if (!cfg || !io || !(flow = find_flow_tc(skb, cfg, io->port & 0xff, io->tpid, io->tci)))
-		return TC_ACT_SHOT;
+		return -1;
 	*io = flow->verdict;
-	return TC_ACT_OK;
+	return io->class == CONTROL ? join_early(skb, cfg, io) : 0;
 }
 
 SEC("xdp")

@@ -21,7 +21,7 @@ type kernelConfig struct {
 	Generation     uint32
 	MinMtu         uint32
 	FanDevice      uint32
-	FanOwner       uint32
+	Daemon         uint32
 	LinkLocal      uint16
 	VlanAware      uint8
 	SnoopLinkScope uint8
@@ -37,8 +37,9 @@ type kernelConfig struct {
 	_              [21]byte
 	Version        uint32
 	UnicastVersion uint32
+	EarlyCount     uint32
 	TapMissed      uint32
-	Unused         [52]uint8
+	Unused         [48]uint8
 	Hints          [1024]uint8
 	Ports          [256]struct {
 		_       structs.HostLayout
@@ -48,10 +49,11 @@ type kernelConfig struct {
 		Epoch   uint16
 		Moved   uint32
 	}
-	Isolated [4]uint64
-	Hairpin  [4]uint64
-	Looped   [4]uint64
-	Rules    [256]struct {
+	Isolated  [4]uint64
+	Hairpin   [4]uint64
+	Looped    [4]uint64
+	AdmitsAll [2][4]uint64
+	Rules     [256]struct {
 		_             structs.HostLayout
 		NoLearning    uint32
 		StormLimit    uint32
@@ -85,6 +87,16 @@ type kernelConfig struct {
 		Ports   [4]uint64
 		Ifindex uint32
 		_       [4]byte
+	}
+	Early [8]struct {
+		_     structs.HostLayout
+		Ports [4]uint64
+		Until [256]uint64
+		Joins [256]struct {
+			_       structs.HostLayout
+			Count   uint32
+			Streams [4]kernelStreamKey
+		}
 	}
 	_    [16]byte
 	Fans [256]struct {
@@ -171,6 +183,23 @@ type kernelPortSet struct {
 	Words [4]uint64
 }
 
+type kernelReport struct {
+	_      structs.HostLayout
+	Words  [64]uint32
+	Len    uint32
+	Start  uint32
+	End    uint32
+	Port   uint16
+	Vlan   uint16
+	Family uint16
+	_      [2]byte
+	Joins  struct {
+		_       structs.HostLayout
+		Count   uint32
+		Streams [4]kernelStreamKey
+	}
+}
+
 type kernelSetKey struct {
 	_          structs.HostLayout
 	Ports      [4]uint64
@@ -254,6 +283,7 @@ const (
 	kernelMapPassed         = "passed"
 	kernelMapPortOf         = "port_of"
 	kernelMapProbe          = "probe"
+	kernelMapReports        = "reports"
 	kernelMapSnapshots      = "snapshots"
 	kernelMapStations       = "stations"
 	kernelMapStreams        = "streams"
@@ -342,6 +372,7 @@ type kernelMapSpecs struct {
 	Passed      *ebpf.MapSpec `ebpf:"passed"`
 	PortOf      *ebpf.MapSpec `ebpf:"port_of"`
 	Probe       *ebpf.MapSpec `ebpf:"probe"`
+	Reports     *ebpf.MapSpec `ebpf:"reports"`
 	Snapshots   *ebpf.MapSpec `ebpf:"snapshots"`
 	Stations    *ebpf.MapSpec `ebpf:"stations"`
 	Streams     *ebpf.MapSpec `ebpf:"streams"`
@@ -390,6 +421,7 @@ type kernelMaps struct {
 	Passed      *ebpf.Map `ebpf:"passed"`
 	PortOf      *ebpf.Map `ebpf:"port_of"`
 	Probe       *ebpf.Map `ebpf:"probe"`
+	Reports     *ebpf.Map `ebpf:"reports"`
 	Snapshots   *ebpf.Map `ebpf:"snapshots"`
 	Stations    *ebpf.Map `ebpf:"stations"`
 	Streams     *ebpf.Map `ebpf:"streams"`
@@ -414,6 +446,7 @@ func (m *kernelMaps) Close() error {
 		m.Passed,
 		m.PortOf,
 		m.Probe,
+		m.Reports,
 		m.Snapshots,
 		m.Stations,
 		m.Streams,

@@ -37,6 +37,8 @@ type Settings struct {
 	Isolated, Hairpin PortSet
 	// Looped ports lead to each other outside the switch. Any frame between two counts against the StormLimit.
 	Looped PortSet
+	// AdmitsAll has, by Family, the ports whose joins no setting refuses. A mirror may act on their reports itself.
+	AdmitsAll [2]PortSet
 
 	minMTU int
 }

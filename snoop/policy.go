@@ -50,6 +50,15 @@ func covers(prefixes []netip.Prefix, a netip.Addr) bool {
 	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
 }
 
+// AdmitsAll reports whether no setting refuses or rewrites a join on a port, short of the bounds on memory.
+func (c *Config) AdmitsAll(f Family, p *PortConfig) bool {
+	proto := [...]*Protocol{IGMP: &c.IGMP, MLD: &c.MLD}[f]
+	screens := proto.IgnoreV1 || proto.IgnoreV2 || proto.RequireRouterAlert || len(proto.ReportSubnets) > 0
+	rewrites := proto.SSMStrict || slices.ContainsFunc(c.SSMMaps, func(m SSMMap) bool { return FamilyOf(m.Groups.Addr()) == f })
+	limits := p.MaxGroups != 0 && p.MaxGroups < DefaultMaxGroups
+	return !screens && !rewrites && len(p.Allow) == 0 && len(p.Deny) == 0 && !limits
+}
+
 func (p *port) policy(group netip.Addr) Refusal {
 	switch {
 	case covers(p.cfg.Deny, group):

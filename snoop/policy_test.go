@@ -2,6 +2,8 @@ package snoop
 
 import (
 	"net/netip"
+	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -147,4 +149,37 @@ func TestVLANs(t *testing.T) {
 	h.expect(h.warned("VLAN 10: no querier is heard for MLD") && h.Queriers(h.now)[2].Address == ours, "%+v", h.Queriers(h.now))
 	h.expect(h.Explain(h.now, 1, 20, group, netip.Addr{}).Always == "flooded: IGMP snooping is off", "VLAN 20")
 	h.expect(strings.Contains(h.Explain(h.now, 2, 40, group, netip.Addr{}).Always, "heard on VLAN 40 yet"), "VLAN 40")
+}
+
+// The kernel's programs act on a port's reports where AdmitsAll says so. A new setting must be put in one of these lists.
+func TestAdmitsAllKnowsEverySetting(t *testing.T) {
+	refuse := strings.Fields("SSMMaps SSMStrict RequireRouterAlert ReportSubnets IgnoreV1 IgnoreV2 MaxGroups Allow Deny")
+	harmless := strings.Fields(`IGMP MLD VLANs Limits LinkLocal Snooping Querier Address Version Robustness QueryInterval
+		QueryResponseInterval LastMemberInterval Proxy SnoopLinkScope Name Router RouterCause FastLeave FloodUnregistered
+		VLAN Tagged Isolated NoLearning StormLimit`)
+	var c Config
+	var p PortConfig
+	for _, settings := range []reflect.Value{reflect.ValueOf(&c), reflect.ValueOf(&c.MLD), reflect.ValueOf(&p)} {
+		for field, value := range settings.Elem().Fields() {
+			if slices.Contains(harmless, field.Name) {
+				continue
+			}
+			switch value.Kind() {
+			case reflect.Bool:
+				value.SetBool(true)
+			case reflect.Int:
+				value.SetInt(1)
+			case reflect.Slice:
+				value.Set(reflect.MakeSlice(field.Type, 1, 1))
+			}
+			if !slices.Contains(refuse, field.Name) || c.AdmitsAll(MLD, &p) {
+				t.Errorf("AdmitsAll overlooks %s", field.Name)
+			}
+			value.SetZero()
+		}
+	}
+	c.MLD.SSMStrict, c.SSMMaps = true, []SSMMap{{Groups: prefixes("ff3e::/32")[0]}}
+	if !c.AdmitsAll(IGMP, &PortConfig{MaxGroups: DefaultMaxGroups}) {
+		t.Error("MLD's settings, or the default limit, count against IGMP")
+	}
 }

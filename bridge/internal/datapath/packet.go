@@ -39,7 +39,7 @@ type packetPort struct {
 // NewPacket returns the datapath, and the table that it decides from.
 func NewPacket(shared Shared) (*Packet, *fdb.Table) {
 	table := fdb.New(nil)
-	control := controlPath{Shared: shared, table: table, unwrap: func(*fdb.Frame) {}}
+	control := controlPath{Shared: shared, table: table}
 	return &Packet{Shared: shared, table: table, control: control, started: time.Now()}, table
 }
 

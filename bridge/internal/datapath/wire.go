@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
@@ -55,8 +56,8 @@ func (w *Wire) CollectOverruns(stats *afpacket.Stats) {
 // controlPath is what every datapath does with control frames.
 type controlPath struct {
 	Shared
-	table  *fdb.Table
-	unwrap func(*fdb.Frame) // undoes what was done to a frame to bring it here
+	table    *fdb.Table
+	programs *bpf.Datapath // if they bring the frames here
 	// relay, if not nil, is offered each judged frame, and reports whether it saw to the sending.
 	relay func(*Binding, *fdb.Frame, *fdb.Verdict) bool
 }
@@ -78,6 +79,7 @@ type docket struct {
 	frames   [afpacket.BatchSize]fdb.Frame
 	verdicts [afpacket.BatchSize]fdb.Verdict
 	floods   [afpacket.BatchSize]fdb.PortSet // where a notice has gone already
+	receipts [afpacket.BatchSize]bpf.Receipt
 }
 
 var dockets = sync.Pool{New: func() any { return new(docket) }}
@@ -88,12 +90,19 @@ func (c *controlPath) serve(b *Binding, batch *afpacket.Batch) {
 	for i := range slots {
 		f := &slots[i].Frame
 		f.Port = b.Port
-		c.unwrap(f)
+		if c.programs != nil {
+			d.receipts[i] = unwrap(f)
+		}
 		c.table.Classify(f, &d.verdicts[i])
 		d.frames[i], d.floods[i] = *f, d.verdicts[i].Ports
 	}
 	arrival := time.Now()
 	b.Judge(d.frames[:len(slots)], d.verdicts[:len(slots)])
+	if c.programs != nil {
+		for _, receipt := range d.receipts[:len(slots)] {
+			c.programs.EndEarlyJoins(b.Port, receipt)
+		}
+	}
 	settings := c.table.Settings()
 	for i := range slots {
 		f, v := &slots[i].Frame, &d.verdicts[i]

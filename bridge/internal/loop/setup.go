@@ -127,6 +127,7 @@ func (l *Loop) setSwitching() {
 	set := &l.settings
 	set.SnoopLinkScope, set.LinkLocal = l.setup.Snoop.MLD.SnoopLinkScope, 0
 	set.Isolated, set.Hairpin, set.Looped = fdb.PortSet{}, fdb.PortSet{}, l.loops.looped
+	set.AdmitsAll = [2]fdb.PortSet{}
 	if l.setup.ForwardEAPOL {
 		set.LinkLocal |= eapol
 	}
@@ -143,6 +144,9 @@ func (l *Loop) setSwitching() {
 		}
 		port.NoLearning, port.StormLimit = p.Config.NoLearning || l.byID[p.ID].link.Blocked != "", uint32(l.stormLimit(p))
 		set.Isolated, set.Hairpin = set.Isolated.With(p.ID, p.Config.Isolated), set.Hairpin.With(p.ID, p.Hairpin)
+		for family, ports := range set.AdmitsAll {
+			set.AdmitsAll[family] = ports.With(p.ID, l.setup.Snoop.AdmitsAll(snoop.Family(family), &p.Config))
+		}
 	}
 }
 
