@@ -27,3 +27,25 @@ static __always_inline void count_tx(struct counters *c, __u32 port, __u32 len)
 	c->ports[port].tx_frames++;
 	c->ports[port].tx_bytes += len;
 }
+
+/* count_set spares a frame the counters of each of its ports. tally.go credits them later. */
+static __always_inline void count_set(__u32 page, __u32 slot, __u32 len)
+{
+	struct set_counters *c = bpf_map_lookup_elem(&set_counters, &page);
+
+	if (!c)
+		return;
+	barrier_var(slot);
+	c->sets[slot % FAN_SLOTS].frames++;
+	c->sets[slot % FAN_SLOTS].bytes += len;
+}
+
+static __always_inline void count_fan(__u32 slot, __u32 len)
+{
+	count_set(0, slot, len);
+}
+
+static __always_inline void count_devmap(__u32 slot, __u32 len)
+{
+	count_set(1 + slot / FAN_SLOTS, slot, len);
+}

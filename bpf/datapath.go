@@ -32,6 +32,7 @@ type Datapath struct {
 	interfaces sync.Mutex // guards the ifindexes in config, and their generation
 	devmaps    *devmapCache
 	fans       *fanCache
+	tally      *tally
 	watching   sync.Mutex // guards that field of config
 
 	batch   groupBatch
@@ -77,6 +78,7 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 		Maps:     spec.Maps, Types: spec.Types, ByteOrder: spec.ByteOrder,
 	}
 	d.groups = [2]*ebpf.Map{objects.Maps[kernelMapGroups4], objects.Maps[kernelMapGroups6]}
+	d.tally = newTally(objects.Maps[kernelMapSetCounters])
 	const size = int(unsafe.Sizeof(kernelConfig{}))
 	d.mapping, err = unix.Mmap(objects.Maps[kernelMapConfig].FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err == nil {

@@ -93,6 +93,9 @@ func (c *devmapCache) add(key kernelSetKey) error {
 	if err := c.outer.Put(slot, inner); err != nil {
 		return err
 	}
+	if err := c.d.tally.assign(tallyPage+slot, key.Ports); err != nil {
+		return err
+	}
 	if err := c.index.Put(&key, slot); err != nil {
 		return err
 	}

@@ -3,7 +3,7 @@
  * device of the daemon's. Where there is none, the program makes the clones itself. */
 #pragma once
 
-#include "decide.h"
+#include "count.h"
 
 #define FAN_MIN_PORTS 4
 #define FAN_MAX_PORTS 32 /* a filter's actions */
@@ -72,15 +72,14 @@ static __always_inline bool send_to_fan(struct __sk_buff *skb, const struct conf
 }
 
 /* fan_out serves a set through the fans that there are, and leaves in it the ports that they lack.
- * With spare, the frame itself is to be had. It then saves a clone by leaving one fan to
+ * With a flow, the frame itself is to be had. It then saves a clone by leaving one fan to
  * redirect_to_fan, and returns its ID. That tells of no failure, so a clone goes once a tick. */
-static __always_inline __u32 fan_out(struct __sk_buff *skb, struct port_set *set, __u32 len, bool spare)
+static __always_inline __u32 fan_out(struct __sk_buff *skb, struct port_set *set, __u32 len, struct flow *flow)
 {
 	struct config *cfg = only(&config);
-	struct fan_counters *c = only(&fan_counters);
 	__u32 tick = bpf_jiffies64(), left = 0;
 
-	if (!cfg || !c)
+	if (!cfg)
 		return 0;
 	_Pragma("nounroll") for (int i = 0; i < MAX_PORTS / FAN_MAX_PORTS && !empty(set->words); i++)
 	{
@@ -90,23 +89,38 @@ static __always_inline __u32 fan_out(struct __sk_buff *skb, struct port_set *set
 		if (slot >> FAN_BITS)
 			break;
 		barrier_var(slot);
-		slot %= 1 << FAN_BITS;
+		slot %= FAN_SLOTS;
 		fan = &cfg->fans[slot];
 		id = *(volatile __u32 *)&fan->id;
 		if (!id)
 			break;
-		if (spare && !left && fan->worked == tick)
+		if (flow && !left && fan->worked == tick)
 			left = id;
 		else if (!send_to_fan(skb, cfg, fan, id))
 			break;
 		else if (fan->worked != tick)
 			fan->worked = tick;
 		makes_busy(fan);
-		c->fans[slot].frames++;
-		c->fans[slot].bytes += len;
+		count_fan(slot, len);
 		EACH_WORD(w) set->words[w] &= ~fan->ports[w];
+		if (flow && !i && empty(set->words)) {
+			flow->fan_id = id;
+			flow->fan_slot = slot;
+		}
 	}
 	return left;
+}
+
+/* take_known_fan is the short way through fan_out, for a flow that one fan serves. It returns whether that is still so. */
+static __always_inline bool take_known_fan(struct config *cfg, const struct flow *flow, __u32 len)
+{
+	struct fan *fan = &cfg->fans[flow->fan_slot];
+
+	if (!flow->fan_id || fan->id != flow->fan_id || fan->worked != (__u32)bpf_jiffies64() || daemon_is_gone(cfg))
+		return false;
+	makes_busy(fan);
+	count_fan(flow->fan_slot, len);
+	return true;
 }
 
 static __always_inline int redirect_to_fan(struct __sk_buff *skb, const struct config *cfg, __u32 id)

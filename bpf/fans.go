@@ -3,7 +3,6 @@ package bpf
 import (
 	"errors"
 	"os"
-	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -36,18 +35,12 @@ type fanCache struct {
 	filters map[uint64]fanFilter // by slot
 	lastID  uint32
 	refused time.Time
-
-	counting sync.Mutex // guards these, and the ports of each fan
-	counted  [fanSlots]transmitted
-	sent     [fdb.MaxPorts]transmitted
 }
 
 type fanFilter struct {
 	id        uint32
 	withdrawn bool // it goes at the next sweep, when no frame can still be on its way there
 }
-
-type transmitted struct{ frames, bytes uint64 }
 
 func newFanCache(d *Datapath) (*fanCache, error) {
 	requests, err := ringbuf.NewReader(d.objects.Maps[kernelMapFansWanted])
@@ -109,9 +102,7 @@ func (c *fanCache) add(request *kernelFanRequest) (err error) {
 	}
 	c.filters[request.Slot] = fanFilter{id: c.lastID}
 
-	c.counting.Lock()
-	defer c.counting.Unlock()
-	if err := c.collect(); err != nil { // for the slot's earlier ports
+	if err := c.d.tally.assign(uint32(request.Slot), set.Ports); err != nil {
 		return err
 	}
 	fan := &c.d.config.Fans[request.Slot]
@@ -164,36 +155,4 @@ func (c *fanCache) reset() {
 	c.device.close()
 	c.device = nil
 	clear(c.filters)
-}
-
-// collect credits each fan's ports with what it has carried since the last call.
-func (c *fanCache) collect() error {
-	var perCPU []kernelFanCounters
-	if err := c.d.objects.Maps[kernelMapFanCounters].Lookup(uint32(0), &perCPU); err != nil {
-		return err
-	}
-	for slot, before := range c.counted {
-		var now transmitted
-		for cpu := range perCPU {
-			now.frames += perCPU[cpu].Fans[slot].Frames
-			now.bytes += perCPU[cpu].Fans[slot].Bytes
-		}
-		for port := range fdb.PortSet(c.d.config.Fans[slot].Ports).All {
-			c.sent[port].frames += now.frames - before.frames
-			c.sent[port].bytes += now.bytes - before.bytes
-		}
-		c.counted[slot] = now
-	}
-	return nil
-}
-
-// addCounts adds the copies that fans have made.
-func (c *fanCache) addCounts(totals *[fdb.MaxPorts]fdb.Counters) error {
-	c.counting.Lock()
-	defer c.counting.Unlock()
-	err := c.collect()
-	for port, sent := range c.sent {
-		totals[port].Add(fdb.Counters{TxFrames: sent.frames, TxBytes: sent.bytes})
-	}
-	return err
 }

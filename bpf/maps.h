@@ -13,6 +13,7 @@
 #define FLOW_KEY_WORDS 7
 #define MAX_DEVMAPS 4096
 #define FAN_BITS 8
+#define FAN_SLOTS (1 << FAN_BITS)
 #define TICKETS 4096
 #define SNAP_LEN 9216
 #define EARLY_REPORTS 8 /* of a port at a time */
@@ -111,10 +112,11 @@ struct fan {
 	__u32 worked; /* the tick in which it was last seen to */
 } __attribute__((aligned(64)));
 
-struct fan_counters {
+/* What has gone to whole sets of ports. See count.h. */
+struct set_counters {
 	struct {
 		__u64 frames, bytes;
-	} fans[1 << FAN_BITS];
+	} sets[FAN_SLOTS];
 };
 
 struct joins {
@@ -172,7 +174,7 @@ struct config {
 	struct vlan vlans[NUM_VLANS];
 	struct ticket tickets[TICKETS];
 	struct early early[EARLY_REPORTS]; /* by receipt, less one */
-	struct fan fans[1 << FAN_BITS];
+	struct fan fans[FAN_SLOTS];
 };
 
 struct station {
@@ -261,7 +263,9 @@ struct flow {
 	__u64 key[FLOW_KEY_WORDS];
 	__u64 stamp;
 	__u32 devmap; /* slot plus one; 0 until it is known */
-	__u16 first; /* the lowest of the verdict's ports */
+	__u32 fan_id; /* of one that serves all the ports; 0 until it is known */
+	__u8 fan_slot;
+	__u8 first; /* the lowest of the verdict's ports */
 	__u8 several; /* it has more */
 	__u8 asked; /* for a devmap */
 	struct verdict verdict;
@@ -308,10 +312,10 @@ struct {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
+	__uint(max_entries, 1 + MAX_DEVMAPS / FAN_SLOTS);
 	__type(key, __u32);
-	__type(value, struct fan_counters);
-} fan_counters SEC(".maps");
+	__type(value, struct set_counters);
+} set_counters SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);

@@ -30,7 +30,7 @@ func (d *Datapath) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
 		rules := &d.config.Rules[port]
 		totals[port].Isolated, totals[port].Storm = atomic.LoadUint64(&rules.IsolatedDrops), atomic.LoadUint64(&rules.StormDrops)
 	}
-	return &totals, d.fans.addCounts(&totals)
+	return &totals, d.tally.addTo(&totals)
 }
 
 // sweep reads a hash map in batches, which unlike key-by-key iteration does not

@@ -181,10 +181,13 @@ int snoopd_xdp(struct xdp_md *ctx)
 		len = v->len + (tagged ? TAG_LEN : 0);
 	}
 	if (devmap) {
-		count_copies((struct port_set *)v->ports, len, cfg->xdp_traced);
+		if (v->class == PLAIN || cfg->xdp_traced) /* the devmap has the ingress too, or the tracer needs each port's count */
+			count_copies((struct port_set *)v->ports, len, cfg->xdp_traced);
+		else
+			count_devmap(flow->devmap - 1, len);
 		return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST | (v->class == PLAIN ? BPF_F_EXCLUDE_INGRESS : 0));
 	}
-	port = flow->first & 0xff;
+	port = flow->first;
 	count_redirect(c, port, len, cfg->xdp_traced);
 	return bpf_redirect(cfg->ports[port].ifindex, 0);
 }

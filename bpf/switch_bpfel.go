@@ -136,15 +136,6 @@ type kernelEntry struct {
 	Blocked    [4]uint64
 }
 
-type kernelFanCounters struct {
-	_    structs.HostLayout
-	Fans [256]struct {
-		_      structs.HostLayout
-		Frames uint64
-		Bytes  uint64
-	}
-}
-
 type kernelFanRequest struct {
 	_    structs.HostLayout
 	Set  kernelSetKey
@@ -156,9 +147,12 @@ type kernelFlow struct {
 	Key     [7]uint64
 	Stamp   uint64
 	Devmap  uint32
-	First   uint16
+	FanId   uint32
+	FanSlot uint8
+	First   uint8
 	Several uint8
 	Asked   uint8
+	_       [4]byte
 	Verdict kernelVerdict
 }
 
@@ -197,6 +191,15 @@ type kernelReport struct {
 		_       structs.HostLayout
 		Count   uint32
 		Streams [4]kernelStreamKey
+	}
+}
+
+type kernelSetCounters struct {
+	_    structs.HostLayout
+	Sets [256]struct {
+		_      structs.HostLayout
+		Frames uint64
+		Bytes  uint64
 	}
 }
 
@@ -274,7 +277,6 @@ const (
 	kernelMapCounters       = "counters"
 	kernelMapDevmapOf       = "devmap_of"
 	kernelMapDevmaps        = "devmaps"
-	kernelMapFanCounters    = "fan_counters"
 	kernelMapFansWanted     = "fans_wanted"
 	kernelMapFlows          = "flows"
 	kernelMapGroups4        = "groups4"
@@ -284,6 +286,7 @@ const (
 	kernelMapPortOf         = "port_of"
 	kernelMapProbe          = "probe"
 	kernelMapReports        = "reports"
+	kernelMapSetCounters    = "set_counters"
 	kernelMapSnapshots      = "snapshots"
 	kernelMapStations       = "stations"
 	kernelMapStreams        = "streams"
@@ -363,7 +366,6 @@ type kernelMapSpecs struct {
 	Counters    *ebpf.MapSpec `ebpf:"counters"`
 	DevmapOf    *ebpf.MapSpec `ebpf:"devmap_of"`
 	Devmaps     *ebpf.MapSpec `ebpf:"devmaps"`
-	FanCounters *ebpf.MapSpec `ebpf:"fan_counters"`
 	FansWanted  *ebpf.MapSpec `ebpf:"fans_wanted"`
 	Flows       *ebpf.MapSpec `ebpf:"flows"`
 	Groups4     *ebpf.MapSpec `ebpf:"groups4"`
@@ -373,6 +375,7 @@ type kernelMapSpecs struct {
 	PortOf      *ebpf.MapSpec `ebpf:"port_of"`
 	Probe       *ebpf.MapSpec `ebpf:"probe"`
 	Reports     *ebpf.MapSpec `ebpf:"reports"`
+	SetCounters *ebpf.MapSpec `ebpf:"set_counters"`
 	Snapshots   *ebpf.MapSpec `ebpf:"snapshots"`
 	Stations    *ebpf.MapSpec `ebpf:"stations"`
 	Streams     *ebpf.MapSpec `ebpf:"streams"`
@@ -412,7 +415,6 @@ type kernelMaps struct {
 	Counters    *ebpf.Map `ebpf:"counters"`
 	DevmapOf    *ebpf.Map `ebpf:"devmap_of"`
 	Devmaps     *ebpf.Map `ebpf:"devmaps"`
-	FanCounters *ebpf.Map `ebpf:"fan_counters"`
 	FansWanted  *ebpf.Map `ebpf:"fans_wanted"`
 	Flows       *ebpf.Map `ebpf:"flows"`
 	Groups4     *ebpf.Map `ebpf:"groups4"`
@@ -422,6 +424,7 @@ type kernelMaps struct {
 	PortOf      *ebpf.Map `ebpf:"port_of"`
 	Probe       *ebpf.Map `ebpf:"probe"`
 	Reports     *ebpf.Map `ebpf:"reports"`
+	SetCounters *ebpf.Map `ebpf:"set_counters"`
 	Snapshots   *ebpf.Map `ebpf:"snapshots"`
 	Stations    *ebpf.Map `ebpf:"stations"`
 	Streams     *ebpf.Map `ebpf:"streams"`
@@ -437,7 +440,6 @@ func (m *kernelMaps) Close() error {
 		m.Counters,
 		m.DevmapOf,
 		m.Devmaps,
-		m.FanCounters,
 		m.FansWanted,
 		m.Flows,
 		m.Groups4,
@@ -447,6 +449,7 @@ func (m *kernelMaps) Close() error {
 		m.PortOf,
 		m.Probe,
 		m.Reports,
+		m.SetCounters,
 		m.Snapshots,
 		m.Stations,
 		m.Streams,

@@ -140,7 +140,7 @@ static __always_inline void count_rx_tc(struct __sk_buff *skb, struct config *cf
 }
 
 /* deliver sends a frame to the ports of its verdict, and a notice to the daemon too. */
-static __always_inline int deliver(struct __sk_buff *skb, const struct config *cfg, struct counters *c, struct flow *flow)
+static __always_inline int deliver(struct __sk_buff *skb, struct config *cfg, struct counters *c, struct flow *flow)
 {
 	struct verdict *v = &flow->verdict;
 	struct port_set ports;
@@ -148,7 +148,7 @@ static __always_inline int deliver(struct __sk_buff *skb, const struct config *c
 	int port;
 
 	/* The frame itself goes to the first port, last, where that can save a clone. */
-	port = flow->first & 0xff;
+	port = flow->first;
 	len = v->len + tag_len(v);
 	if (!v->vlan_aware && !flow->several && v->class != NOTICE)
 		goto redirect;
@@ -164,7 +164,7 @@ static __always_inline int deliver(struct __sk_buff *skb, const struct config *c
 				goto failed;
 			EACH_WORD(w) ports.words[w] &= ~others.words[w];
 			len = v->len + (tagged ? 0 : TAG_LEN);
-			fan_out(skb, &others, len, false);
+			fan_out(skb, &others, len, NULL);
 			copy_to(skb, &others, len);
 		}
 		if (!set_vlan(skb, v, tagged))
@@ -177,7 +177,9 @@ static __always_inline int deliver(struct __sk_buff *skb, const struct config *c
 			return hand_up(skb, 0);
 		goto failed;
 	}
-	fan = fan_out(skb, &ports, len, true);
+	if (take_known_fan(cfg, flow, len))
+		return redirect_to_fan(skb, cfg, flow->fan_id);
+	fan = fan_out(skb, &ports, len, flow);
 	if (empty(ports.words))
 		return fan ? redirect_to_fan(skb, cfg, fan) : TC_ACT_SHOT;
 	if (fan) {
