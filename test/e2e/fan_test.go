@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -209,5 +210,34 @@ func TestBusyStreamWithoutTun(t *testing.T) {
 			check()
 		}
 		r.expect(!r.hasFanDevice(), "there is a tap")
+	})
+}
+
+// A broadcast at generic XDP fails this: it stops at the first port that cannot take the frame.
+func TestOneMembersTroubleCostsTheOthersNoFrame(t *testing.T) {
+	alone(t, withFans, func(r *rig) {
+		h := r.add(9)
+		r.start(quiet).Settle()
+		for _, m := range h[1:] {
+			m.Join(group)
+		}
+		r.reaches(h[0], group, h[1:]...)
+		frame := h[0].Data(group, 1400)
+		// By bytes, so that the hosts' own small frames cannot make up for lost ones.
+		received := func() uint64 { return h[8].Link("eth0").Attrs().Statistics.RxBytes }
+		for _, trouble := range []string{"ip link set p2 down", "ip link set p3 mtu 1280", "ip link del p4"} {
+			before, sent, burst := received(), uint64(0), slices.Repeat([][]byte{frame}, 20)
+			var troubled atomic.Bool
+			time.AfterFunc(300*time.Millisecond, func() { defer troubled.Store(true); r.Sh(trouble) })
+			for ; !troubled.Load() && sent < 5e6; sent += uint64(len(burst)) {
+				h[0].Send(burst...)
+			}
+			r.Eventually(time.Second, func() error {
+				if got := (received() - before) / uint64(len(frame)); got < sent {
+					return fmt.Errorf("%s: another member got %d of %d frames", trouble, got, sent)
+				}
+				return nil
+			})
+		}
 	})
 }
