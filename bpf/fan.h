@@ -1,6 +1,6 @@
 /* bpf_clone_redirect copies a frame's head for each clone, and tc's mirred does not. So a
  * busy set of many ports gets a fan: a filter with a mirred action for each port, on a
- * device of the daemon's. Where there is none, the program makes the clones itself. */
+ * device of its own. Where there is none, the program makes the clones itself. */
 #pragma once
 
 #include "count.h"
@@ -36,7 +36,7 @@ static __always_inline void ask_for_fan(const struct config *cfg, const struct p
 }
 
 /* find_fan returns the slot of a fan to some of a set's ports, or -1. It asks for one that is missed.
- * A slot and its filter stay as they are for a second after its ID is withdrawn. */
+ * A slot and its filter stay as they are for a second after its device is withdrawn. */
 __noinline int find_fan(struct port_set *set)
 {
 	struct config *cfg = only(&config);
@@ -51,7 +51,7 @@ __noinline int find_fan(struct port_set *set)
 		return -1;
 	slot = fan_slot(set->words);
 	fan = &cfg->fans[slot];
-	if (!*(volatile __u32 *)&fan->id) {
+	if (!*(volatile __u32 *)&fan->device) {
 		if (makes_busy(fan))
 			ask_for_fan(cfg, set, slot);
 		return -1;
@@ -62,18 +62,17 @@ __noinline int find_fan(struct port_set *set)
 }
 
 /* send_to_fan sends a clone, whose result tells whether the filter is still there. */
-static __always_inline bool send_to_fan(struct __sk_buff *skb, const struct config *cfg, struct fan *fan, __u32 id)
+static __always_inline bool send_to_fan(struct __sk_buff *skb, struct fan *fan, __u32 device)
 {
-	skb->cb[0] = id; /* unlike a mark, it means nothing to a port's own filters */
-	if (!bpf_clone_redirect(skb, cfg->fan_device, 0))
+	if (!bpf_clone_redirect(skb, device, 0))
 		return true;
-	fan->id = 0;
+	fan->device = 0;
 	return false;
 }
 
 /* fan_out serves a set through the fans that there are, and leaves in it the ports that they lack.
- * With a flow, the frame itself is to be had. It then saves a clone by leaving one fan to
- * redirect_to_fan, and returns its ID. That tells of no failure, so a clone goes once a tick. */
+ * With a flow, the frame itself is to be had. It then saves a clone by leaving one fan to the
+ * caller's redirect, and returns its device. That tells of no failure, so a clone goes once a tick. */
 static __always_inline __u32 fan_out(struct __sk_buff *skb, struct port_set *set, __u32 len, struct flow *flow)
 {
 	struct config *cfg = only(&config);
@@ -83,7 +82,7 @@ static __always_inline __u32 fan_out(struct __sk_buff *skb, struct port_set *set
 		return 0;
 	_Pragma("nounroll") for (int i = 0; i < MAX_PORTS / FAN_MAX_PORTS && !empty(set->words); i++)
 	{
-		__u32 slot = find_fan(set), id;
+		__u32 slot = find_fan(set), device;
 		struct fan *fan;
 
 		if (slot >> FAN_BITS)
@@ -91,12 +90,12 @@ static __always_inline __u32 fan_out(struct __sk_buff *skb, struct port_set *set
 		barrier_var(slot);
 		slot %= FAN_SLOTS;
 		fan = &cfg->fans[slot];
-		id = *(volatile __u32 *)&fan->id;
-		if (!id)
+		device = *(volatile __u32 *)&fan->device;
+		if (!device)
 			break;
 		if (flow && !left && fan->worked == tick)
-			left = id;
-		else if (!send_to_fan(skb, cfg, fan, id))
+			left = device;
+		else if (!send_to_fan(skb, fan, device))
 			break;
 		else if (fan->worked != tick)
 			fan->worked = tick;
@@ -104,7 +103,7 @@ static __always_inline __u32 fan_out(struct __sk_buff *skb, struct port_set *set
 		count_fan(slot, len);
 		EACH_WORD(w) set->words[w] &= ~fan->ports[w];
 		if (flow && !i && empty(set->words)) {
-			flow->fan_id = id;
+			flow->fan_device = device;
 			flow->fan_slot = slot;
 		}
 	}
@@ -116,15 +115,9 @@ static __always_inline bool take_known_fan(struct config *cfg, const struct flow
 {
 	struct fan *fan = &cfg->fans[flow->fan_slot];
 
-	if (!flow->fan_id || fan->id != flow->fan_id || fan->worked != (__u32)bpf_jiffies64() || daemon_is_gone(cfg))
+	if (!flow->fan_device || fan->device != flow->fan_device || fan->worked != (__u32)bpf_jiffies64() || daemon_is_gone(cfg))
 		return false;
 	makes_busy(fan);
 	count_fan(flow->fan_slot, len);
 	return true;
-}
-
-static __always_inline int redirect_to_fan(struct __sk_buff *skb, const struct config *cfg, __u32 id)
-{
-	skb->cb[0] = id;
-	return bpf_redirect(cfg->fan_device, 0);
 }

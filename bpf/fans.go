@@ -3,6 +3,8 @@ package bpf
 import (
 	"errors"
 	"os"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -16,10 +18,11 @@ const (
 	// As in fan.h.
 	fanMaxPorts = 32
 	fanBusy     = 500
-	fanSlots    = len(kernelConfig{}.Fans)
 
-	// The filters are tried one after another, so many more would cost what they save.
+	// maxFans is as many devices as `ip link` should have to show.
 	maxFans = 32
+	// spareTime is how long a device waits for another fan. Others on the box hear of each that comes and goes.
+	spareTime = 10 * time.Second
 	// fanRetry is the wait after the kernel has refused a device or a filter.
 	fanRetry = 10 * time.Second
 )
@@ -31,15 +34,20 @@ type fanCache struct {
 	requests *ringbuf.Reader
 	done     chan struct{}
 
-	device  *fanDevice           // nil until a fan is needed
-	filters map[uint64]fanFilter // by slot
-	lastID  uint32
+	fans    map[uint64]madeFan // by slot
+	spares  []spareDevice      // the oldest first
+	closing sync.WaitGroup     // each device takes the kernel some grace periods
 	refused time.Time
 }
 
-type fanFilter struct {
-	id        uint32
+type madeFan struct {
+	device    *fanDevice
 	withdrawn bool // it goes at the next sweep, when no frame can still be on its way there
+}
+
+type spareDevice struct {
+	device *fanDevice
+	since  time.Time
 }
 
 func newFanCache(d *Datapath) (*fanCache, error) {
@@ -47,19 +55,26 @@ func newFanCache(d *Datapath) (*fanCache, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &fanCache{d: d, requests: requests, done: make(chan struct{}), filters: map[uint64]fanFilter{}}
+	c := &fanCache{d: d, requests: requests, done: make(chan struct{}), fans: map[uint64]madeFan{}}
 	go c.serve()
 	return c, nil
 }
 
+// close must follow the daemon's signing off, which takes the programs off the fans.
 func (c *fanCache) close() {
 	_ = c.requests.Close() // only ends serve
 	<-c.done
+	for _, fan := range c.fans {
+		c.closing.Go(fan.device.close)
+	}
+	for _, spare := range c.spares {
+		c.closing.Go(spare.device.close)
+	}
+	c.closing.Wait()
 }
 
 func (c *fanCache) serve() {
 	defer close(c.done)
-	defer c.reset()
 	var record ringbuf.Record
 	for due := time.Now(); ; {
 		if !time.Now().Before(due) {
@@ -73,14 +88,13 @@ func (c *fanCache) serve() {
 			return
 		case time.Since(c.refused) < fanRetry:
 		case c.add((*kernelFanRequest)(unsafe.Pointer(unsafe.SliceData(record.RawSample)))) != nil:
-			c.reset()
 			c.refused = time.Now()
 		}
 	}
 }
 
-func (c *fanCache) add(request *kernelFanRequest) (err error) {
-	if _, taken := c.filters[request.Slot]; taken || len(c.filters) >= maxFans {
+func (c *fanCache) add(request *kernelFanRequest) error {
+	if _, taken := c.fans[request.Slot]; taken || len(c.fans) >= maxFans {
 		return nil
 	}
 	set := request.Set
@@ -89,27 +103,40 @@ func (c *fanCache) add(request *kernelFanRequest) (err error) {
 	if len(ifindexes) == 0 {
 		return nil
 	}
-	if c.device == nil {
-		c.device, err = newFanDevice()
-		if err != nil {
-			return err
-		}
-		atomic.StoreUint32(&c.d.config.FanDevice, uint32(c.device.index))
-	}
-	c.lastID++
-	if err := c.device.addFilter(c.lastID, ifindexes); err != nil {
-		return err
-	}
-	c.filters[request.Slot] = fanFilter{id: c.lastID}
-
 	if err := c.d.tally.assign(uint32(request.Slot), set.Ports); err != nil {
 		return err
 	}
+	device, err := c.deviceFor(ifindexes)
+	if err != nil {
+		return err
+	}
+	c.fans[request.Slot] = madeFan{device: device}
 	fan := &c.d.config.Fans[request.Slot]
 	fan.Ports, fan.Generation = set.Ports, uint32(set.Generation)
 	atomic.StoreUint32(&fan.Frames, fanBusy) // so that it lasts a whole second
-	atomic.StoreUint32(&fan.Id, c.lastID)
+	atomic.StoreUint32(&fan.Device, uint32(device.index))
 	return nil
+}
+
+// deviceFor returns a device that copies to the interfaces.
+func (c *fanCache) deviceFor(ifindexes []uint32) (*fanDevice, error) {
+	if last := len(c.spares) - 1; last >= 0 {
+		device := c.spares[last].device
+		c.spares = c.spares[:last]
+		if device.copyTo(ifindexes) == nil {
+			return device, nil
+		}
+		c.closing.Go(device.close) // somebody may have changed it
+	}
+	device, err := newFanDevice()
+	if err != nil {
+		return nil, err
+	}
+	if err := device.copyTo(ifindexes); err != nil {
+		c.closing.Go(device.close)
+		return nil, err
+	}
+	return device, nil
 }
 
 // fannable returns as many of the ports as one fan can serve. The box's frames go the other way, so its port is not one.
@@ -127,32 +154,29 @@ func (d *Datapath) fannable(ports fdb.PortSet) (some fdb.PortSet) {
 
 // sweep withdraws the fans that were not busy, or failed, and starts a new second of counting.
 func (c *fanCache) sweep() {
-	for slot, filter := range c.filters {
+	for slot, made := range c.fans {
 		switch fan := &c.d.config.Fans[slot]; {
-		case filter.withdrawn:
-			delete(c.filters, slot)
-			if c.device.removeFilter(filter.id) != nil { // somebody has changed the device
-				c.reset()
-			}
-		case atomic.LoadUint32(&fan.Frames) < fanBusy/4, atomic.LoadUint32(&fan.Id) == 0:
-			atomic.StoreUint32(&fan.Id, 0)
-			c.filters[slot] = fanFilter{id: filter.id, withdrawn: true}
+		case made.withdrawn:
+			delete(c.fans, slot)
+			c.retire(made.device)
+		case atomic.LoadUint32(&fan.Frames) < fanBusy/4, atomic.LoadUint32(&fan.Device) == 0:
+			atomic.StoreUint32(&fan.Device, 0)
+			c.fans[slot] = madeFan{device: made.device, withdrawn: true}
 		}
 	}
-	for slot := range fanSlots {
+	for len(c.spares) > 0 && time.Since(c.spares[0].since) > spareTime {
+		c.closing.Go(c.spares[0].device.close)
+		c.spares = slices.Delete(c.spares, 0, 1)
+	}
+	for slot := range c.d.config.Fans {
 		atomic.StoreUint32(&c.d.config.Fans[slot].Frames, 0)
 	}
 }
 
-// reset removes the device with all its filters. The kernel first lets the frames on their way there pass.
-func (c *fanCache) reset() {
-	if c.device == nil {
+func (c *fanCache) retire(device *fanDevice) {
+	if device.removeFilter() != nil { // somebody has changed it
+		c.closing.Go(device.close)
 		return
 	}
-	for slot := range c.filters {
-		atomic.StoreUint32(&c.d.config.Fans[slot].Id, 0)
-	}
-	c.device.close()
-	c.device = nil
-	clear(c.filters)
+	c.spares = append(c.spares, spareDevice{device: device, since: time.Now()})
 }

@@ -68,7 +68,7 @@ static __always_inline void summarise(struct flow *flow)
 	flow->first = first_port(ports);
 	EACH_WORD(i) rest |= ports[i] & ~bit(flow->first, i);
 	flow->several = !!rest;
-	flow->fan_id = 0;
+	flow->fan_device = 0;
 }
 
 /* recall returns the slot of a frame's flow. If that was of another flow or out of date, it is emptied for this one. */

@@ -106,7 +106,7 @@ struct tap {
 /* A tc filter that copies a frame to many ports. See fan.h. */
 struct fan {
 	__u64 ports[WORDS];
-	__u32 id; /* 0 while there is none */
+	__u32 device; /* the ifindex of the one that has the filter; 0 while there is none */
 	__u32 generation;
 	__u32 frames; /* that took it, or would have, in this second */
 	__u32 worked; /* the tick in which it was last seen to */
@@ -146,8 +146,7 @@ struct config {
 	__u64 deadline; /* of the daemon's next sign of life; 0 for none */
 	__u32 generation; /* counts changes of an ifindex */
 	__u32 min_mtu;
-	__u32 fan_device; /* its ifindex */
-	__u32 daemon; /* a robust futex: the kernel marks it as the daemon dies, before its fan device goes */
+	__u32 daemon; /* a robust futex: the kernel marks it as the daemon dies, before its fans' devices go */
 	__u16 link_local;
 	__u8 vlan_aware;
 	__u8 snoop_link_scope;
@@ -263,7 +262,7 @@ struct flow {
 	__u64 key[FLOW_KEY_WORDS];
 	__u64 stamp;
 	__u32 devmap; /* slot plus one; 0 until it is known */
-	__u32 fan_id; /* of one that serves all the ports; 0 until it is known */
+	__u32 fan_device; /* of a fan that serves all the ports; 0 until it is known */
 	__u8 fan_slot;
 	__u8 first; /* the lowest of the verdict's ports */
 	__u8 several; /* it has more */

@@ -20,7 +20,6 @@ type kernelConfig struct {
 	Deadline       uint64
 	Generation     uint32
 	MinMtu         uint32
-	FanDevice      uint32
 	Daemon         uint32
 	LinkLocal      uint16
 	VlanAware      uint8
@@ -34,7 +33,7 @@ type kernelConfig struct {
 	Bridge         uint32
 	BridgeTpid     uint16
 	HasStrangers   uint8
-	_              [21]byte
+	_              [25]byte
 	Version        uint32
 	UnicastVersion uint32
 	EarlyCount     uint32
@@ -102,7 +101,7 @@ type kernelConfig struct {
 	Fans [256]struct {
 		_          structs.HostLayout
 		Ports      [4]uint64
-		Id         uint32
+		Device     uint32
 		Generation uint32
 		Frames     uint32
 		Worked     uint32
@@ -143,17 +142,17 @@ type kernelFanRequest struct {
 }
 
 type kernelFlow struct {
-	_       structs.HostLayout
-	Key     [7]uint64
-	Stamp   uint64
-	Devmap  uint32
-	FanId   uint32
-	FanSlot uint8
-	First   uint8
-	Several uint8
-	Asked   uint8
-	_       [4]byte
-	Verdict kernelVerdict
+	_         structs.HostLayout
+	Key       [7]uint64
+	Stamp     uint64
+	Devmap    uint32
+	FanDevice uint32
+	FanSlot   uint8
+	First     uint8
+	Several   uint8
+	Asked     uint8
+	_         [4]byte
+	Verdict   kernelVerdict
 }
 
 type kernelKey4 struct {

@@ -178,13 +178,13 @@ static __always_inline int deliver(struct __sk_buff *skb, struct config *cfg, st
 		goto failed;
 	}
 	if (take_known_fan(cfg, flow, len))
-		return redirect_to_fan(skb, cfg, flow->fan_id);
+		return bpf_redirect(flow->fan_device, 0);
 	fan = fan_out(skb, &ports, len, flow);
 	if (empty(ports.words))
-		return fan ? redirect_to_fan(skb, cfg, fan) : TC_ACT_SHOT;
+		return fan ? bpf_redirect(fan, 0) : TC_ACT_SHOT;
 	if (fan) {
 		copy_to(skb, &ports, len);
-		return redirect_to_fan(skb, cfg, fan);
+		return bpf_redirect(fan, 0);
 	}
 	port = first_port(ports.words);
 	EACH_WORD(w) ports.words[w] &= ~bit(port, w);

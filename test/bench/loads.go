@@ -12,6 +12,7 @@ type load struct {
 	members, bytes int
 	burst          bool
 	groups         int
+	sets           int // so many groups, each with another port as its last member
 	ports          int // if more than the members need
 	v6, trunks     bool
 	target         float64
@@ -47,9 +48,11 @@ func forwardingLoads() (loads []load) {
 	}
 	return append(loads,
 		load{datapath: "xdp", members: 8, bytes: 60, burst: true, groups: 16384},
+		load{datapath: "xdp", members: 8, bytes: 60, burst: true, sets: 32, ports: 65},
 		load{datapath: "xdp", members: 8, bytes: 80, burst: true, v6: true},
 		load{datapath: "xdp", members: 8, bytes: 60, burst: true, trunks: true},
 		load{datapath: "tc", members: 8, bytes: 60, groups: 16384},
+		load{datapath: "tc", members: 8, bytes: 60, sets: 32, ports: 65},
 		load{datapath: "tc", members: 8, bytes: 80, v6: true},
 		load{datapath: "tc", members: 8, bytes: 60, trunks: true},
 		load{datapath: "packet", peer: openVSwitch, members: 1, bytes: 60, target: 2},
@@ -81,7 +84,7 @@ func (l load) segments() int {
 
 // addresses returns groups that no other row on the same switch has.
 func (l load) addresses(row int) []netip.Addr {
-	groups := make([]netip.Addr, max(l.groups, 1))
+	groups := make([]netip.Addr, max(l.groups, l.sets, 1))
 	for i := range groups {
 		groups[i] = loadGroup(l.v6, row+i)
 	}
@@ -95,6 +98,8 @@ func (l load) String() string {
 	switch {
 	case l.groups > 0:
 		name += fmt.Sprintf(", %d groups", l.groups)
+	case l.sets > 0:
+		name += fmt.Sprintf(", %d port sets", l.sets)
 	case l.ports > 0:
 		name += fmt.Sprintf(", %d ports", l.ports)
 	case l.v6:
@@ -107,7 +112,7 @@ func (l load) String() string {
 
 // line names the line of the chart that it is on, if any.
 func (l load) line() string {
-	if l.bytes != 60 || l.peer != "" || l.groups > 0 || l.trunks || l.datapath == "prune" {
+	if l.bytes != 60 || l.peer != "" || l.groups+l.sets > 0 || l.trunks || l.datapath == "prune" {
 		return ""
 	}
 	return l.datapath + ", " + l.sender()

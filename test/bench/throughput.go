@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -34,13 +35,16 @@ type fleetKey struct {
 func (b *bench) newFleet() *fleet { return &fleet{bench: b, networks: map[fleetKey]*network{}} }
 
 func (f *fleet) join(kind string, l load) joined {
-	k := fleetKey{kind, l.groups, l.size(), l.trunks && kind == l.datapath}
+	k := fleetKey{kind, l.groups + l.sets, l.size(), l.trunks && kind == l.datapath}
 	if f.networks[k] == nil {
 		f.networks[k] = f.newNetwork(kind, k.ports, k.trunks).forLoad(kind == "xdp")
 	}
 	f.rows++
 	j := joined{f.networks[k], l, l.addresses(f.rows)}
-	j.report(j.hosts[1:1+l.members], igmp.ToExclude, j.groups)
+	j.report(j.hosts[1:l.members], igmp.ToExclude, j.groups)
+	for i, groups := range slices.Collect(slices.Chunk(j.groups, len(j.groups)/max(l.sets, 1))) {
+		j.report(j.hosts[l.members+i:][:1], igmp.ToExclude, groups)
+	}
 	j.Eventually(time.Minute, func() error {
 		if r := j.run(50*time.Millisecond, 0); r.inTime == 0 || r.stray > 0 {
 			return fmt.Errorf("%s: %d frames reached the members, and %d other ports", kind, r.inTime, r.stray)
@@ -161,21 +165,29 @@ func (j joined) run(limit time.Duration, offered float64) (o outcome) {
 	for i, s := range j.sinks {
 		before[i] = s.count()
 	}
+	got := func(from, to int) (sum uint64) {
+		for i := from; i < to; i++ {
+			sum += j.sinks[i].count() - before[i]
+		}
+		return sum
+	}
+	last := j.load.members - 1
+	others := last + max(j.load.sets, 1)
 	fewest := func() uint64 {
-		least := ^uint64(0)
-		for i, s := range j.sinks[:j.load.members] {
-			least = min(least, s.count()-before[i])
+		least := got(last, others)
+		for i := range last {
+			least = min(least, got(i, i+1))
 		}
 		return least
 	}
 	o.sent, o.elapsed = blast(j.hosts[0], j.groups, j.load, limit, offered)
 	o.inTime = fewest()
-	for last := ^uint64(0); last != o.late; o.late = fewest() {
-		last = o.late
+	for earlier := ^uint64(0); earlier != o.late; o.late = fewest() {
+		earlier = o.late
 		time.Sleep(10 * time.Millisecond)
 	}
-	for i := j.load.members; i < len(j.sinks) && j.kind != floodingBridge; i++ {
-		o.stray += j.sinks[i].count() - before[i]
+	if j.kind != floodingBridge {
+		o.stray = got(others, len(j.sinks))
 	}
 	return o
 }

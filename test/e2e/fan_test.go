@@ -5,16 +5,14 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
-	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
+	"snoopd/igmp"
 	"snoopd/test/lab"
 )
-
-const fanDevice = "snoopd-fan0"
 
 // withFans is where tc makes the copies. On xdp it does so beside a port with a shaper, or for tagged and untagged ports at once.
 var withFans = []string{"xdp", "tc", "forward"}
@@ -39,15 +37,23 @@ func (r *rig) busy(from *lab.Host, frame []byte) (stop func()) {
 func (r *rig) fansTo(ports int) {
 	used := regexp.MustCompile(`Sent [1-9]`)
 	r.Eventually(lab.Patience, func() error {
-		text, _ := r.Try("tc", "-s", "filter", "show", "dev", fanDevice, "egress") // the device may not be there
-		if got := len(used.FindAllString(text, -1)); got != ports {
+		got := 0
+		for _, device := range r.fanDevices() {
+			text, _ := r.Try("tc", "-s", "filter", "show", "dev", device, "egress") // it may have gone
+			got += len(used.FindAllString(text, -1))
+		}
+		if got != ports {
 			return fmt.Errorf("fans go to %d ports, want %d", got, ports)
 		}
 		return nil
 	})
 }
 
-func (r *rig) hasFanDevice() bool { return strings.Contains(r.Sh("ip link"), "snoopd-fan") }
+func (r *rig) fanDevices() []string {
+	return regexp.MustCompile(`snoopd-fan\d+`).FindAllString(r.Sh("ip link"), -1)
+}
+
+func (r *rig) hasFanDevice() bool { return len(r.fanDevices()) > 0 }
 
 func (r *rig) shaped(port string) int {
 	count, err := strconv.Atoi(regexp.MustCompile(`(\d+) pkt`).FindStringSubmatch(r.Sh("tc -s qdisc show dev " + port))[1])
@@ -117,12 +123,14 @@ func TestFanIsRepaired(t *testing.T) {
 			m.Join(group)
 		}
 		r.busy(h[0], h[0].Data(group, 100))
-		for _, harm := range []func(){
-			func() { r.SetUp(fanDevice, true); r.Sh("tc qdisc del dev " + fanDevice + " clsact") },
-			func() { r.Delete(fanDevice) },
+		for _, harm := range []func(string){
+			func(device string) { r.SetUp(device, true); r.Sh("tc qdisc del dev " + device + " clsact") },
+			r.Delete,
 		} {
 			r.fansTo(5)
-			harm()
+			for _, device := range r.fanDevices() {
+				harm(device)
+			}
 			r.Check(h[0].Probe(group, h, h[1:6]...))
 		}
 		r.fansTo(5)
@@ -183,7 +191,7 @@ func TestFansBesideTcpdumpAndAnotherSwitch(t *testing.T) {
 
 		other := r.Run(slices.Concat(quiet, r.ports[6:], []string{"--hitless"})...).Settle()
 		r.busy(h[6], broadcastFrom(h[6]))
-		r.until("the other has fans too", func() bool { return strings.Contains(r.Sh("ip link"), "snoopd-fan1") })
+		r.until("the other has fans too", func() bool { return len(r.fanDevices()) == 2 })
 		frame := lab.Ethernet(lab.Broadcast, h[0].MAC, experimental, []byte("another"))
 		r.Check(h[0].ProbeFrame(frame, frame, h, h[1:6]...))
 		r.Check(h[6].ProbeFrame(frame, frame, h, h[7:]...))
@@ -239,5 +247,57 @@ func TestOneMembersTroubleCostsTheOthersNoFrame(t *testing.T) {
 				return nil
 			})
 		}
+	})
+}
+
+func TestPatternDoesNotTakeTheFans(t *testing.T) {
+	alone(t, []string{"tc"}, func(r *rig) {
+		h := r.add(6)
+		d := r.Run(append(slices.Clone(quiet), "--up", "*")...).Settle()
+		r.busy(h[0], broadcastFrom(h[0]))
+		r.fansTo(5)
+		d.Ctl("ports", "add", "p1", "--fast-leave") // which has it look at all interfaces again
+		st := d.Status()
+		r.expect(len(st.Ports) == len(h) && len(st.Warnings) == 0, "ports %+v, warnings %q", st.Ports, st.Warnings)
+	})
+}
+
+func TestMoreBusySetsThanFans(t *testing.T) {
+	alone(t, []string{"tc"}, func(r *rig) {
+		h := r.add(11)
+		d := r.start(quiet).Settle()
+		groups := lab.Groups(group, 63)
+		var frames [][]byte
+		members := make([][]*lab.Host, len(groups))
+		for i, g := range groups {
+			members[i] = slices.Clone(h[1:5])
+			for bit, m := range h[5:] {
+				if i>>bit&1 != 0 {
+					members[i] = append(members[i], m)
+				}
+			}
+			for _, m := range members[i] {
+				m.Send(m.Report(igmp.ToExclude, g))
+			}
+			frames = append(frames, slices.Repeat([][]byte{h[0].Data(g, 100)}, 600)...)
+		}
+		before, rounds := d.Port("p1").TxFrames, 0
+		r.until("there are as many fans as can be", func() bool {
+			h[0].Send(frames...)
+			rounds++
+			return len(r.fanDevices()) >= 32
+		})
+		r.expect(len(r.fanDevices()) == 32, "devices: %v", r.fanDevices())
+		for i := 0; i < len(groups); i += 7 {
+			r.Check(h[0].Probe(groups[i], h, members[i]...))
+		}
+		counted, sent := int(d.Port("p1").TxFrames-before), rounds*len(frames)
+		r.expect(counted >= sent && counted < sent+200, "p1 counts %d frames of %d", counted, sent)
+		r.Eventually(2*lab.Patience, func() error {
+			if left := r.fanDevices(); len(left) > 0 {
+				return fmt.Errorf("idle devices stay: %v", left)
+			}
+			return nil
+		})
 	})
 }

@@ -208,15 +208,13 @@ func (s *soak) rest() usage {
 	return u
 }
 
-// descriptors leaves out the one of the fans' tap, which is opened when a stream first gets busy.
+// descriptors leaves out those of the fans' taps, which come and go with busy streams.
 func (s *soak) descriptors() int {
 	dir := fmt.Sprintf("/proc/%d/fd/", s.daemon.Process.Pid)
 	files, err := os.ReadDir(dir)
 	s.Check(err)
-	for _, file := range files {
-		if target, _ := os.Readlink(dir + file.Name()); target == "/dev/net/tun" {
-			return len(files) - 1
-		}
-	}
-	return len(files)
+	return len(slices.DeleteFunc(files, func(file os.DirEntry) bool {
+		target, _ := os.Readlink(dir + file.Name())
+		return target == "/dev/net/tun"
+	}))
 }

@@ -7,8 +7,11 @@ import (
 	"hash/crc32"
 	"net"
 	"os"
+	"strings"
 
 	"github.com/vishvananda/netlink"
+
+	"snoopd/bpf"
 )
 
 // The box's own interface is one end of a veth pair. The other, inner end is an
@@ -24,6 +27,9 @@ func (ls Links) IsLocal(l Link) bool {
 	peer, ok := ls[l.Peer]
 	return ok && l.Kind == KindVeth && (l.Name == InnerName(peer.Name) || peer.Name == InnerName(l.Name))
 }
+
+// IsFan reports whether l is a tap on which some snoopd makes a busy stream's copies.
+func (l Link) IsFan() bool { return strings.HasPrefix(l.Name, bpf.FanDevicePrefix) }
 
 // StableMAC returns an address for a local interface that is the same each time on this
 // box and in this namespace, and differs between boxes and between namespaces.

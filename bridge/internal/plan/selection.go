@@ -96,7 +96,7 @@ func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
 			continue
 		}
 		for _, name := range sorted {
-			if l := named[name]; names.Matches(s.Name, name) && l.Ethernet && !links.IsLocal(l) {
+			if l := named[name]; names.Matches(s.Name, name) && l.Ethernet && !links.IsLocal(l) && !l.IsFan() {
 				add(name)
 			}
 		}
