@@ -28,6 +28,7 @@ static __always_inline __u32 flow_key(struct frame f, __u64 port, __u64 tag, __u
 	void *data = (void *)(long)(f.xdp ? xdp->data : skb->data);
 	void *end = (void *)(long)(f.xdp ? xdp->data_end : skb->data_end);
 	void *ip = data + ETH_HLEN;
+	__u64 rest, sum;
 	__u8 protocol;
 	__u16 type;
 
@@ -40,12 +41,18 @@ static __always_inline __u32 flow_key(struct frame f, __u64 port, __u64 tag, __u
 		ip += TAG_LEN;
 	}
 	key[0] = *(__u64 *)data;
-	key[1] = *(__u32 *)(data + 8) | (__u64)type << 32 | port << 48 | (__u64)f.xdp << 56;
+	rest = *(__u32 *)(data + 8) | (__u64)type << 32 | (__u64)f.xdp << 48;
+	key[1] = rest | port << 56;
 	key[2] = tag;
 	if (type == bpf_htons(ETH_P_IP) && ip + 20 <= end) {
 		protocol = *(__u8 *)(ip + 9);
-		if (key[0] & 1)
-			key[3] = *(__u64 *)(ip + 12);
+		if (key[0] & 1) {
+			__u64 addresses = *(__u64 *)(ip + 12);
+
+			barrier_var(addresses); /* or clang shares this store with IPv6's, through an address that stalls the CPU */
+			key[3] = addresses;
+			barrier_var(protocol);
+		}
 	} else if (type == bpf_htons(ETH_P_IPV6) && ip + 40 <= end) {
 		protocol = *(__u8 *)(ip + 6);
 		if (key[0] & 1)
@@ -55,8 +62,8 @@ static __always_inline __u32 flow_key(struct frame f, __u64 port, __u64 tag, __u
 	}
 	if (protocol != IPPROTO_UDP && protocol != IPPROTO_TCP)
 		return UNCACHED;
-	tag = (key[0] ^ key[1] << 7 ^ key[2] ^ key[3] ^ key[4] ^ key[6]);
-	return (tag ^ tag >> 32) * 0x9e3779b97f4a7c15 >> (64 - FLOW_BITS);
+	sum = key[0] ^ rest << 7 ^ key[2] ^ key[3] ^ key[4] ^ key[6]; /* without the port, whose lookup may still be under way */
+	return (sum ^ sum >> 32) * 0x9e3779b97f4a7c15 >> (64 - FLOW_BITS);
 }
 
 /* summarise must follow every change of a flow's ports. */

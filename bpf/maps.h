@@ -141,6 +141,8 @@ struct report {
 
 /* Go writes this through a shared mapping. */
 struct config {
+	/* These keep what every frame reads off the start of a page, whose cache sets XDP's copies fill. */
+	struct port_rules rules[MAX_PORTS];
 	__u64 active[WORDS];
 	__u64 no_xdp[WORDS]; /* ports whose frames, in and out, XDP leaves to tc */
 	__u64 deadline; /* of the daemon's next sign of life; 0 for none */
@@ -168,7 +170,6 @@ struct config {
 	struct port ports[MAX_PORTS];
 	__u64 isolated[WORDS], hairpin[WORDS], looped[WORDS];
 	__u64 admits_all[2][WORDS];
-	struct port_rules rules[MAX_PORTS];
 	struct tap tap;
 	struct vlan vlans[NUM_VLANS];
 	struct ticket tickets[TICKETS];

@@ -47,10 +47,10 @@ static __always_inline __u64 bit(__u32 port, int w)
 
 static __always_inline bool has(const __u64 *set, __u32 port)
 {
-	__u64 found = 0;
+	__u64 word = port >> 6;
 
-	EACH_WORD(w) found |= set[w] & bit(port, w);
-	return found;
+	barrier_var(word);
+	return set[word % WORDS] >> (port & 63) & 1;
 }
 
 /* common is not zero if the sets share a port. It takes no branch. */

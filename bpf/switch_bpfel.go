@@ -14,7 +14,16 @@ import (
 )
 
 type kernelConfig struct {
-	_              structs.HostLayout
+	_     structs.HostLayout
+	Rules [256]struct {
+		_             structs.HostLayout
+		NoLearning    uint32
+		StormLimit    uint32
+		StormUntil    uint64
+		StormCount    uint64
+		StormDrops    uint64
+		IsolatedDrops uint64
+	}
 	Active         [4]uint64
 	NoXdp          [4]uint64
 	Deadline       uint64
@@ -52,16 +61,7 @@ type kernelConfig struct {
 	Hairpin   [4]uint64
 	Looped    [4]uint64
 	AdmitsAll [2][4]uint64
-	Rules     [256]struct {
-		_             structs.HostLayout
-		NoLearning    uint32
-		StormLimit    uint32
-		StormUntil    uint64
-		StormCount    uint64
-		StormDrops    uint64
-		IsolatedDrops uint64
-	}
-	Tap struct {
+	Tap       struct {
 		_        structs.HostLayout
 		Ports    [4]uint64
 		HasGroup uint32
