@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -93,9 +94,14 @@ func (b *bench) joinDelay() {
 	for _, kind := range snoopers {
 		zappers[kind] = b.newZapper(kind)
 	}
+	const limited = "tc with max_groups" // which makes joins wait for the daemon
+	zappers[limited] = b.newZapper("tc")
+	zappers[limited].daemon.Ctl("ports", "add", "p1", "--max-groups", "1000")
+	zappers[limited].daemon.Settle()
+	kinds := append(slices.Clone(snoopers), limited)
 	const sets, inARow = 1 << (benchPorts - 2), 16
 	for first := 0; first < sets; first += inARow {
-		for _, kind := range snoopers {
+		for _, kind := range kinds {
 			z := zappers[kind]
 			for set := first; set < first+inARow; set++ { // each is a port set that has not been seen
 				alone[kind] = append(alone[kind], micros(z.join(nil)))
@@ -103,8 +109,9 @@ func (b *bench) joinDelay() {
 			}
 		}
 	}
-	for _, kind := range snoopers {
-		b.figure(name+", "+kind, median(alone[kind]), "µs", 2*median(alone[linuxBridge]))
+	limits := map[string]float64{"xdp": 2 * median(alone[linuxBridge]), "tc": 2 * median(alone[linuxBridge])}
+	for _, kind := range kinds {
+		b.figure(name+", "+kind, median(alone[kind]), "µs", limits[kind])
 		b.figure(name+", "+kind+": new port set", median(newSet[kind]), "µs", 0)
 	}
 	b.closeLabs()
