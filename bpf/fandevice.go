@@ -53,11 +53,12 @@ func (d *fanDevice) create() error {
 // close first lets the frames on their way there pass.
 func (d *fanDevice) close() { _ = unix.Close(d.fd) } // nothing was written
 
-// filter matches every frame. matchall would too, but more kernels lack it.
+// filter matches every frame. It has no key, which the shortest would fail. More kernels lack matchall.
 func (d *fanDevice) filter() *netlink.U32 {
-	return &netlink.U32{FilterAttrs: netlink.FilterAttrs{
-		LinkIndex: d.index, Parent: netlink.HANDLE_MIN_EGRESS, Priority: 1, Protocol: unix.ETH_P_ALL,
-	}}
+	return &netlink.U32{
+		FilterAttrs: netlink.FilterAttrs{LinkIndex: d.index, Parent: netlink.HANDLE_MIN_EGRESS, Priority: 1, Protocol: unix.ETH_P_ALL},
+		Sel:         &netlink.TcU32Sel{Flags: netlink.TC_U32_TERMINAL},
+	}
 }
 
 func (d *fanDevice) copyTo(ifindexes []uint32) error {

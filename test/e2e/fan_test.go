@@ -301,3 +301,19 @@ func TestMoreBusySetsThanFans(t *testing.T) {
 		})
 	})
 }
+
+func TestFanCarriesTheShortestFrames(t *testing.T) {
+	alone(t, []string{"tc"}, func(r *rig) {
+		h := r.add(6)
+		r.start(quiet).Settle()
+		r.busy(h[0], broadcastFrom(h[0]))
+		r.fansTo(5)
+		for _, size := range []int{14, 17, 18} {
+			frame, tap := lab.Ethernet(lab.Broadcast, h[0].MAC, experimental, nil)[:size], h[5].Tap()
+			for range 20 {
+				h[0].Send(append(slices.Repeat([][]byte{broadcastFrom(h[0])}, 5), frame)...)
+			}
+			r.until(fmt.Sprint("all frames of ", size, " bytes have come"), func() bool { return tap.Copies(frame) == 20 })
+		}
+	})
+}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
@@ -100,13 +101,16 @@ func testFans(l *lab.Lab) {
 	box.Sh("modprobe tun")
 	hosts, ports := box.Hosts(7)
 	d, group := box.Run(ports...).Settle(), netip.MustParseAddr("239.1.1.1")
-	stream, burst := hosts[0].Stream(group), slices.Repeat([][]byte{hosts[0].Data(group, 100)}, 600)
+	stream, burst := hosts[0].Stream(group), slices.Repeat([][]byte{hosts[0].Data(group, 100)}, 100)
 	var checks []func()
 	for _, h := range hosts[1:6] {
 		checks = append(checks, h.Join(group).Follow(stream))
 	}
 	l.Eventually(lab.Patience, func() error {
-		hosts[0].Send(burst...)
+		for range 6 { // at once, their copies could overflow the kernel's queue
+			hosts[0].Send(burst...)
+			time.Sleep(20 * time.Millisecond)
+		}
 		text, _ := box.Try("tc", "-s", "filter", "show", "dev", "snoopd-fan0", "egress") // it may not be there yet
 		if len(regexp.MustCompile(`Sent [1-9]`).FindAllString(text, -1)) != 5 {
 			return fmt.Errorf("the fans are: %s", text)
