@@ -33,6 +33,7 @@ func testBridges(selected *regexp.Regexp) (failed []string) {
 		run("ring/"+mode, mode, testRing)
 	}
 	run("fans", "forward", testFans)
+	run("no-mirred", "tc", testWithoutMirred)
 	run("early", "tc", testEarlyJoin)
 	run("docker", "", testDocker)
 	run("libvirt", "", testLibvirt)

@@ -1,8 +1,10 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"os/exec"
 	"regexp"
 	"slices"
@@ -95,22 +97,27 @@ func testWiFi(l *lab.Lab) {
 	say("wifi: a client is warned of, and a scan changes nothing")
 }
 
+// makeBusy sends enough frames for a fan. All at once, their copies could overflow the kernel's queue.
+func makeBusy(h *lab.Host, group netip.Addr) {
+	for range 6 {
+		h.Send(slices.Repeat([][]byte{h.Data(group, 100)}, 100)...)
+		time.Sleep(20 * time.Millisecond)
+	}
+}
+
 // testFans has mirred make the copies of a busy stream, up to the daemon's death.
 func testFans(l *lab.Lab) {
 	box := l.NewNet()
 	box.Sh("modprobe tun")
 	hosts, ports := box.Hosts(7)
 	d, group := box.Run(ports...).Settle(), netip.MustParseAddr("239.1.1.1")
-	stream, burst := hosts[0].Stream(group), slices.Repeat([][]byte{hosts[0].Data(group, 100)}, 100)
+	stream := hosts[0].Stream(group)
 	var checks []func()
 	for _, h := range hosts[1:6] {
 		checks = append(checks, h.Join(group).Follow(stream))
 	}
 	l.Eventually(lab.Patience, func() error {
-		for range 6 { // at once, their copies could overflow the kernel's queue
-			hosts[0].Send(burst...)
-			time.Sleep(20 * time.Millisecond)
-		}
+		makeBusy(hosts[0], group)
 		text, _ := box.Try("tc", "-s", "filter", "show", "dev", "snoopd-fan0", "egress") // it may not be there yet
 		if len(regexp.MustCompile(`Sent [1-9]`).FindAllString(text, -1)) != 5 {
 			return fmt.Errorf("the fans are: %s", text)
@@ -137,5 +144,33 @@ func testEarlyJoin(l *lab.Lab) {
 	for _, group := range []netip.Addr{netip.MustParseAddr("239.1.1.1"), netip.MustParseAddr("ff15::1")} {
 		hosts[1].Join(group)
 		reaches(hosts[0], group, hosts, hosts[1])
+	}
+}
+
+// testWithoutMirred keeps the guest's kernel from loading the action, so that no fan can be made.
+func testWithoutMirred(l *lab.Lab) {
+	const loader = "/proc/sys/kernel/modprobe"
+	box := l.NewNet()
+	hosts, ports := box.Hosts(6)
+	d, group := box.Run(ports...).Settle(), netip.MustParseAddr("239.1.1.1")
+	box.Sh("modprobe -a tun cls_u32")
+	box.Sh("modprobe -r act_mirred")
+	before, err := os.ReadFile(loader)
+	l.Check(errors.Join(err, os.WriteFile(loader, []byte("/bin/false"), 0)))
+	defer func() { l.Check(os.WriteFile(loader, before, 0)) }()
+
+	stream := hosts[0].Stream(group)
+	var checks []func()
+	for _, h := range hosts[1:] {
+		checks = append(checks, h.Join(group).Follow(stream))
+	}
+	for range 5 {
+		makeBusy(hosts[0], group)
+	}
+	for _, check := range checks {
+		check()
+	}
+	if sent, links := d.Port("p1").TxFrames, box.Sh("ip link"); sent < 3000 || strings.Contains(links, "snoopd-fan") {
+		l.Check(fmt.Errorf("p1 got %d frames, and the links are: %s", sent, links))
 	}
 }
