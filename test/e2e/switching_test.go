@@ -260,3 +260,34 @@ func TestManyPorts(t *testing.T) {
 		r.passes(h[69], lab.Ethernet(lab.Broadcast, h[69].MAC, experimental, nil), h[:69]...)
 	})
 }
+
+// Without tracefs XDP counts a frame once for its devmap, and not for each port.
+func TestXDPCountsEachMembersCopies(t *testing.T) {
+	on(t, []string{"xdp"}, func(r *rig) {
+		h := r.add(5)
+		d := r.NewDaemon(slices.Concat(quiet, r.ports)...)
+		d.Wrapper = []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs none /sys/kernel && exec "$@"`, "sh"}
+		d.Launch().Settle()
+		for _, m := range h[1:3] {
+			m.Join(group)
+		}
+		for _, m := range h[2:4] {
+			m.Join(group2)
+		}
+		r.reaches(h[0], group, h[1:3]...)
+		r.reaches(h[0], group2, h[2:4]...)
+		const frames, size = 100, 1414
+		before := d.Status().Ports
+		for range frames {
+			h[0].Send(h[0].Data(group, size-14), h[0].Data(group2, size-14))
+			time.Sleep(time.Millisecond)
+		}
+		r.until("each port has counted its streams", func() bool {
+			var got []uint64
+			for i, p := range d.Status().Ports {
+				got = append(got, (p.TxBytes-before[i].TxBytes)/(frames*size)) // the hosts' own frames are a remainder
+			}
+			return slices.Equal(got, []uint64{0, 1, 2, 1, 0})
+		})
+	})
+}
