@@ -204,9 +204,7 @@ func TestFansBesideTcpdumpAndAnotherSwitch(t *testing.T) {
 func TestBusyStreamWithoutTun(t *testing.T) {
 	alone(t, []string{"tc"}, func(r *rig) {
 		h := r.add(6)
-		d := r.NewDaemon(slices.Concat(quiet, r.ports)...)
-		d.Wrapper = []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs none /dev/net && exec "$@"`, "sh"}
-		d.Launch().Settle()
+		d := r.startWithout("/dev/net").Settle()
 		stream := h[0].Stream(group)
 		var checks []func()
 		for _, m := range h[1:] {

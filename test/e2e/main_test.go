@@ -132,6 +132,13 @@ func (r *rig) start(timers []string, args ...string) *lab.Daemon {
 	return r.Run(slices.Concat(timers, args, r.ports)...)
 }
 
+// startWithout runs the switch on all the rig's ports, where it finds a directory empty.
+func (r *rig) startWithout(dir string) *lab.Daemon {
+	d := r.NewDaemon(slices.Concat(quiet, r.ports)...)
+	d.Wrapper = []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs none "$0" && exec "$@"`, dir}
+	return d.Launch()
+}
+
 // configured runs the switch on all the rig's ports with a config file.
 func (r *rig) configured(timers []string, config string) *lab.Daemon {
 	return r.start(timers, "--config", r.WriteFile("snoopd.toml", config))

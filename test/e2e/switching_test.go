@@ -265,9 +265,7 @@ func TestManyPorts(t *testing.T) {
 func TestXDPCountsEachMembersCopies(t *testing.T) {
 	on(t, []string{"xdp"}, func(r *rig) {
 		h := r.add(5)
-		d := r.NewDaemon(slices.Concat(quiet, r.ports)...)
-		d.Wrapper = []string{"unshare", "--mount", "sh", "-c", `mount -t tmpfs none /sys/kernel && exec "$@"`, "sh"}
-		d.Launch().Settle()
+		d := r.startWithout("/sys/kernel").Settle()
 		for _, m := range h[1:3] {
 			m.Join(group)
 		}
