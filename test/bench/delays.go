@@ -109,9 +109,8 @@ func (b *bench) joinDelay() {
 			}
 		}
 	}
-	limits := map[string]float64{"xdp": 2 * median(alone[linuxBridge]), "tc": 2 * median(alone[linuxBridge])}
 	for _, kind := range kinds {
-		b.figure(name+", "+kind, median(alone[kind]), "µs", limits[kind])
+		b.figure(name+", "+kind, median(alone[kind]), "µs", 2*median(alone[linuxBridge]))
 		b.figure(name+", "+kind+": new port set", median(newSet[kind]), "µs", 0)
 	}
 	b.closeLabs()
