@@ -111,3 +111,53 @@ func TestNoStreamStartsThatTheNextDaemonWouldCut(t *testing.T) {
 		}
 	})
 }
+
+// Such a chain comes between the programs and the daemon's socket: on a Linux bridge, that is at the bridge device.
+func TestNoEarlyJoinPastAFirewall(t *testing.T) {
+	on(t, withPrograms, func(r *rig) {
+		h, device := r.add(2), "p1"
+		r.start(quiet).Settle()
+		if r.OnBridge() {
+			device = "br0"
+		}
+		r.Exec("nft", "add table netdev t; add chain netdev t c { type filter hook ingress device "+device+" priority 0; }")
+		r.Exec("nft", "add rule netdev t c drop")
+		time.Sleep(2 * time.Second) // nothing shows that the daemon has heard of it
+		h[1].Send(h[1].Report(igmp.ToExclude, group))
+		r.Check(h[0].Probe(group, h))
+	})
+}
+
+func TestNoEarlyJoinOnALockedMember(t *testing.T) {
+	alone(t, lab.BridgeModes, func(r *rig) {
+		h := r.bridged(3, "")
+		r.Sh("bridge link set dev p1 locked on learning off")
+		d := r.start(quiet).Settle()
+		r.whilePaused(d, func() {
+			for _, host := range h[1:] {
+				host.Send(host.Report(igmp.ToExclude, group))
+			}
+			r.Check(h[0].Probe(group, h, h[2]))
+		})
+	})
+}
+
+func TestEarlyJoinFromAnotherSwitch(t *testing.T) {
+	alone(t, lab.Datapaths[:2], func(r *rig) {
+		h, edge := r.add(2), r.NewNet()
+		viewer := edge.Host("v")
+		r.Connect("down", edge, "up")
+		r.hosts, r.ports = append(r.hosts, viewer), append(r.ports, "down")
+		core := r.start(quiet, "--querier-address", "10.0.0.1")
+		edge.Run(append(slices.Clone(quiet), "up", "v")...).Settle()
+		core.Settle()
+		r.reaches(h[0], group)
+		var check func()
+		r.whilePaused(core, func() {
+			check = viewer.Join(group).Follow(h[0].Stream(group))
+			r.Check(h[0].Probe(group, r.hosts, viewer))
+		})
+		r.because(core, "down", true, "", group.String())
+		check()
+	})
+}

@@ -35,6 +35,8 @@ type Port struct {
 	// These are as in package fdb.
 	Diverted []uint16
 	Hairpin  bool
+	// Guarded is as in package plan.
+	Guarded bool
 }
 
 // Link is the state of a port's interface. The zero Link is none.
@@ -145,7 +147,7 @@ func (l *Loop) setSwitching() {
 		port.NoLearning, port.StormLimit = p.Config.NoLearning || l.byID[p.ID].link.Blocked != "", uint32(l.stormLimit(p))
 		set.Isolated, set.Hairpin = set.Isolated.With(p.ID, p.Config.Isolated), set.Hairpin.With(p.ID, p.Hairpin)
 		for family, ports := range set.AdmitsAll {
-			set.AdmitsAll[family] = ports.With(p.ID, l.setup.Snoop.AdmitsAll(snoop.Family(family), &p.Config))
+			set.AdmitsAll[family] = ports.With(p.ID, !p.Guarded && l.setup.Snoop.AdmitsAll(snoop.Family(family), &p.Config))
 		}
 	}
 }

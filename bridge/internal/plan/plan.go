@@ -6,6 +6,7 @@ package plan
 import (
 	"net"
 
+	"snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/snoop"
 )
@@ -91,6 +92,8 @@ type Port struct {
 	// Refusal says why it has no interface.
 	Refusal error
 	BringUp bool
+	// Guarded says that a firewall or a lock may keep its reports from the engine.
+	Guarded bool
 	// Offloads must be off for any datapath, and XDPOffloads too for the one that is planned.
 	Offloads, XDPOffloads []string
 	// XDP says that our program belongs on it, and ViaTC that XDP must leave its frames, in and out, to tc.
@@ -135,6 +138,22 @@ func Make(cfg Config, obs Observed, strict Strictness) (*Plan, error) {
 		p.Bridge = p.bridging(cfg, obs, candidates)
 		p.Ports = append(p.Ports[1:], p.Ports[0]) // the box is shown last, as a local interface is
 	}
+	for i := range p.Ports {
+		p.Ports[i].Guarded = p.isGuarded(p.Ports[i], obs.Firewall)
+	}
 	p.Warnings = p.warnings(cfg, obs, refusals)
 	return p, nil
+}
+
+func (p *Plan) isGuarded(port Port, firewall netdev.Firewall) bool {
+	arrival := port.Link.Name
+	if p.Bridge != nil { // its reports are taken before its own chains, and come up through the bridge device
+		arrival = p.Bridge.Name
+	}
+	for pattern := range firewall.Devices {
+		if names.Matches(pattern, arrival) {
+			return true
+		}
+	}
+	return port.Member != nil && port.Member.Locked
 }
