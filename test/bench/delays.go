@@ -112,6 +112,8 @@ func (b *bench) joinDelay() {
 	for _, kind := range kinds {
 		b.figure(name+", "+kind, median(alone[kind]), "µs", 2*median(alone[linuxBridge]))
 		b.figure(name+", "+kind+": new port set", median(newSet[kind]), "µs", 0)
+		// A report that goes unheard while the stream keeps a reader busy shows here, and not in the medians.
+		b.figure(name+", "+kind+": 90th percentile of both", percentile(slices.Concat(alone[kind], newSet[kind]), 90), "µs", 1000)
 	}
 	b.closeLabs()
 }

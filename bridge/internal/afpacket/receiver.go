@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"runtime"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -152,7 +153,8 @@ func (r *Receiver) drain(socket uintptr, lost *atomic.Uint64, handle Handler) {
 			batches.Put(b)
 		}
 	}()
-	for frames, last := 0, time.Now(); !r.closed.Load(); {
+	first, relieved := time.Now(), false
+	for frames, last := 0, first; !r.closed.Load(); {
 		if b == nil {
 			b = getBatch()
 		}
@@ -162,6 +164,10 @@ func (r *Receiver) drain(socket uintptr, lost *atomic.Uint64, handle Handler) {
 		}
 		switch errno := b.receive(socket, r.vnet); {
 		case errno == 0:
+			if !relieved && frames > 0 && time.Since(first) > spinTime {
+				relievePoller()
+				relieved = true
+			}
 			frames += b.n
 			if handle(b) {
 				b = nil
@@ -178,3 +184,7 @@ func (r *Receiver) drain(socket uintptr, lost *atomic.Uint64, handle Handler) {
 		}
 	}
 }
+
+// relievePoller is for a reader that stays busy. Its thread may be the one that was waiting for all the
+// bells, and Go would look at the others only every 10 ms. Yielding wakes another thread, which takes that on.
+func relievePoller() { runtime.Gosched() }
