@@ -87,6 +87,8 @@ func TestInterfacesThatOthersWant(t *testing.T) {
 		"a new, named one":       {"eth2", settling, "xdp: eth2", "0 warnings"},
 		"a port is set down":     {"eth*", steps(run, settling, setDown), "xdp: eth1 eth2", "lost []"},
 		"a Wi-Fi client":         {"eth2", on("eth2", func(l *netdev.Link) { l.WiFiStation = true }), "xdp: eth2", "4addr on"},
+		"only a fan matches":     {"sn*", func(w *world) { w.add("snoopd-fan0", "tun") }, "tc:", "'sn*' matches no interface"},
+		"only a local one":       {"lan*", func(w *world) { w.addLocal("lan") }, "tc:", "'lan*' matches no interface"},
 		"local is deleted":       {"eth1", steps(local, run), "xdp: eth1 box?", "make local true"},
 	})
 }

@@ -96,7 +96,7 @@ func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
 			continue
 		}
 		for _, name := range sorted {
-			if l := named[name]; names.Matches(s.Name, name) && l.Ethernet && !links.IsLocal(l) && !l.IsFan() {
+			if names.Matches(s.Name, name) && fitsPattern(links, named[name]) {
 				add(name)
 			}
 		}
@@ -110,6 +110,11 @@ func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
 		ports = append(ports, Port{Config: settings, Link: inner, Local: true, required: true})
 	}
 	return ports
+}
+
+// fitsPattern leaves out what cannot be a port, and the interfaces that any snoopd has made for itself.
+func fitsPattern(links netdev.Links, l netdev.Link) bool {
+	return l.Ethernet && !links.IsLocal(l) && !l.IsFan()
 }
 
 // localNeeds says whether the local interface has yet to be made, or else what address

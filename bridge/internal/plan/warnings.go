@@ -73,7 +73,7 @@ func (w *warnings) addIdlePatterns(cfg Config, links netdev.Links) {
 	for _, s := range cfg.Ports {
 		matches := !names.IsPattern(s.Name)
 		for _, l := range links {
-			matches = matches || l.Ethernet && names.Matches(s.Name, l.Name)
+			matches = matches || fitsPattern(links, l) && names.Matches(s.Name, l.Name)
 		}
 		if !matches {
 			w.add("pattern/"+s.Name, fmt.Sprintf("the pattern '%s' matches no interface yet; `ip link` lists them", s.Name))
