@@ -57,7 +57,7 @@ func start(cfg Config, path plan.Path) (*Switch, error) {
 	if err := s.assemble(path, shared); err != nil {
 		return nil, err
 	}
-	s.watcher.FollowFirewall()
+	s.watcher.FollowFirewall(cfg.Bridge != "")
 	if cfg.Bridge != "" {
 		store.KeepBridge(cfg.StateDir, cfg.Bridge, netdev.Namespace())
 	}

@@ -28,14 +28,17 @@ type Firewall struct {
 }
 
 // FollowFirewall has Firewall kept up to date, and Changed deliver when it changes.
-func (w *Watcher) FollowFirewall() {
+// What must be polled for matters only on a bridge.
+func (w *Watcher) FollowFirewall(onBridge bool) {
 	changed := make(chan struct{}, 1)
 	followed := w.followNftables(changed)
 	tables := readNftables()
 	w.firewall.Store(new(tables.withLegacy()))
 	w.workers.Go(func() {
-		ticker := time.NewTicker(firewallEvery)
-		defer ticker.Stop()
+		var polls <-chan time.Time
+		if onBridge || !followed {
+			polls = time.Tick(firewallEvery)
+		}
 		for {
 			stale := !followed
 			select {
@@ -43,7 +46,7 @@ func (w *Watcher) FollowFirewall() {
 				return
 			case <-changed:
 				stale = true
-			case <-ticker.C:
+			case <-polls:
 			}
 			if stale {
 				tables = readNftables()
