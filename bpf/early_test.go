@@ -255,3 +255,30 @@ func TestNoEarlyJoinsOnOtherPorts(t *testing.T) {
 		}
 	}
 }
+
+func TestJoinsThatWaitForTheDaemon(t *testing.T) {
+	r, source := newEarlyRig(t), testSources[0][1]
+	var joins []igmp.Record
+	for i := range 5 {
+		joins = append(joins, igmp.Record{Type: igmp.ToExclude, Group: netip.AddrFrom4([4]byte{239, 1, 1, byte(i)})})
+	}
+	// With these and one join, a report has 256 bytes.
+	leaves := slices.Repeat([]igmp.Record{{Type: igmp.ToInclude, Group: testGroups[0][1]}}, 27)
+	for name, c := range map[string]struct {
+		records []igmp.Record
+		early   int
+	}{
+		"five joins":         {joins, 4},
+		"256 bytes":          {slices.Concat(joins[:1], leaves), 1},
+		"more":               {slices.Concat(joins[:1], leaves, leaves[:1]), 0},
+		"a source kept away": {[]igmp.Record{{Type: igmp.ToExclude, Group: joins[0].Group, Sources: testSources[0][2:]}}, 0},
+	} {
+		receipt := r.hear(2, r.report(0, igmp.Message{Kind: igmp.Report, Version: igmp.V3, Records: c.records}))
+		for i, join := range joins {
+			if got := r.route(0, source, join.Group).Has(2); got != (i < c.early) {
+				t.Errorf("%s: join %d is early: %v", name, i, got)
+			}
+		}
+		r.EndEarlyJoins(2, receipt)
+	}
+}

@@ -79,15 +79,18 @@ func TestStreamIsWholeFromItsFirstFrame(t *testing.T) {
 	onAll(t, func(r *rig) {
 		h := r.add(2)
 		r.start(quiet).Settle()
-		tap := h[1].Tap()
+		tap, whole := h[1].Tap(), 0
 		for _, g := range lab.Groups(group, 10) {
 			var frames [][]byte
 			for i := range 300 {
 				frames = append(frames, h[0].Data(g, 100+i))
 			}
 			h[1].Send(h[1].Report(igmp.ToExclude, g))
-			h[0].Send(frames...)
+			last := len(frames) - 1
+			h[0].Send(frames[:last]...)
 			r.reaches(h[0], g, h[1])
+			h[0].Send(frames[last])
+			r.until("the last frame has come", func() bool { return tap.Copies(frames[last]) > 0 })
 			copies := make([]int, len(frames))
 			for _, f := range tap.Frames(func(f []byte) bool { return slices.Equal(f[:6], frames[0][:6]) }) {
 				if i := len(f) - len(frames[0]); i >= 0 { // or it is a probe
@@ -95,7 +98,9 @@ func TestStreamIsWholeFromItsFirstFrame(t *testing.T) {
 				}
 			}
 			r.expect(slices.IsSorted(copies) && slices.Max(copies) <= 1, "copies of each frame to %v: %v", g, copies)
+			whole += copies[0]
 		}
+		r.expect(whole > 0 || r.Datapath == "packet", "no stream began with its first frame, so no early join was tried")
 	})
 }
 
