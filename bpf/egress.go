@@ -14,7 +14,7 @@ import (
 func (h *Hook) HasEgress() bool { return h.tcxOut != nil || h.filterOut }
 
 // AttachEgress attaches the egress program of a Datapath from LoadBridged, ahead of others where
-// the kernel has TCX. It must follow AttachTC.
+// the kernel has TCX. It must follow AttachTC or AttachAhead.
 func (h *Hook) AttachEgress(d *Datapath) error {
 	if h.tcxOut != nil {
 		return nil

@@ -24,6 +24,7 @@ type Hook struct {
 	filter   *ebpf.Program // in the clsact filter, if this process put it there
 	inFilter bool          // a clsact filter of ours or of an earlier process exists
 	tcx, xdp link.Link
+	leads    bool // it was attached by AttachAhead
 
 	tcxOut    link.Link
 	filterOut bool // this process has an egress filter
@@ -48,10 +49,9 @@ func (h *Hook) OwnsXDP(id uint32) bool { return h.xdp != nil || slices.Contains(
 
 // AttachTC makes d switch the interface's frames, replacing an earlier process's program.
 func (h *Hook) AttachTC(d *Datapath) error {
-	program := d.ingress
 	h.Note.Owner = d.owner
 	if d.owner != "" {
-		return h.setFilter(program)
+		return h.setFilter(d.ingress)
 	}
 	if err := h.DetachXDP(); err != nil {
 		return err
@@ -59,7 +59,18 @@ func (h *Hook) AttachTC(d *Datapath) error {
 	if others, err := h.Survey(); err == nil && len(others.Ingress) > 0 && h.MoveBehind(d) == nil {
 		return nil
 	}
-	err := h.attachTCX(program)
+	return h.attachUntilExit(d, link.Tail())
+}
+
+// AttachAhead is AttachTC for a bridge device. The members' control frames come up there, and another's
+// filter, such as a shaper's, would take them away. So it goes first, where the kernel has TCX. It passes on all else.
+func (h *Hook) AttachAhead(d *Datapath) error {
+	h.Note.Owner, h.leads = d.owner, true
+	return h.attachUntilExit(d, link.Head())
+}
+
+func (h *Hook) attachUntilExit(d *Datapath, place link.Anchor) error {
+	err := h.attachTCX(d.ingress, place)
 	if errors.Is(err, ebpf.ErrNotSupported) {
 		return h.setFilter(d.objects.Programs[kernelProgSnoopdGate])
 	}
@@ -83,13 +94,15 @@ func (h *Hook) MoveBehind(d *Datapath) error {
 	return h.closeTCX()
 }
 
-func (h *Hook) attachTCX(program *ebpf.Program) error {
+func (h *Hook) attachTCX(program *ebpf.Program, place link.Anchor) error {
 	info, err := program.Info()
 	if err != nil {
 		return err
 	}
 	h.tcxProgram, _ = info.ID() // every kernel with TCX has IDs
-	h.tcx, err = link.AttachTCX(link.TCXOptions{Interface: h.ifindex, Program: program, Attach: ebpf.AttachTCXIngress})
+	h.tcx, err = link.AttachTCX(link.TCXOptions{
+		Interface: h.ifindex, Program: program, Attach: ebpf.AttachTCXIngress, Anchor: place,
+	})
 	return err
 }
 

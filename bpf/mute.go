@@ -3,6 +3,7 @@ package bpf
 import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 )
 
@@ -27,5 +28,5 @@ func (h *Hook) Mute() error {
 		return err
 	}
 	defer program.Close()
-	return h.attachTCX(program)
+	return h.attachTCX(program, link.Tail())
 }

@@ -11,6 +11,7 @@ import (
 
 // Survey is what others have attached to an interface at tc, and done to snoopd's filter.
 type Survey struct {
+	// Ingress has, after AttachAhead, only those that may keep frames from snoopd's program.
 	Ingress []Filter
 	Egress  bool // there is some
 	// Displaced says that snoopd's filter has been removed, or that its TCX program keeps frames from others.
@@ -32,9 +33,9 @@ func (h *Hook) Survey() (s Survey, _ error) {
 	for _, id := range h.tcxPrograms(ebpf.AttachTCXIngress) {
 		if h.tcx != nil && id == h.tcxProgram {
 			behind = true
-			continue
+		} else if !h.leads || !behind {
+			s.Ingress = append(s.Ingress, Filter{Name: fmt.Sprint("TCX program ", id), Bypassed: behind, MayAccept: true})
 		}
-		s.Ingress = append(s.Ingress, Filter{Name: fmt.Sprint("TCX program ", id), Bypassed: behind, MayAccept: true})
 	}
 	filters, err := netlink.FilterList(h.device(), netlink.HANDLE_MIN_INGRESS)
 	if err != nil {
@@ -51,11 +52,12 @@ func (h *Hook) Survey() (s Survey, _ error) {
 		case attrs.Chain != nil && *attrs.Chain != 0: // reached only through another filter
 		case isOurs(f):
 			found = true
+		case h.leads && (other.Bypassed || !mayEnd(f)):
 		case !slices.Contains(s.Ingress, other):
 			s.Ingress = append(s.Ingress, other)
 		}
 	}
-	s.Displaced = h.filter != nil && !found || h.tcx != nil && len(s.Ingress) > 0
+	s.Displaced = h.filter != nil && !found || h.tcx != nil && !h.leads && len(s.Ingress) > 0
 	egress, err := netlink.FilterList(h.device(), netlink.HANDLE_MIN_EGRESS)
 	s.Egress = slices.ContainsFunc(egress, func(f netlink.Filter) bool { return !isOurs(f) }) ||
 		slices.ContainsFunc(h.tcxPrograms(ebpf.AttachTCXEgress), func(id ebpf.ProgramID) bool { return id != h.tcxOutProgram })
@@ -90,7 +92,10 @@ func (h *Hook) tcxPrograms(side ebpf.AttachType) (ids []ebpf.ProgramID) {
 
 // mayAccept reports whether a filter may end classification and let the frame go up. It does so
 // unless its actions end in `continue`, or take the frame away as their owner intends.
-func mayAccept(f netlink.Filter) bool {
+func mayAccept(f netlink.Filter) bool { return mayEnd(f, netlink.TC_ACT_SHOT, netlink.TC_ACT_STOLEN) }
+
+// mayEnd reports whether a filter may end classification, with a verdict that is none of these.
+func mayEnd(f netlink.Filter, except ...netlink.TcAct) bool {
 	var actions []netlink.Action
 	switch f := f.(type) {
 	case *netlink.U32:
@@ -105,11 +110,9 @@ func mayAccept(f netlink.Filter) bool {
 	for _, action := range actions {
 		goesOn := false
 		for _, verdict := range verdicts(action) {
-			switch verdict {
-			case netlink.TC_ACT_UNSPEC, netlink.TC_ACT_SHOT, netlink.TC_ACT_STOLEN:
-			case netlink.TC_ACT_PIPE:
+			if verdict == netlink.TC_ACT_PIPE {
 				goesOn = true
-			default:
+			} else if verdict != netlink.TC_ACT_UNSPEC && !slices.Contains(except, verdict) {
 				return true
 			}
 		}

@@ -114,6 +114,33 @@ func TestBoxIsAPortOfItsBridge(t *testing.T) {
 	})
 }
 
+// The members' reports come up through the bridge device, where this would take them away.
+func TestShaperAtTheBridgeDevicesIngress(t *testing.T) {
+	onBridge(t, func(r *rig) {
+		h := r.bridged(3, "")
+		box := r.box()
+		r.Sh("ip link add ifb0 up type ifb")
+		shape := func() { r.addFilter("br0", "u32 match u32 0 0 action mirred egress redirect dev ifb0") }
+		shape()
+		d := r.start(quiet).Settle()
+		for i, g := range []netip.Addr{group, group6} {
+			h[1].Join(g)
+			r.because(d, "p1", true, "joined", g.String())
+			r.reaches(h[0], g, h[1])
+
+			shaped := r.Link("ifb0").Attrs().Statistics.RxPackets
+			box.Join(g).Follow(h[0].Stream(g))()
+			r.expect(r.Link("ifb0").Attrs().Statistics.RxPackets > shaped, "the box's stream has bypassed the shaper")
+			r.expect(len(d.Status().Warnings) == 0, "warnings: %q", d.Status().Warnings)
+			if i == 0 { // and now one that comes after the start
+				r.Sh("tc qdisc del dev br0 clsact")
+				shape()
+				d.Ctl("ports", "add", "p2", "--fast-leave") // which has it look at all interfaces again
+			}
+		}
+	})
+}
+
 func TestRouterOnTheBox(t *testing.T) {
 	onBridge(t, func(r *rig) {
 		h := r.bridged(2, "")

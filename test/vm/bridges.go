@@ -28,12 +28,14 @@ func testBridges(selected *regexp.Regexp) (failed []string) {
 	for _, mode := range lab.BridgeModes {
 		run("vlans/"+mode, mode, testVLANFiltering)
 		run("diverted/"+mode, mode, testVLANDeviceOnAMember)
+		run("shaper/"+mode, mode, testShaperOnTheBridgeDevice)
 		run("kill/"+mode, mode, testKillOnABridge)
 		run("mroute/"+mode, mode, testRouterOnTheBox)
 		run("ring/"+mode, mode, testRing)
 	}
 	run("fans", "forward", testFans)
-	run("no-mirred", "tc", testWithoutMirred)
+	run("no-mirred", "tc", func(l *lab.Lab) { testWithout(l, "act_mirred") })
+	run("no-u32", "tc", func(l *lab.Lab) { testWithout(l, "cls_u32") })
 	run("early", "tc", testEarlyJoin)
 	run("docker", "", testDocker)
 	run("libvirt", "", testLibvirt)
@@ -141,6 +143,30 @@ func testKillOnABridge(l *lab.Lab) {
 	if strings.Contains(left, "clsact") || strings.Contains(left, "snoopd") || !strings.Contains(left, "mcast_snooping 1") {
 		l.Check(fmt.Errorf("detach has left: %s", left))
 	}
+}
+
+// testShaperOnTheBridgeDevice follows the warning's advice, where the kernel has no TCX to put snoopd's program first.
+func testShaperOnTheBridgeDevice(l *lab.Lab) {
+	const shaper = " u32 match u32 0 0 action mirred egress redirect dev ifb9"
+	sw := l.NewNet()
+	h, ports := sw.Hosts(3)
+	sw.Bridge("", ports...)
+	sw.SetUp("br0", true)
+	sw.Sh("ip link add ifb9 up type ifb")
+	sw.Sh("tc qdisc add dev br0 clsact")
+	sw.Sh("tc filter add dev br0 ingress pref 10" + shaper)
+	d := sw.NewDaemon().Launch().Settle()
+	if strings.Contains(d.Ctl("status"), "pref above 49374") {
+		sw.Sh("tc filter add dev br0 ingress pref 50000" + shaper)
+		sw.Sh("tc filter del dev br0 ingress pref 10")
+	}
+	h[1].Join(group)
+	l.Eventually(lab.Patience, func() error {
+		if groups, warnings := d.Ctl("groups"), d.Status().Warnings; !strings.Contains(groups, group.String()) || len(warnings) > 0 {
+			return fmt.Errorf("warnings %q, and groups: %s", warnings, groups)
+		}
+		return h[0].Probe(group, h, h[1])
+	})
 }
 
 // testRouterOnTheBox has igmpproxy route between the bridge and an uplink.

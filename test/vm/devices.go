@@ -147,14 +147,14 @@ func testEarlyJoin(l *lab.Lab) {
 	}
 }
 
-// testWithoutMirred keeps the guest's kernel from loading the action, so that no fan can be made.
-func testWithoutMirred(l *lab.Lab) {
+// testWithout keeps the guest's kernel from loading a module that fans need.
+func testWithout(l *lab.Lab, module string) {
 	const loader = "/proc/sys/kernel/modprobe"
 	box := l.NewNet()
 	hosts, ports := box.Hosts(6)
 	d, group := box.Run(ports...).Settle(), netip.MustParseAddr("239.1.1.1")
-	box.Sh("modprobe -a tun cls_u32")
-	box.Sh("modprobe -r act_mirred")
+	box.Sh("modprobe -a tun cls_u32 act_mirred")
+	box.Sh("modprobe -r " + module)
 	before, err := os.ReadFile(loader)
 	l.Check(errors.Join(err, os.WriteFile(loader, []byte("/bin/false"), 0)))
 	defer func() { l.Check(os.WriteFile(loader, before, 0)) }()

@@ -86,7 +86,7 @@ func (b *Bridged) Attach(h *netdev.Held, layer Layer) error {
 	bridge := *b.bridge.Load() // the programs must know the device for what it is
 	bridge.Index = h.Link.Index
 	b.setBridge(bridge)
-	err := h.Hook.AttachTC(b.programs)
+	err := h.Hook.AttachAhead(b.programs)
 	if err == nil {
 		err = h.Hook.AttachEgress(b.programs)
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"snoopd/bpf"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/fdb"
 	"snoopd/snoop"
@@ -122,5 +123,23 @@ func TestMembersTakeTheBridgesSettings(t *testing.T) {
 	}
 	if fmt.Sprint(p.Bridge.Static) != "[{10 239.1.1.1 [] [eth1]}]" || p.Path.Name != TC || len(p.Warnings) > 0 {
 		t.Errorf("%+v, %+v, %v", p.Bridge, p.Path, p.Warnings)
+	}
+}
+
+func TestFilterAheadOnTheBridgeDevice(t *testing.T) {
+	for device, want := range map[string]bool{"br0": true, "eth1": false} {
+		w := newBridgeWorld()
+		w.run()
+		held := w.obs.Held[device]
+		held.Ingress = []bpf.Filter{{Name: "tc filter u32 at pref 10"}}
+		w.obs.Held[device] = held
+		p, err := Make(w.cfg, w.obs, w.strict)
+		if err != nil {
+			t.Fatal(err)
+		}
+		_, details := w.outcome()
+		if p.Ports[0].Guarded != want || strings.Contains(details, "may keep the members' joins") != want {
+			t.Errorf("on %s: guarded is %v, and: %s", device, p.Ports[0].Guarded, details)
+		}
 	}
 }

@@ -92,7 +92,7 @@ type Port struct {
 	// Refusal says why it has no interface.
 	Refusal error
 	BringUp bool
-	// Guarded says that a firewall or a lock may keep its reports from the engine.
+	// Guarded says that a firewall, a filter or a lock may keep its reports from the engine.
 	Guarded bool
 	// Offloads must be off for any datapath, and XDPOffloads too for the one that is planned.
 	Offloads, XDPOffloads []string
@@ -149,6 +149,9 @@ func (p *Plan) isGuarded(port Port, firewall netdev.Firewall) bool {
 	arrival := port.Link.Name
 	if p.Bridge != nil { // its reports are taken before its own chains, and come up through the bridge device
 		arrival = p.Bridge.Name
+		if box := p.Ports[len(p.Ports)-1]; len(box.held.Ingress) > 0 {
+			return true
+		}
 	}
 	for pattern := range firewall.Devices {
 		if names.Matches(pattern, arrival) {

@@ -122,6 +122,9 @@ func (w *warnings) addPrograms(p Port, path Path) {
 		switch {
 		case path.Name == Packet:
 			w.about(p, fmt.Sprintf("the %s is bypassed, since the packet datapath takes frames before tc; use --datapath tc", f.Name))
+		case p.Member != nil && p.Member.Box:
+			w.about(p, fmt.Sprintf("the %s comes before snoopd's, and may keep the members' joins from it, which cuts their streams; "+
+				"make it a filter with a pref above 49374", f.Name))
 		case f.Bypassed:
 			w.about(p, fmt.Sprintf("the %s is bypassed, since it comes after snoopd's; give it a pref below 49374", f.Name))
 		case f.MayAccept:
