@@ -52,7 +52,7 @@ func (h *Hook) Survey() (s Survey, _ error) {
 		case attrs.Chain != nil && *attrs.Chain != 0: // reached only through another filter
 		case isOurs(f):
 			found = true
-		case h.leads && (other.Bypassed || !mayEnd(f)):
+		case h.leads && (other.Bypassed || !mayEnd(f)): // it cannot take a frame before snoopd has it
 		case !slices.Contains(s.Ingress, other):
 			s.Ingress = append(s.Ingress, other)
 		}

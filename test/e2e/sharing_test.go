@@ -13,6 +13,7 @@ import (
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
+	"snoopd/igmp"
 	"snoopd/test/lab"
 )
 
@@ -145,27 +146,56 @@ func TestOtherTCFilters(t *testing.T) {
 	})
 }
 
+// dropAtTCX attaches a program that drops all that arrives on a device.
+func (r *rig) dropAtTCX(device string, place link.Anchor) (attached link.Link) {
+	const drop = 2
+	firewall, err := ebpf.NewProgram(&ebpf.ProgramSpec{
+		Type: ebpf.SchedCLS, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, drop), asm.Return()},
+	})
+	r.Check(err)
+	defer firewall.Close()
+	index := r.Link(device).Attrs().Index
+	r.Do(func() (err error) {
+		attached, err = link.AttachTCX(link.TCXOptions{
+			Interface: index, Program: firewall, Attach: ebpf.AttachTCXIngress, Anchor: place,
+		})
+		return err
+	})
+	return attached
+}
+
 func TestOtherTCXProgram(t *testing.T) {
 	withAndWithoutHitless(t, func(r *rig, hitless string) {
 		h := r.add(2)
 		d := r.start(quiet, hitless).Settle()
-		const drop = 2
-		firewall, err := ebpf.NewProgram(&ebpf.ProgramSpec{
-			Type: ebpf.SchedCLS, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, drop), asm.Return()},
-		})
-		r.Check(err)
-		defer firewall.Close()
-		var attached link.Link
-		index := r.Link("p0").Attrs().Index
-		r.Do(func() (err error) {
-			attached, err = link.AttachTCX(link.TCXOptions{Interface: index, Program: firewall, Attach: ebpf.AttachTCXIngress})
-			return err
-		})
+		attached := r.dropAtTCX("p0", link.Tail())
 		r.passes(h[0], broadcastFrom(h[0]))
 		r.warns(d, "p0: the TCX program")
 		r.Check(attached.Close())
 		r.passes(h[0], broadcastFrom(h[0]), h[1])
 		r.calm(d, "TCX")
+	})
+}
+
+func TestOtherTCXProgramsOnTheBridgeDevice(t *testing.T) {
+	onBridge(t, func(r *rig) {
+		h := r.bridged(3, "")
+		earlier := r.dropAtTCX("br0", link.Head()) // snoopd's then comes before it
+		d := r.start(quiet).Settle()
+		h[1].Join(group)
+		r.because(d, "p1", true, "joined", group.String())
+		r.reaches(h[0], group, h[1])
+		r.calm(d, "TCX")
+
+		ahead := r.dropAtTCX("br0", link.Head())
+		r.warns(d, "may keep the members' joins")
+		h[2].Send(h[2].Report(igmp.ToExclude, group))
+		r.Check(h[0].Probe(group, h, h[1])) // no early join, which the daemon would never end
+		r.Check(ahead.Close())
+		r.calm(d, "TCX")
+		h[2].Join(group)
+		r.reaches(h[0], group, h[1], h[2])
+		r.Check(earlier.Close())
 	})
 }
 
