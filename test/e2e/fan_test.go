@@ -131,6 +131,7 @@ func TestFanIsRepaired(t *testing.T) {
 			for _, device := range r.fanDevices() {
 				harm(device)
 			}
+			time.Sleep(10 * time.Millisecond) // the longest kernel tick: the program checks a fan once in each
 			r.Check(h[0].Probe(group, h, h[1:6]...))
 		}
 		r.fansTo(5)
