@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"snoopd/bridge/internal/afpacket"
+	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
@@ -135,11 +136,11 @@ func (s *Switch) openTap(ports fdb.PortSet, group netip.Addr, to *record.Listene
 
 // expand appends a frame as it came in and as it left, on the ports that the patterns select.
 func (s *Switch) expand(frames []Frame, f record.Frame, patterns []string) []Frame {
-	add := func(id int, tag fdb.Tag, frame Frame) {
+	add := func(id int, tag fdb.Tag, data []byte, frame Frame) {
 		frame.Port = s.recorder.NameAt(id, f.Time)
 		selects := func(pattern string) bool { return Matches(pattern, frame.Port) }
 		if frame.Port != "" && (len(patterns) == 0 || slices.ContainsFunc(patterns, selects)) {
-			frame.Time, frame.Length, frame.Data = time.Unix(0, f.Time), int(f.Length)+tag.Len(), afpacket.WithTag(f.Data, tag)
+			frame.Time, frame.Length, frame.Data = time.Unix(0, f.Time), int(f.Length)+tag.Len(), afpacket.WithTag(data, tag)
 			frames = append(frames, frame)
 		}
 	}
@@ -148,16 +149,20 @@ func (s *Switch) expand(frames []Frame, f record.Frame, patterns []string) []Fra
 		f.Length -= int32(f.Tag.Len())
 	}
 	before := len(frames)
-	add(int(f.Port), f.Tag, Frame{Out: f.Own})
+	add(int(f.Port), f.Tag, f.Data, Frame{Out: f.Own})
 	isCopy := len(frames) > before
 	var v fdb.Verdict
 	s.table.Classify(&fdb.Frame{Port: int(f.Port), Data: f.Data, Tag: f.Tag}, &v)
 	for id := range f.Out.All {
-		tag := v.Tag
+		tag, data := v.Tag, f.Data
 		if v.Untagged.Has(id) {
 			tag = fdb.Tag{}
 		}
-		add(id, tag, Frame{Out: true, Copy: isCopy})
+		if f.Readdressed.Has(id) {
+			data = slices.Clone(data)
+			datapath.Readdress(data)
+		}
+		add(id, tag, data, Frame{Out: true, Copy: isCopy})
 	}
 	return frames
 }

@@ -83,8 +83,9 @@ type Engine struct {
 	records, tracked int // against cfg.Limits
 	overflows        [numLimits]uint64
 
-	out     Output
-	forward []Port // backs Verdict.To
+	out         Output
+	forward     []Port // backs Verdict.To
+	readdressed []Port // and Verdict.Readdressed
 }
 
 // New returns an engine without ports.

@@ -59,6 +59,22 @@ func (d *domain) reportPorts(from *port, in *Input, ofNeighbour bool) []Port {
 	})
 }
 
+// readdressedPorts returns those of a report's ports that filter streams, and where it could cancel a join that
+// we have yet to hear: Linux holds back its first IGMPv1 or IGMPv2 report for some milliseconds. Routers take
+// such a report at any of their addresses (RFC 3376 4.2.14).
+func (d *domain) readdressedPorts(in *Input, to []Port) []Port {
+	if d.family != IGMP || in.Kind != igmp.Report || in.Version == igmp.V3 || !d.elected.exists() {
+		return nil
+	}
+	d.e.readdressed = d.e.readdressed[:0]
+	for _, id := range to {
+		if !d.isRouter(d.e.ports[id]) {
+			d.e.readdressed = append(d.e.readdressed, id)
+		}
+	}
+	return d.e.readdressed
+}
+
 // searchTime is how long a querier may take to be heard.
 func (d *domain) searchTime() time.Duration { return d.membershipInterval(igmp.V3) }
 
@@ -72,7 +88,7 @@ func (d *domain) mayHideRouter(p *port) bool {
 	return p.cfg.Router == RouterAuto && d.doubtsSince(p.changed)
 }
 
-// maySuppress reports whether a report could silence a host behind p (RFC 2236 3).
+// maySuppress reports whether a report could silence a member behind p, or an answer that is due (RFC 2236 3).
 func (d *domain) maySuppress(p *port, in *Input) bool {
 	if in.Kind != igmp.Report || in.Version == igmp.V3 {
 		return false

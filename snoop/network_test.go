@@ -1,6 +1,7 @@
 package snoop_test
 
 import (
+	"fmt"
 	"net/netip"
 	"testing"
 	"time"
@@ -129,7 +130,7 @@ func TestStartUnderAPassiveRouter(t *testing.T) {
 			s.expect(!a.Port(idle.Node).Passes(early.Node, 0), "an idle host is not pruned")
 			s.Run(time.Second)
 			late.Join(1)
-			s.Run(time.Millisecond)
+			s.Run(sim.FirstReport + time.Millisecond)
 			s.expect(r.Port(a.Node).Passes(r.Node, 1), "the router did not hear the join at once")
 		})
 	})
@@ -144,9 +145,29 @@ func TestRouterThatOnlyQueriesHearsJoins(t *testing.T) {
 		a.Start()
 		s.Run(3 * time.Second)
 		h.Join(0)
-		s.Run(time.Millisecond)
+		s.Run(sim.FirstReport + time.Millisecond)
 		s.expect(r.Port(a.Node).Passes(r.Node, 0), "the router did not hear the join at once")
 	})
+}
+
+func TestOldHostsJoinTogetherWhileRoutersAreUnknown(t *testing.T) {
+	join := func(s story, version igmp.Version) {
+		a, b := s.Switch("A", 0), s.Switch("B", 0)
+		s.Chain(a.Node, b.Node)
+		var hosts []*sim.Host
+		for i, at := range []*sim.Node{a.Node, a.Node, b.Node} {
+			hosts = append(hosts, s.Host(fmt.Sprint("h", i), version))
+			s.Connect(at, hosts[i].Node)
+		}
+		s.start(a.Node, b.Node)
+		s.flows(2*sim.FirstReport, func() {
+			for _, h := range hosts {
+				h.Join(0)
+			}
+		})
+	}
+	inBothFamilies(t, func(s story) { join(s, igmp.V2) })
+	inFamily(t, snoop.IGMP, func(s story) { join(s, igmp.V1) })
 }
 
 func TestRouterFoundByAHelloHearsOfMembers(t *testing.T) {

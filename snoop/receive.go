@@ -17,8 +17,11 @@ type Input struct {
 
 // Verdict says what to do with a received message.
 type Verdict struct {
-	// To lists the ports that get the frame unchanged. It is valid until the next Receive.
+	// To lists the ports that get the frame. It is valid until the next Receive.
 	To []Port
+	// Readdressed lists those of them that should get an IGMPv1 or IGMPv2 report addressed to 224.0.0.2,
+	// where it can silence no host. The others get the frame unchanged. It is valid as long as To.
+	Readdressed []Port
 	// Refused counts what was turned down: the message, or some of its records.
 	Refused [NumRefusals]int
 }
@@ -49,6 +52,7 @@ func (e *Engine) Receive(now time.Time, in *Input) Verdict {
 		ofNeighbour := d.heardNeighbour(p, in)
 		if d.heardReport(p, in, &v) {
 			v.To = d.reportPorts(p, in, ofNeighbour)
+			v.Readdressed = d.readdressedPorts(in, v.To)
 		}
 	case igmp.Hello, igmp.Advertisement, igmp.Termination:
 		d.heardRouter(p, &in.Packet)

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/gopacket/layers"
+
 	"snoopd/igmp"
 	"snoopd/test/lab"
 )
@@ -20,7 +22,7 @@ var rare = []string{"--query-interval", "600s"}
 const rareBridge = "mcast_query_use_ifaddr 1 mcast_query_interval 60000 " +
 	"mcast_startup_query_interval 60000 mcast_query_response_interval 50"
 
-var routerAddress, routersGroup = addr("10.0.0.1"), addr("224.0.0.22")
+var routerAddress, routersGroup, allRouters = addr("10.0.0.1"), addr("224.0.0.22"), addr("224.0.0.2")
 
 // box is a further namespace with snoopd or a Linux bridge in it, a member and an idle host.
 type box struct {
@@ -185,14 +187,61 @@ func TestReportsGoWhereARouterMayBe(t *testing.T) {
 		h := r.add(4)
 		d := r.start(rare).Settle()
 		goesTo := func(frame []byte, want ...*lab.Host) { r.Check(h[0].ProbeFrame(frame, frame, h, want...)) }
-		old := func(from *lab.Host) []byte {
-			return from.Message(from.IP, igmp.Message{Kind: igmp.Report, Version: igmp.V2, Group: group2})
-		}
 		goesTo(h[0].Report(igmp.ToExclude, group), h[1], h[2], h[3])
-		r.passes(h[1], old(h[1]), h[0], h[2], h[3])
-		goesTo(old(h[0]), h[2], h[3]) // it would suppress h[1]
+		r.Eventually(lab.Patience, func() error {
+			return h[1].ProbeFrame(oldReport(h[1], group2), oldReport(h[1], allRouters), h, h[0], h[2], h[3])
+		})
+		r.Check(h[0].ProbeFrame(oldReport(h[0], group2), oldReport(h[0], allRouters), h, h[2], h[3])) // h[1] is a member
+		goesTo(oldReport(h[0], group2))
 		r.elect(h[3], d)
 		goesTo(h[0].Report(igmp.ToExclude, group), h[3])
+
+		// Now there is a router port, and another port where there may be a router.
+		r.SetUp("p2", false)
+		r.until("p2 is down", func() bool { return !d.Port("p2").Up })
+		r.SetUp("p2", true)
+		r.Eventually(lab.Patience, func() error {
+			return h[0].ProbeFrame(oldReport(h[0], group2), oldReport(h[0], allRouters), h, h[2])
+		})
+		goesTo(oldReport(h[0], group2), h[3])
+
+		past := r.Dir + "/past.pcapng"
+		d.Ctl("capture", "--past", "-w", past)
+		r.contains(r.tshark(past, "igmp.type == 0x16", "ip.dst"), "p0 in 239.1.1.2\np2 out 224.0.0.2\np3 out 239.1.1.2\n")
+	})
+}
+
+// oldReport returns an IGMPv2 report of group2 with an IP destination.
+func oldReport(from *lab.Host, to netip.Addr) []byte {
+	report := lab.Checksummed(append([]byte{0x16, 0, 0, 0}, group2.AsSlice()...))
+	return lab.Multicast(from.MAC, lab.IP(from.IP, to, layers.IPProtocolIGMP, report))
+}
+
+// Linux holds back its first IGMPv1 or IGMPv2 report for some milliseconds, and drops it on hearing another's.
+func TestOldHostsJoinTogetherWhileRoutersAreUnknown(t *testing.T) {
+	onAll(t, func(r *rig) {
+		h := r.add(3)
+		for _, host := range h {
+			host.ForceIGMP(2)
+			host.ForceMLD(1)
+		}
+		r.start(rare).Settle()
+		var viewers []*lab.Receiver
+		var groups []netip.Addr
+		for _, g := range []netip.Addr{group, group6} {
+			for gap := range time.Duration(8) {
+				for _, host := range h[1:] {
+					viewers, groups = append(viewers, host.Join(g)), append(groups, g)
+					time.Sleep(gap * time.Millisecond)
+				}
+				g = g.Next()
+			}
+		}
+		for i, viewer := range viewers {
+			stream := h[0].Stream(groups[i])
+			viewer.Follow(stream)
+			stream.Stop()
+		}
 	})
 }
 

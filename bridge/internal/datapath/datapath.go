@@ -86,8 +86,9 @@ type Binding struct {
 }
 
 // Judge takes classified control frames, and narrows each verdict's Ports to
-// where its frame goes. It is called from the port's reader.
-type Judge func(frames []fdb.Frame, verdicts []fdb.Verdict)
+// where its frame goes. It sets readdressed to those of them that get the frame
+// only after Readdress. It is called from the port's reader.
+type Judge func(frames []fdb.Frame, verdicts []fdb.Verdict, readdressed []fdb.PortSet)
 
 // Shared is what a datapath has in common with the rest of the switch.
 type Shared struct {

@@ -80,6 +80,8 @@ type docket struct {
 	verdicts [afpacket.BatchSize]fdb.Verdict
 	floods   [afpacket.BatchSize]fdb.PortSet // where a notice has gone already
 	receipts [afpacket.BatchSize]bpf.Receipt
+
+	readdressed [afpacket.BatchSize]fdb.PortSet
 }
 
 var dockets = sync.Pool{New: func() any { return new(docket) }}
@@ -97,7 +99,7 @@ func (c *controlPath) serve(b *Binding, batch *afpacket.Batch) {
 		d.frames[i], d.floods[i] = *f, d.verdicts[i].Ports
 	}
 	arrival := time.Now()
-	b.Judge(d.frames[:len(slots)], d.verdicts[:len(slots)])
+	b.Judge(d.frames[:len(slots)], d.verdicts[:len(slots)], d.readdressed[:len(slots)])
 	if c.programs != nil {
 		for _, receipt := range d.receipts[:len(slots)] {
 			c.programs.EndEarlyJoins(b.Port, receipt)
@@ -113,13 +115,34 @@ func (c *controlPath) serve(b *Binding, batch *afpacket.Batch) {
 			continue
 		}
 		settings.Fit(f, v)
-		c.Recorder.Control(recordOf(f, v.Ports, arrival))
+		kept := recordOf(f, v.Ports, arrival)
+		kept.Readdressed = d.readdressed[i].And(v.Ports)
+		c.Recorder.Control(kept)
 		c.Outlets.CountTooBig(v.TooBig)
+		c.passOn(b, batch, i, v, kept.Readdressed)
+	}
+	batch.Flush(c.Outlets)
+}
+
+// passOn sends or queues a batch's frame i for the ports of its verdict, of which some may get it readdressed.
+func (c *controlPath) passOn(b *Binding, batch *afpacket.Batch, i int, v *fdb.Verdict, readdressed fdb.PortSet) {
+	f := &batch.Slots()[i].Frame
+	sendTo := func(ports fdb.PortSet) {
+		v.Ports = ports
 		if c.relay == nil || !c.relay(b, f, v) {
 			batch.Queue(i, v)
 		}
 	}
-	batch.Flush(c.Outlets)
+	unchanged := v.Ports.AndNot(readdressed)
+	sendTo(unchanged)
+	if readdressed.Empty() {
+		return
+	}
+	if !unchanged.Empty() {
+		batch.Flush(c.Outlets) // what is queued is the frame's own memory
+	}
+	Readdress(f.Data)
+	sendTo(readdressed)
 }
 
 // isWorthKeeping leaves out the BPDUs that announce no change, which come every two seconds.

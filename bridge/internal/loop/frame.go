@@ -25,6 +25,7 @@ type message struct {
 	sum            uint64       // of the frame and its VLAN
 	allowed        fdb.PortSet  // where its VLAN lets it go
 	verdict        *fdb.Verdict // takes where it does
+	readdressed    *fdb.PortSet // and where of that it goes to the routers' address
 }
 
 var sumSeed = maphash.MakeSeed()

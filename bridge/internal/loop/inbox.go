@@ -51,14 +51,15 @@ func (l *Loop) OpenInbox(id int) (*Inbox, error) {
 var messageLists = sync.Pool{New: func() any { return new([]message) }}
 
 // Judge parses classified frames, has the engine judge them, and narrows each
-// verdict's Ports to where its frame goes. Only the judging runs on the loop.
-func (in *Inbox) Judge(frames []fdb.Frame, verdicts []fdb.Verdict) {
+// verdict's Ports to where its frame goes. It sets readdressed to those of them
+// that snoop.Verdict names so. Only the judging runs on the loop.
+func (in *Inbox) Judge(frames []fdb.Frame, verdicts []fdb.Verdict, readdressed []fdb.PortSet) {
 	list := messageLists.Get().(*[]message)
 	messages := (*list)[:0]
 	for i := range frames {
 		v := &verdicts[i]
 		m, err := parse(&frames[i], v)
-		v.Ports = fdb.PortSet{}
+		v.Ports, readdressed[i], m.readdressed = fdb.PortSet{}, fdb.PortSet{}, &readdressed[i]
 		switch reason, _ := errors.AsType[igmp.Error](err); {
 		case err == nil:
 			messages = append(messages, m)
@@ -117,6 +118,7 @@ func (l *Loop) receive(now time.Time, m *message, p *port) {
 		stats.refused[why] += uint64(n)
 	}
 	m.verdict.Ports = m.allowed.And(portSet(verdict.To).With(int(m.Port), l.reflects(m, verdict)))
+	*m.readdressed = m.allowed.And(portSet(verdict.Readdressed))
 }
 
 // reflects reports whether a message would go back out of its own port, if that is a hairpin port.

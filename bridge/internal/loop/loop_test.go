@@ -77,7 +77,7 @@ func (b *bench) hear(port int, wire []byte) []int {
 	frames, verdicts := []fdb.Frame{{Port: port}}, make([]fdb.Verdict, 1)
 	frames[0].Data, frames[0].Tag = fdb.Untag(slices.Clone(wire))
 	b.out.Table.Classify(&frames[0], &verdicts[0])
-	b.inboxes[port].Judge(frames, verdicts)
+	b.inboxes[port].Judge(frames, verdicts, make([]fdb.PortSet, 1))
 	return slices.Collect(verdicts[0].Ports.All)
 }
 

@@ -55,7 +55,7 @@ type portLock struct{ byVLAN bool }
 
 // guard keeps from the judge what a locked port's bridge would not take. Such a host has no say in the snooping.
 func (i *iface) guard(judge datapath.Judge) datapath.Judge {
-	return func(frames []fdb.Frame, verdicts []fdb.Verdict) {
+	return func(frames []fdb.Frame, verdicts []fdb.Verdict, readdressed []fdb.PortSet) {
 		lock := i.lock.Load()
 		for n := 0; lock != nil && n < len(frames); n++ {
 			var vlan uint16
@@ -66,7 +66,7 @@ func (i *iface) guard(judge datapath.Judge) datapath.Judge {
 				verdicts[n].Class = fdb.Plain
 			}
 		}
-		judge(frames, verdicts)
+		judge(frames, verdicts, readdressed)
 	}
 }
 

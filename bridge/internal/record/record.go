@@ -15,8 +15,8 @@ import (
 
 // Each port has its own rings, so that a noisy one pushes out only its own past.
 const (
-	heardBytes = 64 << 10 // about 500 short messages
-	sentBytes  = 16 << 10 // of the switch's own
+	heardBytes = 80 << 10 // about 500 short messages
+	sentBytes  = 20 << 10 // of the switch's own
 
 	listenerBuffer = 8192
 )
@@ -35,6 +35,8 @@ type Head struct {
 	Length int32 // Data may be shorter
 	Tag    fdb.Tag
 	Own    bool
+
+	Readdressed fdb.PortSet // those of Out that got it at the routers' address
 }
 
 const headLen = int(unsafe.Sizeof(Head{}))

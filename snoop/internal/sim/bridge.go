@@ -136,7 +136,7 @@ func (b *Bridge) forward(in *Port, f *frame) {
 			continue
 		}
 		p.send(f)
-		if f.Kind == igmp.Report && f.Version != igmp.V3 {
+		if f.silences() {
 			b.suppressed[bridgeKey{p, f.Group}] = b.net.now
 		}
 	}

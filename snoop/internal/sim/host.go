@@ -14,6 +14,8 @@ const (
 	v1Response       = 10 * time.Second
 	// A host's answer is taken to be on the wire this long before its time is up.
 	answerLead = 10 * time.Millisecond
+	// FirstReport is the longest that an IGMPv1 or IGMPv2 host holds back the report of a join.
+	FirstReport = 12 * time.Millisecond
 )
 
 // stack is the host side of the protocol, as Linux has it. It is written apart
@@ -86,8 +88,15 @@ func (s *stack) join(group netip.Addr, f snoop.Filter) {
 		s.announce(g.record(igmp.Allow, igmp.ToExclude))
 		return
 	}
-	s.answer(g)
-	s.answerWithin(g, 10*time.Second)
+	report := func() {
+		s.answer(g)
+		s.answerWithin(g, 10*time.Second)
+	}
+	if s.node.net.Family == snoop.MLD {
+		report()
+		return
+	}
+	s.node.set(&g.answer, s.node.net.between(FirstReport/2, FirstReport), report) // another's report cancels both
 }
 
 func (s *stack) leave(g *joined) {
@@ -133,11 +142,16 @@ func (s *stack) answerAll() {
 	s.sayRecords(records...)
 }
 
+// silences reports whether a group's members take the frame for their own report (RFC 2236 3).
+func (f *frame) silences() bool {
+	return f.Kind == igmp.Report && f.Version != igmp.V3 && f.Destination == f.Group
+}
+
 func (s *stack) hear(f *frame) {
 	switch {
 	case f.Kind == igmp.Query && (f.Destination.IsMulticast() || f.Destination == s.node.Address):
 		s.hearQuery(f)
-	case f.Kind == igmp.Report && f.Version != igmp.V3:
+	case f.silences():
 		if g := s.find(f.Group); g != nil {
 			g.answer, g.reportedLast = alarm{}, false
 		}

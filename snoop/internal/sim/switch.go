@@ -161,10 +161,19 @@ func (s *Switch) receive(in *Port, f *frame) {
 		s.flood(in, f)
 	} else {
 		for _, id := range verdict.To {
-			s.ports[id].send(f)
+			if slices.Contains(verdict.Readdressed, id) {
+				s.ports[id].send(readdressed(*f))
+			} else {
+				s.ports[id].send(f)
+			}
 		}
 	}
 	s.apply()
+}
+
+func readdressed(f frame) *frame {
+	f.Destination = netip.MustParseAddr("224.0.0.2")
+	return &f
 }
 
 func (s *Switch) apply() {

@@ -97,3 +97,14 @@ func TestCookedCaptureOfASwitch(t *testing.T) {
 		t.Errorf("%+v", result)
 	}
 }
+
+func TestReaddressedReportIsACopy(t *testing.T) {
+	report := at(0, 3, oldReport("239.1.1.1"))
+	file := cooked(report.in(3), report.outOf(2))
+	ip := file[len(file)-32:]
+	copy(ip[10:], []byte{0xfa, 0x12, 10, 0, 0, 3, 224, 0, 0, 2}) // the checksum, the source and the destination
+	result, _ := run(t, file)
+	if len(result.Groups) != 1 || len(result.Findings) > 0 {
+		t.Errorf("%+v", result)
+	}
+}

@@ -3,6 +3,7 @@ package replay
 import (
 	"errors"
 	"hash/maphash"
+	"slices"
 	"time"
 
 	"snoopd/fdb"
@@ -97,8 +98,7 @@ func (r *reader) parse(f frame) (m message, ok bool) {
 // isCopy reports whether a frame has come in before. snoopd's own files hold no copy that comes in,
 // but others have one on each bridge or VLAN device above the port.
 func (r *reader) isCopy(f frame) bool {
-	unpadded := f.payload[:min(len(f.payload), ipLength(f.payload))]
-	sum := maphash.Bytes(r.seed, append(f.sender[:], unpadded...))
+	sum := maphash.Bytes(r.seed, identity(f))
 	before, known := r.arrived[sum]
 	if known && r.last.Sub(before.time) < copyWithin && (f.out || f.port != before.port && !r.bySnoopd) {
 		return true
@@ -110,6 +110,15 @@ func (r *reader) isCopy(f frame) bool {
 		r.arrived[sum] = sighting{time: r.last, port: f.port}
 	}
 	return false
+}
+
+// identity returns what all copies of a frame have in common. snoopd may pass a report on to another address.
+func identity(f frame) []byte {
+	ip := f.payload[:min(len(f.payload), ipLength(f.payload))]
+	if f.etherType == fdb.TypeIPv6 {
+		return slices.Concat(f.sender[:], ip)
+	}
+	return slices.Concat(f.sender[:], ip[:10], ip[12:16], ip[20:]) // all but the checksum and the destination
 }
 
 func ipLength(ip []byte) int {
