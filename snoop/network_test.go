@@ -420,6 +420,17 @@ func TestBridgeAndSnoopdYieldToEachOther(t *testing.T) {
 	})
 }
 
+func TestLeaveOnARouterPortSparesAVersion1HostBehindALinuxBridge(t *testing.T) {
+	inFamily(t, snoop.IGMP, func(s story) {
+		l, a, b := s.Bridge("L", 0, igmp.V3), s.Switch("A", 0), s.Switch("B", 0)
+		s.Chain(l.Node, a.Node, b.Node)
+		s.viewer("old", igmp.V1, l.Node)
+		leaving := s.viewer("leaving", igmp.V3, b.Node)
+		s.start(l.Node, a.Node, b.Node)
+		s.flows(0, func() { leaving.Leave(0) })
+	})
+}
+
 func TestJudgeSeesALoss(t *testing.T) {
 	inBothFamilies(t, func(s story) {
 		a := s.Switch("A", 0)

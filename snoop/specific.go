@@ -18,6 +18,9 @@ func (r *record) check(sources []netip.Addr, group bool) {
 	if d.version() == igmp.V1 {
 		return // it has no specific query, so nobody could answer
 	}
+	if r.checkConcernsAll() && r.v1HostElsewhere() {
+		return // that one would not answer in time, and another box would give it up (RFC 3376 7.3.2)
+	}
 	end, count := d.e.now+d.lastMemberTime(d.cfg.LastMemberInterval), uint8(d.robustness())
 	due := false
 	for _, a := range sources {
@@ -86,14 +89,29 @@ func (r *record) sendQueries() {
 	}
 }
 
-// query sends a specific query on the record's port. A router or a Linux bridge
-// that hears it gives up the group unless somebody on our side answers too.
+// checkConcernsAll reports whether a router or a Linux bridge may hear a specific query on
+// the record's port. It gives up the group unless somebody on our side answers too.
+func (r *record) checkConcernsAll() bool {
+	d := r.domain
+	mayBeRouter := d.isRouter(r.port) || !d.elected.exists()
+	return mayBeRouter && !d.towardsQuerier(r.port) && !d.proxies()
+}
+
+func (r *record) v1HostElsewhere() bool {
+	for p := range r.domain.ports {
+		if other := p.groups[r.groupKey]; other != nil && other != r && other.oldestHost(r.domain.e.now) == igmp.V1 {
+			return true
+		}
+	}
+	return false
+}
+
+// query sends a specific query on the record's port, and on the other members' if it concerns them.
 func (r *record) query(m igmp.Message) {
 	d := r.domain
 	m.Group = r.group
 	d.sendQuery(r.port, m)
-	mayBeRouter := d.isRouter(r.port) || !d.elected.exists()
-	if !mayBeRouter || d.towardsQuerier(r.port) || m.Suppress || d.proxies() {
+	if m.Suppress || !r.checkConcernsAll() {
 		return
 	}
 	for p := range d.ports {
