@@ -120,29 +120,29 @@ func (s *Switch) assemble(path plan.Path, shared datapath.Shared) (err error) {
 
 // openDatapath is the one place that tells the datapaths apart. It returns the
 // heartbeat of one that needs it.
-func (s *Switch) openDatapath(path plan.Path, shared datapath.Shared) (heartbeat func(), _ error) {
+func (s *Switch) openDatapath(path plan.Path, shared datapath.Shared) (heartbeat loop.Heartbeat, _ error) {
 	if path.Name == plan.Packet {
 		s.datapath, s.table = datapath.NewPacket(shared)
-		return nil, nil
+		return heartbeat, nil
 	}
 	if missing := lacking(capsKernel...); missing != "" {
-		return nil, datapath.UnavailableError{Cause: errors.New("the process lacks " + missing)}
+		return heartbeat, datapath.UnavailableError{Cause: errors.New("the process lacks " + missing)}
 	}
 	if s.first.Bridge != "" {
 		bridged, table, err := datapath.NewBridged(store.Owner(s.first.StateDir), shared)
 		if err != nil {
-			return nil, err
+			return heartbeat, err
 		}
 		s.datapath, s.table = bridged, table
-		return bridged.Heartbeat, nil
+		return loop.Heartbeat{Beat: bridged.Heartbeat, Lasts: datapath.PausedAfter}, nil
 	}
 	kernel, table, err := datapath.NewKernel(s.saver.owner(), shared)
 	if err != nil {
-		return nil, err
+		return heartbeat, err
 	}
 	s.datapath, s.table, s.persistent = kernel, table, s.first.Hitless
 	if s.persistent {
-		heartbeat = kernel.Heartbeat
+		heartbeat = loop.Heartbeat{Beat: kernel.Heartbeat, Lasts: datapath.OrphanAfter}
 	}
 	return heartbeat, nil
 }

@@ -54,11 +54,22 @@ func (e *Engine) relearnSoon(p *port, cause string) {
 func (e *Engine) relearn() {
 	e.topology.last, e.topology.deferred = e.now, 0
 	e.emit(Event{Kind: EventTopology, Port: e.topology.port, Cause: e.topology.cause})
+	e.doubtAll("the spanning tree changed")
+}
+
+// Bypassed says that control messages have been flooded for a while, and so joins may have gone unheard
+// or been suppressed. Every port is asked and flooded.
+func (e *Engine) Bypassed(now time.Time) {
+	e.clock(now)
+	e.doubtAll("snoopd was paused")
+}
+
+func (e *Engine) doubtAll(reason string) {
 	for p := range e.allPorts {
 		e.portChanged(p)
 	}
 	for _, d := range e.sortedDomains() {
-		d.askAll(needRouters, "the spanning tree changed")
+		d.askAll(needRouters, reason)
 		d.update()
 	}
 }

@@ -408,6 +408,23 @@ func TestPausedDaemonLeavesAllToTheBridge(t *testing.T) {
 	})
 }
 
+func TestJoinThatIsSilencedDuringAPauseOutlastsIt(t *testing.T) {
+	onBridge(t, func(r *rig) {
+		h := r.bridged(4, "")
+		r.force(2)
+		d := r.start(rare).Settle()
+		d.Signal(syscall.SIGSTOP)
+		r.reaches(h[0], group, h[1], h[2], h[3])
+		stream := h[0].Stream(group)
+		viewer := h[1].Join(group)
+		h[2].Send(h[2].Message(h[2].IP, igmp.Message{Kind: igmp.Report, Version: igmp.V2, Group: group})) // the bridge floods it
+		check := viewer.Follow(stream)
+		d.Signal(syscall.SIGCONT)
+		r.reaches(h[0], group, h[1], h[2])
+		check()
+	})
+}
+
 func TestMembersPastTheLimit(t *testing.T) {
 	on(t, []string{"tc"}, func(r *rig) {
 		h := r.bridged(3, "")

@@ -108,6 +108,21 @@ func TestOrphanFloodsAndDetach(t *testing.T) {
 	})
 }
 
+func TestJoinDuringALongPauseOutlastsIt(t *testing.T) {
+	inKernel(t, func(r *rig) {
+		h := r.add(4)
+		d := r.start(rare, "--hitless").Settle()
+		r.reaches(h[0], group)
+		d.Signal(syscall.SIGSTOP)
+		r.reaches(h[0], group, h[1], h[2], h[3])
+		check := h[1].Join(group).Follow(h[0].Stream(group))
+		time.Sleep(200 * time.Millisecond) // its reports are over
+		d.Signal(syscall.SIGCONT)
+		r.reaches(h[0], group, h[1])
+		check()
+	})
+}
+
 func TestPlainStartTakesOverFromHitless(t *testing.T) {
 	onOwn(t, func(r *rig) {
 		h := r.add(3)

@@ -14,9 +14,9 @@ import (
 	"snoopd/fdb"
 )
 
-// pausedAfter is how long the programs go on without a Heartbeat. They then leave all to the
+// PausedAfter is how long the programs go on without a Heartbeat. They then leave all to the
 // bridge, since nobody is following its port states and its firewall.
-const pausedAfter = 3 * time.Second
+const PausedAfter = 3 * time.Second
 
 // Bridged is the Datapath on a Linux bridge, which has the bridge device as the box's port.
 // It takes only IP multicast from the bridge.
@@ -45,7 +45,7 @@ func NewBridged(owner string, shared Shared) (*Bridged, *fdb.Table, error) {
 }
 
 // Heartbeat tells the programs that their daemon is serving. Before the first they leave all to the bridge.
-func (b *Bridged) Heartbeat() { b.programs.FloodAfter(pausedAfter) }
+func (b *Bridged) Heartbeat() { b.programs.FloodAfter(PausedAfter) }
 
 func isBridge(h *netdev.Held) bool { return h.Link.Kind == netdev.KindBridge }
 

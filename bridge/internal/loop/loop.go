@@ -18,7 +18,6 @@ import (
 )
 
 const (
-	heartbeat = 500 * time.Millisecond
 	// pageSize is how many rows a listing takes from the engine in one turn.
 	pageSize = 256
 )
@@ -50,8 +49,7 @@ type Surroundings struct {
 	Send    func(port int, frame []byte)
 	// ForgotStations is called when some in the MAC table no longer count.
 	ForgotStations func()
-	// Heartbeat, if not nil, is called twice a second while the loop serves.
-	Heartbeat func()
+	Heartbeat      Heartbeat
 }
 
 // Loop is the engine, the tables and their goroutine.
@@ -77,6 +75,7 @@ type state struct {
 	unregistered fdb.PortSet
 	serviceTags  [fdb.NumVLANs]bool // the VLAN was last heard with an 802.1ad tag
 	loops        loops
+	lastBeat     time.Time
 
 	added  []static.Group // by EditStatic
 	static map[static.Key]snoop.Filter
@@ -108,11 +107,12 @@ func (l *Loop) Stop() {
 func (l *Loop) run() {
 	defer close(l.stopped)
 	var beats <-chan time.Time
-	if l.out.Heartbeat != nil {
-		ticker := time.NewTicker(heartbeat)
+	if l.out.Heartbeat.Beat != nil {
+		ticker := time.NewTicker(beatEvery)
 		defer ticker.Stop()
 		beats = ticker.C
-		l.out.Heartbeat()
+		l.lastBeat = time.Now()
+		l.out.Heartbeat.Beat()
 	}
 	timer := time.NewTimer(0)
 	var armed time.Time
@@ -127,7 +127,7 @@ func (l *Loop) run() {
 			l.engine.Advance(time.Now())
 			l.probeLoops(time.Now())
 		case <-beats:
-			l.out.Heartbeat()
+			l.beat(time.Now())
 		case <-l.stop:
 			return
 		}
