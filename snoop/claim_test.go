@@ -389,6 +389,18 @@ func TestSwitchIsNotTakenForARouter(t *testing.T) {
 	h.expect(!h.warned("may not know of"), "%v", h.Warnings(h.now))
 }
 
+// A switch that knows of a better querier than we do checks leaves in this direction.
+func TestCheckFromNoAddressReachesOnlyAQuerierThatIsASnoopd(t *testing.T) {
+	check := igmp.Message{Kind: igmp.Query, Version: igmp.V3, Group: group, MaxResponse: time.Second}
+	h := settled(t, nil)
+	h.hear(3, otherSwitch, claimOf(provisionalClaim))
+	h.hear(3, otherSwitch, general(125*time.Second))
+	h.goesTo(h.hear(0, nobody, check), 1, 2, 3)
+	h.goesTo(h.hear(0, nobody, general(125*time.Second)), 1, 2)
+	h.hear(3, routerA, general(125*time.Second))
+	h.goesTo(h.hear(0, nobody, check), 1, 2)
+}
+
 func TestWhoIsProbed(t *testing.T) {
 	for _, answers := range []bool{false, true} {
 		h := underRouter(t, nil)

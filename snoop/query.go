@@ -23,6 +23,15 @@ func (d *domain) towardsQuerier(p *port) bool {
 	return q != nil && q.port == p && !q.address.IsUnspecified()
 }
 
+// maySilenceQuerier reports whether another's query must be kept from p. A specific one is safe
+// with a snoopd, and its sender would give up the members there if they did not hear it.
+func (d *domain) maySilenceQuerier(p *port, in *Input) bool {
+	if !in.Source.IsUnspecified() || !d.towardsQuerier(p) {
+		return false
+	}
+	return !in.Group.IsValid() || !d.isSwitch(d.other().address)
+}
+
 // needsQuery reports whether a general query on p would tell anybody anything. The
 // querier knows its own side, unless the tree has changed; another router may not.
 func (d *domain) needsQuery(p *port) bool {

@@ -46,7 +46,7 @@ func (e *Engine) Receive(now time.Time, in *Input) Verdict {
 	}
 	switch in.Kind {
 	case igmp.Query:
-		v.To = d.selectPorts(p, func(q *port) bool { return !in.Source.IsUnspecified() || !d.towardsQuerier(q) })
+		v.To = d.selectPorts(p, func(q *port) bool { return !d.maySilenceQuerier(q, in) })
 		d.heardQuery(p, &in.Packet, v.To)
 	case igmp.Report, igmp.Leave:
 		ofNeighbour := d.heardNeighbour(p, in)
