@@ -93,6 +93,15 @@ func TestFirewallDropsIGMPBetweenTwoPorts(t *testing.T) {
 	})
 }
 
+func TestFirewallSeesAReaddressedReport(t *testing.T) {
+	inKernel(t, func(r *rig) {
+		h := r.bridged(3, "")
+		r.nft(`table bridge t { chain c { type filter hook forward priority 0; oifname p2 ip daddr 224.0.0.2 drop; }; }`)
+		r.runOnBridge().Settle()
+		r.passesAs(h[0], group2Report(h[0], group2), group2Report(h[0], allRouters), h[1])
+	})
+}
+
 func TestForwardByNameBypassesTheFirewallAndSaysSo(t *testing.T) {
 	inKernel(t, func(r *rig) {
 		h := r.bridged(2, "")

@@ -167,7 +167,12 @@ func (r *rig) reaches(from *lab.Host, to netip.Addr, want ...*lab.Host) {
 
 // passes waits until a frame gets unchanged to exactly the given hosts.
 func (r *rig) passes(from *lab.Host, frame []byte, want ...*lab.Host) {
-	r.Eventually(lab.Patience, func() error { return from.ProbeFrame(frame, frame, r.hosts, want...) })
+	r.passesAs(from, frame, frame, want...)
+}
+
+// passesAs is passes for a frame that is changed on its way.
+func (r *rig) passesAs(from *lab.Host, frame, changed []byte, want ...*lab.Host) {
+	r.Eventually(lab.Patience, func() error { return from.ProbeFrame(frame, changed, r.hosts, want...) })
 }
 
 // until waits for a condition.

@@ -188,11 +188,10 @@ func TestReportsGoWhereARouterMayBe(t *testing.T) {
 		d := r.start(rare).Settle()
 		goesTo := func(frame []byte, want ...*lab.Host) { r.Check(h[0].ProbeFrame(frame, frame, h, want...)) }
 		goesTo(h[0].Report(igmp.ToExclude, group), h[1], h[2], h[3])
-		r.Eventually(lab.Patience, func() error {
-			return h[1].ProbeFrame(oldReport(h[1], group2), oldReport(h[1], allRouters), h, h[0], h[2], h[3])
-		})
-		r.Check(h[0].ProbeFrame(oldReport(h[0], group2), oldReport(h[0], allRouters), h, h[2], h[3])) // h[1] is a member
-		goesTo(oldReport(h[0], group2))
+		r.passesAs(h[1], group2Report(h[1], group2), group2Report(h[1], allRouters), h[0], h[2], h[3])
+		old, readdressed := group2Report(h[0], group2), group2Report(h[0], allRouters)
+		r.Check(h[0].ProbeFrame(old, readdressed, h, h[2], h[3])) // h[1] is a member
+		goesTo(old)
 		r.elect(h[3], d)
 		goesTo(h[0].Report(igmp.ToExclude, group), h[3])
 
@@ -200,10 +199,8 @@ func TestReportsGoWhereARouterMayBe(t *testing.T) {
 		r.SetUp("p2", false)
 		r.until("p2 is down", func() bool { return !d.Port("p2").Up })
 		r.SetUp("p2", true)
-		r.Eventually(lab.Patience, func() error {
-			return h[0].ProbeFrame(oldReport(h[0], group2), oldReport(h[0], allRouters), h, h[2])
-		})
-		goesTo(oldReport(h[0], group2), h[3])
+		r.passesAs(h[0], old, readdressed, h[2])
+		goesTo(old, h[3])
 
 		past := r.Dir + "/past.pcapng"
 		d.Ctl("capture", "--past", "-w", past)
@@ -211,8 +208,20 @@ func TestReportsGoWhereARouterMayBe(t *testing.T) {
 	})
 }
 
-// oldReport returns an IGMPv2 report of group2 with an IP destination.
-func oldReport(from *lab.Host, to netip.Addr) []byte {
+func TestReaddressedReportKeepsToItsVLAN(t *testing.T) {
+	onOwn(t, func(r *rig) {
+		h := r.add(5)
+		config := port("p0", "tagged = [10, 20]", "isolated = true") + port("p1", "vlan = 10") + port("p2", "tagged = [10]") +
+			port("p3", "vlan = 20") + port("p4", "vlan = 10", "isolated = true")
+		r.configured(rare, config).Settle()
+		old, readdressed := lab.InVLAN(group2Report(h[0], group2), 10), group2Report(h[0], allRouters)
+		r.passesAs(h[0], old, readdressed, h[1])
+		r.passesAs(h[0], old, lab.InVLAN(readdressed, 10), h[2])
+	})
+}
+
+// group2Report returns an IGMPv2 report of that group with an IP destination.
+func group2Report(from *lab.Host, to netip.Addr) []byte {
 	report := lab.Checksummed(append([]byte{0x16, 0, 0, 0}, group2.AsSlice()...))
 	return lab.Multicast(from.MAC, lab.IP(from.IP, to, layers.IPProtocolIGMP, report))
 }

@@ -59,7 +59,8 @@ func (in *Inbox) Judge(frames []fdb.Frame, verdicts []fdb.Verdict, readdressed [
 	for i := range frames {
 		v := &verdicts[i]
 		m, err := parse(&frames[i], v)
-		v.Ports, readdressed[i], m.readdressed = fdb.PortSet{}, fdb.PortSet{}, &readdressed[i]
+		m.readdressed = &readdressed[i]
+		v.Ports, readdressed[i] = fdb.PortSet{}, fdb.PortSet{}
 		switch reason, _ := errors.AsType[igmp.Error](err); {
 		case err == nil:
 			messages = append(messages, m)

@@ -17,10 +17,8 @@ import (
 	"snoopd/snoop"
 )
 
-const (
-	// pageSize is how many rows a listing takes from the engine in one turn.
-	pageSize = 256
-)
+// pageSize is how many rows a listing takes from the engine in one turn.
+const pageSize = 256
 
 // ErrClosed is returned by the methods of a loop that has stopped.
 var ErrClosed = errors.New("the switch has stopped")
