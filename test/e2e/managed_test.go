@@ -30,8 +30,8 @@ func TestVLANModes(t *testing.T) {
 		d := r.configured(quiet, config).Settle()
 		delivers := func(from *lab.Host, frame, plain []byte, tci uint16, untagged []*lab.Host, tagged ...*lab.Host) {
 			for range 2 { // the second time XDP has its devmap
-				r.Eventually(lab.Patience, func() error { return from.ProbeFrame(frame, plain, h, untagged...) })
-				r.Eventually(lab.Patience, func() error { return from.ProbeFrame(frame, lab.InVLAN(plain, tci), h, tagged...) })
+				r.passesAs(from, frame, plain, untagged...)
+				r.passesAs(from, frame, lab.InVLAN(plain, tci), tagged...)
 			}
 		}
 		hosts := func(hosts ...*lab.Host) []*lab.Host { return hosts }
