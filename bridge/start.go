@@ -57,8 +57,8 @@ func start(cfg Config, path plan.Path) (*Switch, error) {
 	if err := s.assemble(path, shared); err != nil {
 		return nil, err
 	}
-	s.watcher.FollowFirewall(cfg.Bridge != "")
 	if cfg.Bridge != "" {
+		s.watcher.FollowFirewall()
 		store.KeepBridge(cfg.StateDir, cfg.Bridge, netdev.Namespace())
 	}
 	s.wishes.cfg, s.wishes.edits = s.first, s.saver.LoadEdits()

@@ -190,7 +190,7 @@ func TestOtherTCXProgramsOnTheBridgeDevice(t *testing.T) {
 		ahead := r.dropAtTCX("br0", link.Head())
 		r.warns(d, "may keep the members' joins")
 		h[2].Send(h[2].Report(igmp.ToExclude, group))
-		r.Check(h[0].Probe(group, h, h[1])) // no early join, which the daemon would never end
+		r.Check(h[0].Probe(group, h, h[1]))
 		r.Check(ahead.Close())
 		r.calm(d, "TCX")
 		h[2].Join(group)

@@ -36,7 +36,6 @@ func testBridges(selected *regexp.Regexp) (failed []string) {
 	run("fans", "forward", testFans)
 	run("no-mirred", "tc", func(l *lab.Lab) { testWithout(l, "act_mirred") })
 	run("no-u32", "tc", func(l *lab.Lab) { testWithout(l, "cls_u32") })
-	run("early", "tc", testEarlyJoin)
 	run("docker", "", testDocker)
 	run("libvirt", "", testLibvirt)
 	return failed

@@ -134,19 +134,6 @@ func testFans(l *lab.Lab) {
 	}
 }
 
-// testEarlyJoin has the programs act on the reports of both families while the daemon cannot.
-func testEarlyJoin(l *lab.Lab) {
-	box := l.NewNet()
-	hosts, ports := box.Hosts(3)
-	d := box.Run(ports...).Settle()
-	d.Signal(syscall.SIGSTOP)
-	defer d.Signal(syscall.SIGCONT)
-	for _, group := range []netip.Addr{netip.MustParseAddr("239.1.1.1"), netip.MustParseAddr("ff15::1")} {
-		hosts[1].Join(group)
-		reaches(hosts[0], group, hosts, hosts[1])
-	}
-}
-
 // testWithout keeps the guest's kernel from loading a module that fans need.
 func testWithout(l *lab.Lab, module string) {
 	const loader = "/proc/sys/kernel/modprobe"

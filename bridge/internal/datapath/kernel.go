@@ -53,17 +53,16 @@ func newKernel(programs *bpf.Datapath, shared Shared) (*Kernel, *fdb.Table, erro
 	table := fdb.New(programs)
 	k := &Kernel{
 		programs: programs, moves: moves,
-		control: controlPath{Shared: shared, table: table, programs: programs},
+		control: controlPath{Shared: shared, table: table, wrapped: true},
 	}
 	k.workers.Go(func() { k.readMoves(shared.Moves) })
 	return k, table, nil
 }
 
 // unwrap undoes hand_up in bpf/tc.h.
-func unwrap(f *fdb.Frame) bpf.Receipt {
-	data, wrapping := fdb.Untag(f.Data)
+func unwrap(f *fdb.Frame) {
+	data, _ := fdb.Untag(f.Data)
 	f.Data, f.Tag = fdb.Untag(data)
-	return bpf.ReceiptOf(wrapping)
 }
 
 func (k *Kernel) readMoves(to *Moves) {

@@ -4,7 +4,6 @@ import (
 	"sync"
 	"time"
 
-	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
@@ -56,8 +55,8 @@ func (w *Wire) CollectOverruns(stats *afpacket.Stats) {
 // controlPath is what every datapath does with control frames.
 type controlPath struct {
 	Shared
-	table    *fdb.Table
-	programs *bpf.Datapath // if they bring the frames here
+	table   *fdb.Table
+	wrapped bool // the kernel's programs deliver each frame inside an extra VLAN tag
 	// relay, if not nil, is offered each judged frame, and reports whether it saw to the sending.
 	relay func(*Binding, *fdb.Frame, *fdb.Verdict) bool
 }
@@ -79,7 +78,6 @@ type docket struct {
 	frames   [afpacket.BatchSize]fdb.Frame
 	verdicts [afpacket.BatchSize]fdb.Verdict
 	floods   [afpacket.BatchSize]fdb.PortSet // where a notice has gone already
-	receipts [afpacket.BatchSize]bpf.Receipt
 
 	readdressed [afpacket.BatchSize]fdb.PortSet
 }
@@ -92,19 +90,14 @@ func (c *controlPath) serve(b *Binding, batch *afpacket.Batch) {
 	for i := range slots {
 		f := &slots[i].Frame
 		f.Port = b.Port
-		if c.programs != nil {
-			d.receipts[i] = unwrap(f)
+		if c.wrapped {
+			unwrap(f)
 		}
 		c.table.Classify(f, &d.verdicts[i])
 		d.frames[i], d.floods[i] = *f, d.verdicts[i].Ports
 	}
 	arrival := time.Now()
 	b.Judge(d.frames[:len(slots)], d.verdicts[:len(slots)], d.readdressed[:len(slots)])
-	if c.programs != nil {
-		for _, receipt := range d.receipts[:len(slots)] {
-			c.programs.EndEarlyJoins(b.Port, receipt)
-		}
-	}
 	settings := c.table.Settings()
 	for i := range slots {
 		f, v := &slots[i].Frame, &d.verdicts[i]

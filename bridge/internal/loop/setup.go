@@ -35,8 +35,6 @@ type Port struct {
 	// These are as in package fdb.
 	Diverted []uint16
 	Hairpin  bool
-	// Guarded is as in package plan.
-	Guarded bool
 }
 
 // Link is the state of a port's interface. The zero Link is none.
@@ -129,7 +127,6 @@ func (l *Loop) setSwitching() {
 	set := &l.settings
 	set.SnoopLinkScope, set.LinkLocal = l.setup.Snoop.MLD.SnoopLinkScope, 0
 	set.Isolated, set.Hairpin, set.Looped = fdb.PortSet{}, fdb.PortSet{}, l.loops.looped
-	set.AdmitsAll = [2]fdb.PortSet{}
 	if l.setup.ForwardEAPOL {
 		set.LinkLocal |= eapol
 	}
@@ -146,9 +143,6 @@ func (l *Loop) setSwitching() {
 		}
 		port.NoLearning, port.StormLimit = p.Config.NoLearning || l.byID[p.ID].link.Blocked != "", uint32(l.stormLimit(p))
 		set.Isolated, set.Hairpin = set.Isolated.With(p.ID, p.Config.Isolated), set.Hairpin.With(p.ID, p.Hairpin)
-		for family, ports := range set.AdmitsAll {
-			set.AdmitsAll[family] = ports.With(p.ID, !p.Guarded && l.setup.Snoop.AdmitsAll(snoop.Family(family), &p.Config))
-		}
 	}
 }
 

@@ -28,17 +28,13 @@ type Firewall struct {
 }
 
 // FollowFirewall has Firewall kept up to date, and Changed deliver when it changes.
-// What must be polled for matters only on a bridge.
-func (w *Watcher) FollowFirewall(onBridge bool) {
+func (w *Watcher) FollowFirewall() {
 	changed := make(chan struct{}, 1)
 	followed := w.followNftables(changed)
 	tables := readNftables()
 	w.firewall.Store(new(tables.withLegacy()))
 	w.workers.Go(func() {
-		var polls <-chan time.Time
-		if onBridge || !followed {
-			polls = time.Tick(firewallEvery)
-		}
+		polls := time.Tick(firewallEvery)
 		for {
 			stale := !followed
 			select {

@@ -133,13 +133,9 @@ func TestFilterAheadOnTheBridgeDevice(t *testing.T) {
 		held := w.obs.Held[device]
 		held.Ingress = []bpf.Filter{{Name: "tc filter u32 at pref 10"}}
 		w.obs.Held[device] = held
-		p, err := Make(w.cfg, w.obs, w.strict)
-		if err != nil {
-			t.Fatal(err)
-		}
 		_, details := w.outcome()
-		if p.Ports[0].Guarded != want || strings.Contains(details, "may keep the members' joins") != want {
-			t.Errorf("on %s: guarded is %v, and: %s", device, p.Ports[0].Guarded, details)
+		if warned := strings.Contains(details, "may keep the members' joins"); warned != want {
+			t.Errorf("with a filter on %s: %s", device, details)
 		}
 	}
 }

@@ -6,7 +6,6 @@ package plan
 import (
 	"net"
 
-	"snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/snoop"
 )
@@ -92,8 +91,6 @@ type Port struct {
 	// Refusal says why it has no interface.
 	Refusal error
 	BringUp bool
-	// Guarded says that a firewall, a filter or a lock may keep its reports from the engine.
-	Guarded bool
 	// Offloads must be off for any datapath, and XDPOffloads too for the one that is planned.
 	Offloads, XDPOffloads []string
 	// XDP says that our program belongs on it, and ViaTC that XDP must leave its frames, in and out, to tc.
@@ -138,25 +135,6 @@ func Make(cfg Config, obs Observed, strict Strictness) (*Plan, error) {
 		p.Bridge = p.bridging(cfg, obs, candidates)
 		p.Ports = append(p.Ports[1:], p.Ports[0]) // the box is shown last, as a local interface is
 	}
-	for i := range p.Ports {
-		p.Ports[i].Guarded = p.isGuarded(p.Ports[i], obs.Firewall)
-	}
 	p.Warnings = p.warnings(cfg, obs, refusals)
 	return p, nil
-}
-
-func (p *Plan) isGuarded(port Port, firewall netdev.Firewall) bool {
-	arrival := port.Link.Name
-	if p.Bridge != nil { // its reports are taken before its own chains, and come up through the bridge device
-		arrival = p.Bridge.Name
-		if box := p.Ports[len(p.Ports)-1]; len(box.held.Ingress) > 0 {
-			return true
-		}
-	}
-	for pattern := range firewall.Devices {
-		if names.Matches(pattern, arrival) {
-			return true
-		}
-	}
-	return port.Member != nil && port.Member.Locked
 }

@@ -88,7 +88,7 @@ func (m *Manager) connect(p *pass, want *plan.Plan) error {
 // setup completes the loop's settings from a plan.
 func (m *Manager) setup(setup loop.Setup, want *plan.Plan) loop.Setup {
 	for _, port := range want.Ports {
-		p := loop.Port{ID: m.ports[port.Config.Name].id, Config: port.Config, Guarded: port.Guarded}
+		p := loop.Port{ID: m.ports[port.Config.Name].id, Config: port.Config}
 		if member := port.Member; member != nil {
 			p.Untagged, p.Diverted, p.Hairpin = member.Untagged, member.Diverted, member.Hairpin
 		} else if setup.VLANAware {
