@@ -10,7 +10,7 @@ import (
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/plan"
-	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/reconcile"
 	"snoopd/bridge/internal/static"
 	"snoopd/snoop"
 )
@@ -127,7 +127,7 @@ func (c Config) forPlan() plan.Config {
 }
 
 // forPorts returns those as edited, and the settings that concern the engine and the tables.
-func (c Config) forPorts(list edits.List) ports.Config {
+func (c Config) forPorts(list edits.List) reconcile.Config {
 	edited := list.Apply(c.forPlan())
 	setup := loop.Setup{
 		Snoop: c.Snoop, VLANAware: edited.VLANAware(),
@@ -136,5 +136,5 @@ func (c Config) forPorts(list edits.List) ports.Config {
 	for _, g := range c.Static {
 		setup.Static = append(setup.Static, static.Group(g))
 	}
-	return ports.Config{Plan: edited, Setup: setup}
+	return reconcile.Config{Plan: edited, Setup: setup}
 }

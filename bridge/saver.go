@@ -9,7 +9,7 @@ import (
 	"snoopd/bridge/internal/edits"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
-	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/reconcile"
 	"snoopd/bridge/internal/store"
 	"snoopd/snoop"
 )
@@ -27,7 +27,7 @@ type saver interface {
 	// owner names the programs that outlive the process, and is empty if none do.
 	owner() string
 	// legacy returns what the last process has left for this loop.
-	legacy(l *loop.Loop) (ports.Legacy, error)
+	legacy(l *loop.Loop) (reconcile.Legacy, error)
 	keepNotes(netdev.Notes)
 	LoadEdits() edits.List
 	KeepEdits(edits.List) error
@@ -62,8 +62,8 @@ func (noSaver) save(*loop.Loop)                       {}
 func (noSaver) Warnings() []snoop.Warning             { return nil }
 func (noSaver) Close()                                {}
 
-func (noSaver) legacy(*loop.Loop) (ports.Legacy, error) {
-	return ports.Legacy{Restore: func(map[string]string) {}}, nil
+func (noSaver) legacy(*loop.Loop) (reconcile.Legacy, error) {
+	return reconcile.Legacy{Restore: func(map[string]string) {}}, nil
 }
 
 type hitlessSaver struct {
@@ -73,13 +73,13 @@ type hitlessSaver struct {
 
 func (h hitlessSaver) owner() string { return h.name }
 
-func (h hitlessSaver) legacy(l *loop.Loop) (ports.Legacy, error) {
+func (h hitlessSaver) legacy(l *loop.Loop) (reconcile.Legacy, error) {
 	undo, hasRun := store.ReadUndo(h.dir)
 	notes := notesIn(undo, netdev.Namespace())
 	left, err := netdev.FindLeftovers(notes)
 	maps.DeleteFunc(left, func(_ int, l netdev.Leftover) bool { return l.Owner != h.name })
 	restore := func(formerOwners map[string]string) { h.restore(l, formerOwners) }
-	return ports.Legacy{Restart: hasRun || len(left) > 0, Notes: notes, Interfaces: left, Restore: restore}, err
+	return reconcile.Legacy{Restart: hasRun || len(left) > 0, Notes: notes, Interfaces: left, Restore: restore}, err
 }
 
 // notesIn returns the notes if they are about this namespace's interfaces.

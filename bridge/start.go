@@ -14,7 +14,7 @@ import (
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
-	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/reconcile"
 	"snoopd/bridge/internal/record"
 	"snoopd/bridge/internal/store"
 )
@@ -67,7 +67,7 @@ func start(cfg Config, path plan.Path) (*Switch, error) {
 		err = s.ports.Start(s.first.forPorts(s.wishes.edits), legacy)
 	}
 	if err != nil {
-		return nil, errors.Join(err, s.release(ports.LeaveInherited))
+		return nil, errors.Join(err, s.release(reconcile.LeaveInherited))
 	}
 	s.events.Complain(s.saver.putBackStrays(legacy.Notes))
 
@@ -111,7 +111,7 @@ func (s *Switch) assemble(path plan.Path, shared datapath.Shared) (err error) {
 		Table: s.table, Events: s.events, Journal: s.saver, Send: send,
 		ForgotStations: s.stations.sweepSoon, Heartbeat: heartbeat,
 	})
-	s.ports = ports.New(ports.Parts{
+	s.ports = reconcile.New(reconcile.Parts{
 		Watcher: s.watcher, Datapath: s.datapath, Loop: s.loop, Events: s.events, Persistent: s.persistent,
 		KeepNotes: s.saver.keepNotes, Recorder: s.recorder,
 	}, path)

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"snoopd/bridge/internal/loop"
-	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/reconcile"
 	"snoopd/fdb"
 	"snoopd/igmp"
 	"snoopd/snoop"
@@ -65,12 +65,12 @@ func (s *Switch) status() (Status, error) {
 }
 
 // warnings collects those of every part.
-func (s *Switch) warnings(interfaces ports.Status) []snoop.Warning {
+func (s *Switch) warnings(interfaces reconcile.Status) []snoop.Warning {
 	return slices.Concat(s.notices.all(), interfaces.Warnings,
 		s.saver.Warnings(), s.stations.warnings(interfaces.NotLearned), s.loop.Warnings())
 }
 
-func portView(p loop.PortStatus, c ports.Counters) Port {
+func portView(p loop.PortStatus, c reconcile.Counters) Port {
 	v := Port{
 		Name: p.Config.Name, Up: p.Link.Up, State: "down", MTU: p.Link.MTU, Groups: p.Groups,
 		VLAN: p.Config.VLAN, Tagged: append([]uint16{}, p.Config.Tagged...), Features: portFeatures(p.Config),

@@ -10,7 +10,7 @@ import (
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/plan"
-	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/reconcile"
 	"snoopd/fdb"
 )
 
@@ -96,7 +96,7 @@ func (w *watchers) read() (all []flow, err error) {
 }
 
 // refusing returns the ports whose interfaces have just dropped frames.
-func (w *watchers) refusing(counters map[string]ports.Counters) map[string]bool {
+func (w *watchers) refusing(counters map[string]reconcile.Counters) map[string]bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	before, found := w.refusals, map[string]bool{}
@@ -123,7 +123,7 @@ func (s *Switch) Watch() (stop func()) {
 type reading struct {
 	ports    []loop.Port
 	flows    []flow
-	counters map[string]ports.Counters
+	counters map[string]reconcile.Counters
 	refusing map[string]bool
 	settings *fdb.Settings
 	bridge   *plan.Bridging

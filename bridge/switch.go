@@ -12,7 +12,7 @@ import (
 	"snoopd/bridge/internal/events"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
-	"snoopd/bridge/internal/ports"
+	"snoopd/bridge/internal/reconcile"
 	"snoopd/bridge/internal/record"
 	"snoopd/bridge/internal/store"
 	"snoopd/fdb"
@@ -33,7 +33,7 @@ type Switch struct {
 	datapath datapath.Datapath
 	table    *fdb.Table // only to read
 	loop     *loop.Loop
-	ports    *ports.Manager
+	ports    *reconcile.Manager
 	stations *stations
 	watchers *watchers
 	recorder *record.Recorder
@@ -81,21 +81,21 @@ func (s *Switch) Alive() error { return s.loop.Alive() }
 // its state instead, and leaves the kernel forwarding; a Linux bridge does that by itself.
 func (s *Switch) Close() error {
 	if s.persistent {
-		return s.shutdown(ports.LeaveAll)
+		return s.shutdown(reconcile.LeaveAll)
 	}
-	return s.shutdown(ports.LeaveNone)
+	return s.shutdown(reconcile.LeaveNone)
 }
 
 // Detach is Close, but leaves nothing behind even of a hitless switch.
 func (s *Switch) Detach() error {
-	err := s.shutdown(ports.LeaveNone)
+	err := s.shutdown(reconcile.LeaveNone)
 	if s.first.Hitless {
 		err = errors.Join(err, store.Discard(s.first.StateDir))
 	}
 	return err
 }
 
-func (s *Switch) shutdown(leave ports.Leave) error {
+func (s *Switch) shutdown(leave reconcile.Leave) error {
 	return s.life.end(func() error {
 		close(s.quit)
 		s.workers.Wait()
@@ -113,7 +113,7 @@ func (s *Switch) shutdown(leave ports.Leave) error {
 }
 
 // release lets go of the parts, in the order in which they use each other.
-func (s *Switch) release(leave ports.Leave) error {
+func (s *Switch) release(leave reconcile.Leave) error {
 	s.loop.Stop()
 	s.events.Close()
 	err := s.ports.Close(leave)

@@ -3,7 +3,7 @@
 // sends them where that says. It knows nothing of the engine.
 //
 // Open, Attach, Mend, Plug, Unplug and Steer are for one goroutine at a time, which in a
-// running switch holds the lock of package ports. Any may call the rest, until Close.
+// running switch holds the lock of package reconcile. Any may call the rest, until Close.
 package datapath
 
 import (

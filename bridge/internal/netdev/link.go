@@ -2,7 +2,7 @@
 // to one with its undo. It knows nothing of the engine, the tables or the config.
 //
 // A Watcher and each Held are for one goroutine at a time, which in a running
-// switch is whichever holds the lock of package ports.
+// switch is whichever holds the lock of package reconcile.
 package netdev
 
 import (

@@ -1,10 +1,10 @@
-// Package ports owns the switch's interfaces. One path serves the start, a reload,
+// Package reconcile owns the switch's interfaces. One path serves the start, a reload,
 // a link event and housekeeping: observe the interfaces, plan what is wanted of
 // them, and apply the difference. It reaches the engine only through Loop.
 //
 // Any goroutine may call a Manager. Its lock orders the slow work on interfaces,
 // which the loop never waits for.
-package ports
+package reconcile
 
 import (
 	"errors"
