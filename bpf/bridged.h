@@ -9,7 +9,7 @@
 
 /* A mark says what to do with a frame that is sent to the bridge device. The low bits are its argument. */
 #define MARK_KIND 0xfffff000
-#define MARK_UP 0xd59d1000 /* give it to the daemon, as from this port and with the receipt above it */
+#define MARK_UP 0xd59d1000 /* give it to the daemon, as from this port */
 #define MARK_TO_BOX 0xd59d2000 /* from the daemon: give it to the box */
 #define MARK_REPLAY 0xd59d3000 /* from the daemon: give it to the bridge, with this ticket */
 
@@ -52,7 +52,7 @@ static __always_inline int from_port(struct __sk_buff *skb, struct config *cfg)
 		return GO_ON;
 	count_rx_tc(skb, cfg, c, v);
 	if (v->class == CONTROL) {
-		skb->mark = MARK_UP | join_early(skb, cfg, v) << 8 | port;
+		skb->mark = MARK_UP | port;
 		return bpf_redirect(cfg->bridge, BPF_F_INGRESS);
 	}
 	if (v->class != STREAM) {
@@ -139,5 +139,5 @@ static __always_inline int to_box(struct __sk_buff *skb, struct config *cfg)
 	if ((mark & MARK_KIND) != MARK_UP)
 		return prune(skb, cfg);
 	skb->mark = ~cfg->ports[mark & 0xff].ifindex; /* which that port's socket listens for */
-	return hand_up(skb, mark >> 8 & RECEIPT_MASK);
+	return hand_up(skb);
 }

@@ -144,9 +144,6 @@ func (d *Datapath) SetSettings(s *fdb.Settings) {
 	storeSet(&c.Isolated, s.Isolated)
 	storeSet(&c.Looped, s.Looped)
 	storeSet(&c.Hairpin, s.Hairpin)
-	for family, ports := range s.AdmitsAll {
-		storeSet(&c.AdmitsAll[family], ports)
-	}
 	storeSet(&c.Active, s.Active)
 	d.changed()
 }
@@ -195,7 +192,6 @@ func (d *Datapath) SetInterface(port, ifindex int) error {
 	var err error
 	if old != 0 {
 		err = portOf.Delete(old)
-		d.endAllEarlyJoins(port)
 	}
 	atomic.StoreUint32(&c.Ports[port].Ifindex, uint32(ifindex))
 	if ifindex != 0 {

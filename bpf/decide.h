@@ -7,7 +7,7 @@
 #include <linux/in.h>
 #include <bpf/bpf_endian.h>
 
-#include "early.h"
+#include "portset.h"
 
 #define TAG_LEN 4
 #define VID_MASK 0xfff
@@ -153,11 +153,8 @@ static __always_inline void fence(void)
  * It returns whether a member or a router is among the ports. */
 static __always_inline bool keep_listeners(const struct config *cfg, const struct multicast *m, struct verdict *v)
 {
-	__u64 wanted[WORDS] = {}, asked;
+	__u64 wanted[WORDS] = {}, asked = 0;
 
-	if (cfg->early_count) /* first, since they end once the table has them */
-		find_early(&v->stream, (struct port_set *)wanted);
-	asked = common(v->ports, wanted);
 	_Pragma("nounroll") for (int try = 0; try < 3; try++)
 	{
 		__u32 version = *(volatile __u32 *)&cfg->version;

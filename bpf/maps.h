@@ -16,9 +16,6 @@
 #define FAN_SLOTS (1 << FAN_BITS)
 #define TICKETS 4096
 #define SNAP_LEN 9216
-#define EARLY_REPORTS 8 /* of a port at a time */
-#define EARLY_JOINS 4 /* of a report */
-#define REPORT_WORDS 64
 
 #define FUTEX_OWNER_DIED 0x40000000
 
@@ -119,26 +116,6 @@ struct set_counters {
 	} sets[FAN_SLOTS];
 };
 
-struct joins {
-	__u32 count;
-	struct stream_key streams[EARLY_JOINS];
-};
-
-/* For each port, the joins of one report that is on its way to the daemon. See early.h. */
-struct early {
-	__u64 ports[WORDS]; /* whose joins are written, and not yet ended */
-	__u64 until[MAX_PORTS]; /* in the past while a port's place is free */
-	struct joins joins[MAX_PORTS];
-};
-
-/* A control message that is being read, from its IP header on. See report.h. */
-struct report {
-	__u32 words[REPORT_WORDS];
-	__u32 len, start, end;
-	__u16 port, vlan, family;
-	struct joins joins;
-};
-
 /* Go writes this through a shared mapping. */
 struct config {
 	/* These keep what every frame reads off the start of a page, whose cache sets XDP's copies fill. */
@@ -163,17 +140,14 @@ struct config {
 	 * station. They have a cache line to themselves, since the fields around them seldom change. */
 	__u32 version __attribute__((aligned(64)));
 	__u32 unicast_version;
-	__u32 early_count; /* of the ports in all of early */
 	__u32 tap_missed;
-	__u8 unused[48];
+	__u8 unused[52];
 	__u8 hints[PORT_HINTS]; /* a guess at the port, by the low bits of its ifindex */
 	struct port ports[MAX_PORTS];
 	__u64 isolated[WORDS], hairpin[WORDS], looped[WORDS];
-	__u64 admits_all[2][WORDS];
 	struct tap tap;
 	struct vlan vlans[NUM_VLANS];
 	struct ticket tickets[TICKETS];
-	struct early early[EARLY_REPORTS]; /* by receipt, less one */
 	struct fan fans[FAN_SLOTS];
 };
 
@@ -361,13 +335,6 @@ struct {
 	__type(key, __u32);
 	__type(value, struct snapshot);
 } snapshots SEC(".maps");
-
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct report);
-} reports SEC(".maps");
 
 /* The ring of captured frames, which takes memory only while there is one. */
 struct {

@@ -23,7 +23,7 @@ int snoopd_tc(struct __sk_buff *skb)
 	v = &flow->verdict;
 	count_rx_tc(skb, cfg, c, v);
 	if (v->class == CONTROL)
-		return hand_up(skb, join_early(skb, cfg, v));
+		return hand_up(skb);
 	if (v->for_box)
 		return TC_ACT_OK;
 	if (v->drop || (empty(v->ports) && v->class != NOTICE))
@@ -226,7 +226,7 @@ int snoopd_xmit(struct xmit_record *record)
 	return 1; /* others may be tracing too */
 }
 
-/* The probes show the decision to BPF_PROG_TEST_RUN. Only tests load them. probe_tc returns a receipt. */
+/* The probes show the decision to BPF_PROG_TEST_RUN. Only tests load them. */
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -245,7 +245,7 @@ int probe_tc(struct __sk_buff *skb)
 	if (!cfg || !io || !(flow = find_flow_tc(skb, cfg, io->port & 0xff, io->tpid, io->tci)))
 		return -1;
 	*io = flow->verdict;
-	return io->class == CONTROL ? join_early(skb, cfg, io) : 0;
+	return 0;
 }
 
 SEC("xdp")

@@ -45,9 +45,8 @@ type kernelConfig struct {
 	_              [25]byte
 	Version        uint32
 	UnicastVersion uint32
-	EarlyCount     uint32
 	TapMissed      uint32
-	Unused         [48]uint8
+	Unused         [52]uint8
 	Hints          [1024]uint8
 	Ports          [256]struct {
 		_       structs.HostLayout
@@ -57,11 +56,10 @@ type kernelConfig struct {
 		Epoch   uint16
 		Moved   uint32
 	}
-	Isolated  [4]uint64
-	Hairpin   [4]uint64
-	Looped    [4]uint64
-	AdmitsAll [2][4]uint64
-	Tap       struct {
+	Isolated [4]uint64
+	Hairpin  [4]uint64
+	Looped   [4]uint64
+	Tap      struct {
 		_        structs.HostLayout
 		Ports    [4]uint64
 		HasGroup uint32
@@ -86,16 +84,6 @@ type kernelConfig struct {
 		Ports   [4]uint64
 		Ifindex uint32
 		_       [4]byte
-	}
-	Early [8]struct {
-		_     structs.HostLayout
-		Ports [4]uint64
-		Until [256]uint64
-		Joins [256]struct {
-			_       structs.HostLayout
-			Count   uint32
-			Streams [4]kernelStreamKey
-		}
 	}
 	_    [16]byte
 	Fans [256]struct {
@@ -174,23 +162,6 @@ type kernelKey6 struct {
 type kernelPortSet struct {
 	_     structs.HostLayout
 	Words [4]uint64
-}
-
-type kernelReport struct {
-	_      structs.HostLayout
-	Words  [64]uint32
-	Len    uint32
-	Start  uint32
-	End    uint32
-	Port   uint16
-	Vlan   uint16
-	Family uint16
-	_      [2]byte
-	Joins  struct {
-		_       structs.HostLayout
-		Count   uint32
-		Streams [4]kernelStreamKey
-	}
 }
 
 type kernelSetCounters struct {
@@ -284,7 +255,6 @@ const (
 	kernelMapPassed         = "passed"
 	kernelMapPortOf         = "port_of"
 	kernelMapProbe          = "probe"
-	kernelMapReports        = "reports"
 	kernelMapSetCounters    = "set_counters"
 	kernelMapSnapshots      = "snapshots"
 	kernelMapStations       = "stations"
@@ -373,7 +343,6 @@ type kernelMapSpecs struct {
 	Passed      *ebpf.MapSpec `ebpf:"passed"`
 	PortOf      *ebpf.MapSpec `ebpf:"port_of"`
 	Probe       *ebpf.MapSpec `ebpf:"probe"`
-	Reports     *ebpf.MapSpec `ebpf:"reports"`
 	SetCounters *ebpf.MapSpec `ebpf:"set_counters"`
 	Snapshots   *ebpf.MapSpec `ebpf:"snapshots"`
 	Stations    *ebpf.MapSpec `ebpf:"stations"`
@@ -422,7 +391,6 @@ type kernelMaps struct {
 	Passed      *ebpf.Map `ebpf:"passed"`
 	PortOf      *ebpf.Map `ebpf:"port_of"`
 	Probe       *ebpf.Map `ebpf:"probe"`
-	Reports     *ebpf.Map `ebpf:"reports"`
 	SetCounters *ebpf.Map `ebpf:"set_counters"`
 	Snapshots   *ebpf.Map `ebpf:"snapshots"`
 	Stations    *ebpf.Map `ebpf:"stations"`
@@ -447,7 +415,6 @@ func (m *kernelMaps) Close() error {
 		m.Passed,
 		m.PortOf,
 		m.Probe,
-		m.Reports,
 		m.SetCounters,
 		m.Snapshots,
 		m.Stations,

@@ -6,7 +6,6 @@
 #include "count.h"
 #include "fan.h"
 #include "flow.h"
-#include "report.h"
 #include "watch.h"
 
 /* Control frames go up behind a tag of this VID. See hand_up. */
@@ -58,13 +57,12 @@ static __always_inline bool set_vlan(struct __sk_buff *skb, const struct verdict
 /* hand_up gives a frame to the daemon's socket. A socket for all protocols
  * would tax every data frame, and one for IP would lose the tag and share the
  * frame with the box's own stack. So push two tags: the kernel strips the
- * outer one, and delivers an 802.1Q frame that only the daemon listens for.
- * The bits above its VID are the receipt for early joins. */
-static __always_inline int hand_up(struct __sk_buff *skb, __u32 receipt)
+ * outer one, and delivers an 802.1Q frame that only the daemon listens for. */
+static __always_inline int hand_up(struct __sk_buff *skb)
 {
 	const __u16 tpid = bpf_htons(ETH_P_8021Q);
 
-	if (bpf_skb_vlan_push(skb, tpid, receipt << 12 | WRAP_VID) || bpf_skb_vlan_push(skb, tpid, WRAP_VID))
+	if (bpf_skb_vlan_push(skb, tpid, WRAP_VID) || bpf_skb_vlan_push(skb, tpid, WRAP_VID))
 		return TC_ACT_SHOT;
 	return TC_ACT_OK;
 }
@@ -174,7 +172,7 @@ static __always_inline int deliver(struct __sk_buff *skb, struct config *cfg, st
 	if (v->class == NOTICE) {
 		copy_to(skb, &ports, len);
 		if (set_tag(skb, v->tpid, v->tci))
-			return hand_up(skb, 0);
+			return hand_up(skb);
 		goto failed;
 	}
 	if (take_known_fan(cfg, flow, len))
