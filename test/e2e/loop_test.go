@@ -13,18 +13,39 @@ func (r *rig) stopsWarning(d *lab.Daemon, part string) {
 	r.until("status no longer warns of "+part, func() bool { return !strings.Contains(fmt.Sprint(d.Status().Warnings), part) })
 }
 
+// slowCable joins a port to the other switch's port of the same name, at about 8,000 small frames a second each way.
+// A loop of plain veths runs as fast as the CPUs do, and starves every process on the machine until a daemon holds it down.
+// The shapers are in a namespace between the two, because snoopd does not use XDP towards a port that has one.
+func (r *rig) slowCable(port string, other *lab.Net) {
+	cable := r.NewNet()
+	cable.Sysctl("ipv6/conf/default/disable_ipv6", "1")
+	r.Connect(port, cable, "near")
+	other.Connect(port, cable, "far")
+
+	for from, to := range map[string]string{"near": "far", "far": "near"} {
+		// The queue is long, since a full one would keep the circling frames and drop the daemons' probes.
+		cable.Sh("tc qdisc add dev " + to + " root tbf rate 4mbit burst 4k limit 4m")
+		cable.Sh("tc qdisc add dev " + from + " clsact")
+		cable.Sh("tc filter add dev " + from + " ingress protocol all u32 match u32 0 0 action mirred egress redirect dev " + to)
+	}
+}
+
 func TestTwoCablesBetweenTwoSwitches(t *testing.T) {
 	onAll(t, func(r *rig) {
 		other := r.NewNet()
 		near, far := r.Host("host"), other.Host("host")
 		r.Connect("a", other, "a")
-		r.Connect("b", other, "b")
-		r.SetUp("b", false)
+		r.slowCable("b", other)
+		plugSecondCable := func(in bool) {
+			r.SetUp("b", in)
+			other.SetUp("b", in)
+		}
+		plugSecondCable(false)
 		daemons := []*lab.Daemon{r.Run("host", "a", "b"), other.Run("host", "a", "b")}
 		receiver, stream := far.Join(group), near.Stream(group)
 		receiver.Follow(stream)
 
-		r.SetUp("b", true)
+		plugSecondCable(true)
 		stop := r.every(100*time.Millisecond, near, broadcastFrom(near))
 		for _, d := range daemons {
 			r.warns(d, "a loop through a, b")
@@ -38,7 +59,7 @@ func TestTwoCablesBetweenTwoSwitches(t *testing.T) {
 		r.expect(got <= most, "%d frames reached the far host, from two ports that may flood 1,000 a second", got)
 		r.contains(fmt.Sprint(daemons[0].Status().Warnings), "loop")
 
-		r.SetUp("b", false)
+		plugSecondCable(false)
 		stop()
 		for _, d := range daemons {
 			r.stopsWarning(d, "loop")

@@ -3,6 +3,7 @@ package lab
 import (
 	"encoding/json"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -18,6 +19,9 @@ import (
 
 // Patience is how long the lab waits for what should take a moment, on a busy machine.
 const Patience = 20 * time.Second
+
+// statusTimeout is how long `snoopd status` waits for an answer.
+const statusTimeout = 10 * time.Second
 
 // Daemon is a running snoopd.
 type Daemon struct {
@@ -99,7 +103,7 @@ func (d *Daemon) Launch() *Daemon {
 		if len(exited) > 0 {
 			d.fail(fmt.Errorf("snoopd ended: %w\n%s", <-exited, d.Log()))
 		}
-		_, err := d.TryCtl("status")
+		_, err := d.askStatus()
 		return err
 	})
 	return d
@@ -165,10 +169,39 @@ func (d *Daemon) Ctl(args ...string) string {
 	return out
 }
 
-// Status returns `snoopd status`.
-func (d *Daemon) Status() (st bridge.Status) {
-	d.Check(json.Unmarshal([]byte(d.Ctl("status", "--json")), &st))
-	return st
+// Status returns what `snoopd status --json` prints.
+func (d *Daemon) Status() bridge.Status {
+	status, err := d.askStatus()
+	d.Check(err)
+	return status
+}
+
+// askStatus uses the control socket directly. Tests poll the status, and a process for each poll would keep a core busy.
+func (d *Daemon) askStatus() (bridge.Status, error) {
+	conn, err := net.Dial("unix", d.Socket)
+	if err != nil {
+		return bridge.Status{}, err
+	}
+	defer conn.Close()
+
+	if err := conn.SetDeadline(time.Now().Add(statusTimeout)); err != nil {
+		return bridge.Status{}, err
+	}
+	if _, err := fmt.Fprintln(conn, `{"command":"status"}`); err != nil {
+		return bridge.Status{}, err
+	}
+
+	var reply struct {
+		Status bridge.Status
+		Error  string
+	}
+	if err := json.NewDecoder(conn).Decode(&reply); err != nil {
+		return bridge.Status{}, fmt.Errorf("status: %w", err)
+	}
+	if reply.Error != "" {
+		return bridge.Status{}, fmt.Errorf("status: %s", reply.Error)
+	}
+	return reply.Status, nil
 }
 
 // Port returns a port's row of the status.
