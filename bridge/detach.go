@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 
+	"snoopd/bridge/internal/attach"
 	portnames "snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/store"
@@ -28,12 +29,12 @@ func Detach(stateDir string, anyDir bool) (names []string, err error) {
 	}
 	own := func(owner string) bool { return owner == store.Owner(stateDir) }
 	undo, _ := store.ReadUndo(stateDir)
-	names, err = netdev.PutBackLeftovers(notesIn(undo, netdev.Namespace()), func(owner string) bool { return anyDir || own(owner) })
+	names, err = attach.PutBackLeftovers(notesIn(undo, netdev.Namespace()), func(owner string) bool { return anyDir || own(owner) })
 	bridges, unlisted := store.Bridges(stateDir)
 	err = errors.Join(err, unlisted)
 	for _, namespace := range otherNamespaces(saved, bridges) {
 		err = errors.Join(err, netdev.InNamespace(namespace, func() error {
-			more, err := netdev.PutBackLeftovers(notesIn(undo, namespace), own)
+			more, err := attach.PutBackLeftovers(notesIn(undo, namespace), own)
 			names = append(names, more...)
 			return err
 		}))
@@ -70,7 +71,7 @@ func Unattended(stateDir string) (ports []string) {
 		undo, _ = store.ReadUndo(stateDir)
 	}
 	find := func() error {
-		left, err := netdev.FindLeftovers(undo.Notes)
+		left, err := attach.FindLeftovers(undo.Notes)
 		for _, l := range left {
 			if stateDir == "" || l.Owner == store.Owner(stateDir) {
 				ports = append(ports, l.Port)

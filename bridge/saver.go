@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/edits"
 	"snoopd/bridge/internal/loop"
@@ -28,11 +29,11 @@ type saver interface {
 	owner() string
 	// legacy returns what the last process has left for this loop.
 	legacy(l *loop.Loop) (reconcile.Legacy, error)
-	keepNotes(netdev.Notes)
+	keepNotes(attach.Notes)
 	LoadEdits() edits.List
 	KeepEdits(edits.List) error
 	// putBackStrays puts back the last process's ports that are ports no longer.
-	putBackStrays(former netdev.Notes) error
+	putBackStrays(former attach.Notes) error
 	keepSaved(l *loop.Loop, quit <-chan struct{})
 	save(l *loop.Loop)
 	Warnings() []snoop.Warning
@@ -53,8 +54,8 @@ func newSaver(cfg Config) (saver, error) {
 type noSaver struct{ loop.NoJournal }
 
 func (noSaver) owner() string                         { return "" }
-func (noSaver) keepNotes(netdev.Notes)                {}
-func (noSaver) putBackStrays(netdev.Notes) error      { return nil }
+func (noSaver) keepNotes(attach.Notes)                {}
+func (noSaver) putBackStrays(attach.Notes) error      { return nil }
 func (noSaver) keepSaved(*loop.Loop, <-chan struct{}) {}
 func (noSaver) LoadEdits() edits.List                 { return edits.List{} }
 func (noSaver) KeepEdits(edits.List) error            { return nil }
@@ -76,21 +77,21 @@ func (h hitlessSaver) owner() string { return h.name }
 func (h hitlessSaver) legacy(l *loop.Loop) (reconcile.Legacy, error) {
 	undo, hasRun := store.ReadUndo(h.dir)
 	notes := notesIn(undo, netdev.Namespace())
-	left, err := netdev.FindLeftovers(notes)
-	maps.DeleteFunc(left, func(_ int, l netdev.Leftover) bool { return l.Owner != h.name })
+	left, err := attach.FindLeftovers(notes)
+	maps.DeleteFunc(left, func(_ int, l attach.Leftover) bool { return l.Owner != h.name })
 	restore := func(formerOwners map[string]string) { h.restore(l, formerOwners) }
 	return reconcile.Legacy{Restart: hasRun || len(left) > 0, Notes: notes, Interfaces: left, Restore: restore}, err
 }
 
 // notesIn returns the notes if they are about this namespace's interfaces.
-func notesIn(undo store.Undo, namespace uint64) netdev.Notes {
+func notesIn(undo store.Undo, namespace uint64) attach.Notes {
 	if undo.Namespace != namespace {
 		return nil
 	}
 	return undo.Notes
 }
 
-func (h hitlessSaver) keepNotes(notes netdev.Notes) {
+func (h hitlessSaver) keepNotes(notes attach.Notes) {
 	h.KeepUndo(store.Undo{Namespace: netdev.Namespace(), Notes: notes})
 }
 
@@ -103,8 +104,8 @@ func (h hitlessSaver) restore(l *loop.Loop, formerOwners map[string]string) {
 	l.Restore(loop.Saved{Ports: unbroken, VLANs: state.VLANs, Static: state.Static}, state.Groups)
 }
 
-func (h hitlessSaver) putBackStrays(former netdev.Notes) error {
-	_, err := netdev.PutBackLeftovers(former, func(owner string) bool { return owner == h.name })
+func (h hitlessSaver) putBackStrays(former attach.Notes) error {
+	_, err := attach.PutBackLeftovers(former, func(owner string) bool { return owner == h.name })
 	return err
 }
 

@@ -11,6 +11,7 @@ import (
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/events"
+	"snoopd/bridge/internal/firewall"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
@@ -58,7 +59,6 @@ func start(cfg Config, path plan.Path) (*Switch, error) {
 		return nil, err
 	}
 	if cfg.Bridge != "" {
-		s.watcher.FollowFirewall()
 		store.KeepBridge(cfg.StateDir, cfg.Bridge, netdev.Namespace())
 	}
 	s.wishes.cfg, s.wishes.edits = s.first, s.saver.LoadEdits()
@@ -111,9 +111,12 @@ func (s *Switch) assemble(path plan.Path, shared datapath.Shared) (err error) {
 		Table: s.table, Events: s.events, Journal: s.saver, Send: send,
 		ForgotStations: s.stations.sweepSoon, Heartbeat: heartbeat,
 	})
+	if s.first.Bridge != "" {
+		s.firewall = firewall.Watch(s.watcher.Wake)
+	}
 	s.ports = reconcile.New(reconcile.Parts{
 		Watcher: s.watcher, Datapath: s.datapath, Loop: s.loop, Events: s.events, Persistent: s.persistent,
-		KeepNotes: s.saver.keepNotes, Recorder: s.recorder,
+		KeepNotes: s.saver.keepNotes, Recorder: s.recorder, Firewall: s.firewall,
 	}, path)
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/events"
+	"snoopd/bridge/internal/firewall"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/reconcile"
@@ -30,6 +31,7 @@ type Switch struct {
 
 	events   *events.Stream
 	watcher  *netdev.Watcher
+	firewall *firewall.Watcher // nil but on a Linux bridge
 	datapath datapath.Datapath
 	table    *fdb.Table // only to read
 	loop     *loop.Loop
@@ -119,6 +121,9 @@ func (s *Switch) release(leave reconcile.Leave) error {
 	err := s.ports.Close(leave)
 	s.tap.close()
 	s.datapath.Close()
+	if s.firewall != nil {
+		s.firewall.Close()
+	}
 	s.watcher.Close()
 	s.saver.Close()
 	return err

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/loop"
-	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/static"
 	"snoopd/fdb"
 	"snoopd/snoop"
@@ -87,7 +87,7 @@ func (s *Switch) sweepMACs(visit func(MAC) (remove bool)) error {
 	}
 	return s.life.during(func() error {
 		if s.first.Bridge != "" {
-			return s.ports.SweepBridge(func(port string, st netdev.Station) bool { return visit(row(port, st.VLAN, st.MAC, st.Age)) })
+			return s.ports.SweepBridge(func(port string, st linuxbridge.Station) bool { return visit(row(port, st.VLAN, st.MAC, st.Age)) })
 		}
 		return s.stations.sweep(func(st fdb.Station) bool { return visit(row(names[st.Port], st.Key.VLAN(), st.Key.MAC(), st.Age)) })
 	})

@@ -10,6 +10,7 @@ import (
 
 	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/fdb"
 )
@@ -47,11 +48,11 @@ func NewBridged(owner string, shared Shared) (*Bridged, *fdb.Table, error) {
 // Heartbeat tells the programs that their daemon is serving. Before the first they leave all to the bridge.
 func (b *Bridged) Heartbeat() { b.programs.FloodAfter(PausedAfter) }
 
-func isBridge(h *netdev.Held) bool { return h.Link.Kind == netdev.KindBridge }
+func isBridge(h *attach.Held) bool { return h.Link.Kind == netdev.KindBridge }
 
 // Open implements Ports. A member's own sockets would get nothing that the bridge
 // takes, so its control frames are sent to the bridge device, with a mark.
-func (b *Bridged) Open(h *netdev.Held) (*Wire, error) {
+func (b *Bridged) Open(h *attach.Held) (*Wire, error) {
 	const loadMark = 1<<32 - 0x1000 + 20 // SKF_AD_OFF + SKF_AD_MARK
 	bridge := h.Link.Master
 	if isBridge(h) {
@@ -75,7 +76,7 @@ func (b *Bridged) Open(h *netdev.Held) (*Wire, error) {
 }
 
 // Attach implements Ports.
-func (b *Bridged) Attach(h *netdev.Held, layer Layer) error {
+func (b *Bridged) Attach(h *attach.Held, layer Layer) error {
 	h.Hook.Note.Bridge = b.owner
 	if layer == Base {
 		_ = h.Hook.DetachEgress() // what a killed process has left does nothing
@@ -97,7 +98,7 @@ func (b *Bridged) Attach(h *netdev.Held, layer Layer) error {
 }
 
 // Mend implements Ports.
-func (b *Bridged) Mend(h *netdev.Held, c netdev.Condition) error {
+func (b *Bridged) Mend(h *attach.Held, c attach.Condition) error {
 	if err := b.Kernel.Mend(h, c); err != nil {
 		return err
 	}

@@ -11,7 +11,7 @@ import (
 
 	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
-	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
@@ -24,15 +24,15 @@ type Datapath interface {
 }
 
 // Ports is how interfaces get on and off a datapath: Open, Attach, Plug, and
-// later Unplug and Wire.Close. What Attach changed, the netdev.Held puts back.
+// later Unplug and Wire.Close. What Attach changed, the attach.Held puts back.
 type Ports interface {
 	// Open opens an interface's sockets.
-	Open(*netdev.Held) (*Wire, error)
+	Open(*attach.Held) (*Wire, error)
 	// Attach takes the interface's frames away from the box, or from an earlier process.
-	Attach(*netdev.Held, Layer) error
+	Attach(*attach.Held, Layer) error
 	// Mend undoes what others have done to Attach's work on the Base layer, as a Condition shows it.
 	// On a Linux bridge it also keeps the interface's programs those that the last Steer needs.
-	Mend(*netdev.Held, netdev.Condition) error
+	Mend(*attach.Held, attach.Condition) error
 	// Plug makes an interface a port, and switches its frames.
 	Plug(Binding) error
 	Unplug(port int) error

@@ -11,7 +11,7 @@ import (
 
 	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
-	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
@@ -81,12 +81,12 @@ func (k *Kernel) Heartbeat() {
 }
 
 // Open implements Ports.
-func (k *Kernel) Open(h *netdev.Held) (*Wire, error) {
+func (k *Kernel) Open(h *attach.Held) (*Wire, error) {
 	return openWire(h.Link.Index, h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_8021Q})
 }
 
 // Attach implements Ports.
-func (k *Kernel) Attach(h *netdev.Held, layer Layer) error {
+func (k *Kernel) Attach(h *attach.Held, layer Layer) error {
 	k.Heartbeat() // many ports take seconds
 	if layer == XDP {
 		return k.attachXDP(h)
@@ -103,7 +103,7 @@ func (k *Kernel) Attach(h *netdev.Held, layer Layer) error {
 	return nil
 }
 
-func (k *Kernel) attachXDP(h *netdev.Held) error {
+func (k *Kernel) attachXDP(h *attach.Held) error {
 	l, err := h.Link, h.Hook.AttachXDP(k.programs)
 	switch {
 	case errors.Is(err, unix.ERANGE), errors.Is(err, unix.EINVAL) && l.MTU > 1500:
@@ -117,7 +117,7 @@ func (k *Kernel) attachXDP(h *netdev.Held) error {
 }
 
 // Mend implements Ports.
-func (k *Kernel) Mend(h *netdev.Held, c netdev.Condition) error {
+func (k *Kernel) Mend(h *attach.Held, c attach.Condition) error {
 	if c.Displaced {
 		if err := h.Hook.MoveBehind(k.programs); err != nil {
 			return fmt.Errorf("snoopd's tc filter could not be put in place, so frames may not be switched: %w", err)

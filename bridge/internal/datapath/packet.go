@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"snoopd/bridge/internal/afpacket"
-	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
@@ -44,7 +44,7 @@ func NewPacket(shared Shared) (*Packet, *fdb.Table) {
 }
 
 // Open implements Ports. There are two queues, so that a surfeit of data cannot push reports out.
-func (p *Packet) Open(h *netdev.Held) (*Wire, error) {
+func (p *Packet) Open(h *attach.Held) (*Wire, error) {
 	w, err := openWire(h.Link.Index, h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_ALL, Filter: controlFilter})
 	if err != nil {
 		return nil, err
@@ -58,7 +58,7 @@ func (p *Packet) Open(h *netdev.Held) (*Wire, error) {
 }
 
 // Attach implements Ports.
-func (p *Packet) Attach(h *netdev.Held, layer Layer) error {
+func (p *Packet) Attach(h *attach.Held, layer Layer) error {
 	if layer != Base {
 		return fmt.Errorf("port %s: the packet datapath has no XDP", h.Link.Name)
 	}
@@ -72,7 +72,7 @@ func (p *Packet) Attach(h *netdev.Held, layer Layer) error {
 }
 
 // Mend implements Ports.
-func (p *Packet) Mend(h *netdev.Held, c netdev.Condition) error {
+func (p *Packet) Mend(h *attach.Held, c attach.Condition) error {
 	if !c.Unmuted {
 		return nil
 	}

@@ -6,6 +6,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"snoopd/bridge/internal/nlmsg"
 )
 
 // Address is one by which the box may be reached. IPv6 link-local ones do not count.
@@ -15,9 +17,9 @@ type Address struct {
 	Automatic bool
 }
 
-// listAddresses returns the addresses by interface.
-func listAddresses() (map[int][]Address, error) {
-	all, err := dump(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, netlink.FAMILY_ALL) })
+// ListAddresses returns the addresses by interface.
+func ListAddresses() (map[int][]Address, error) {
+	all, err := nlmsg.Dump(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, netlink.FAMILY_ALL) })
 	if err != nil {
 		return nil, fmt.Errorf("list the addresses: %w", err)
 	}

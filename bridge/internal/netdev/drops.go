@@ -1,11 +1,15 @@
 package netdev
 
-import "github.com/vishvananda/netlink"
+import (
+	"github.com/vishvananda/netlink"
+
+	"snoopd/bridge/internal/nlmsg"
+)
 
 // TransmitDrops returns how many frames each interface and its queue have dropped on the way out, by index.
 func TransmitDrops() (map[int]uint64, error) {
 	drops := map[int]uint64{}
-	links, err := dump(netlink.LinkList)
+	links, err := nlmsg.Dump(netlink.LinkList)
 	if err != nil {
 		return nil, err
 	}
@@ -14,7 +18,7 @@ func TransmitDrops() (map[int]uint64, error) {
 			drops[a.Index] = a.Statistics.TxDropped + a.Statistics.TxErrors
 		}
 	}
-	qdiscs, err := dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(nil) })
+	qdiscs, err := nlmsg.Dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(nil) })
 	for _, q := range qdiscs {
 		if a := q.Attrs(); a.Parent == netlink.HANDLE_ROOT && a.Statistics != nil && a.Statistics.Queue != nil {
 			drops[a.LinkIndex] += uint64(a.Statistics.Queue.Drops)

@@ -6,13 +6,14 @@
 package netdev
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"snoopd/bridge/internal/nlmsg"
 )
 
 // Link is what is observed of an interface. The zero Link does not exist.
@@ -53,7 +54,7 @@ const (
 // Exists reports whether the link was seen.
 func (l Link) Exists() bool { return l.Index != 0 }
 
-func linkOf(l netlink.Link) Link {
+func LinkOf(l netlink.Link) Link {
 	const up = unix.IFF_UP | unix.IFF_RUNNING | unix.IFF_LOWER_UP
 	a := l.Attrs()
 	out := Link{
@@ -94,25 +95,14 @@ func (ls Links) Stacked(l Link) (uppers []Link) {
 	return uppers
 }
 
-// dump repeats a listing that a change interrupted.
-func dump[T any](list func() ([]T, error)) (all []T, err error) {
-	for range 20 {
-		all, err = list()
-		if !errors.Is(err, netlink.ErrDumpInterrupted) {
-			break
-		}
-	}
-	return all, err
-}
-
-func listLinks() (Links, error) {
-	all, err := dump(netlink.LinkList)
+func ListLinks() (Links, error) {
+	all, err := nlmsg.Dump(netlink.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("list the interfaces: %w", err)
 	}
 	links := Links{}
 	for _, l := range all {
-		links[l.Attrs().Index] = linkOf(l)
+		links[l.Attrs().Index] = LinkOf(l)
 	}
 	return links, nil
 }
@@ -121,7 +111,7 @@ var shapers = []string{"cake", "cbs", "etf", "hfsc", "htb", "netem", "taprio", "
 
 // listShaped returns the interfaces that have a shaper.
 func listShaped() (map[int]bool, error) {
-	all, err := dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(nil) })
+	all, err := nlmsg.Dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(nil) })
 	if err != nil {
 		return nil, fmt.Errorf("list the qdiscs: %w", err)
 	}
@@ -132,9 +122,4 @@ func listShaped() (map[int]bool, error) {
 		}
 	}
 	return shaped, nil
-}
-
-// device names an interface to netlink, by its index alone.
-func device(index int) netlink.Link {
-	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
 }

@@ -2,7 +2,6 @@ package netdev
 
 import (
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -15,12 +14,12 @@ type Watcher struct {
 	links  map[int]*watched
 	shaped map[int]bool // nil until it is next needed
 	now    time.Time    // of the last CatchUp or Refresh
-	bridge Bridge       // as last observed, until there is news
 
-	firewall atomic.Pointer[Firewall]
-	inbox    inbox
-	quit     chan struct{}
-	workers  sync.WaitGroup
+	generation int
+
+	inbox   inbox
+	quit    chan struct{}
+	workers sync.WaitGroup
 }
 
 // watched is a link, and what is known of it beside.
@@ -75,7 +74,7 @@ func (w *Watcher) CatchUp() error {
 	w.now = time.Now()
 	news := w.inbox.take()
 	if news.bridges {
-		w.bridge = Bridge{}
+		w.generation++
 	}
 	for _, l := range news.links {
 		w.set(l)
@@ -104,7 +103,7 @@ func (w *Watcher) CatchUp() error {
 // Refresh reads all interfaces anew, for a caller that cannot wait for the news.
 func (w *Watcher) Refresh() error {
 	w.now = time.Now()
-	fresh, err := listLinks()
+	fresh, err := ListLinks()
 	if err != nil {
 		return err
 	}
@@ -121,7 +120,7 @@ func (w *Watcher) Refresh() error {
 
 // Recheck has a NIC's driver asked again, since some of what it tells changes unannounced. So do a bridge's settings.
 func (w *Watcher) Recheck(index int) {
-	w.bridge = Bridge{}
+	w.generation++
 	if l := w.links[index]; l != nil {
 		l.nic = nil
 	}
@@ -137,19 +136,8 @@ func (w *Watcher) Touched(index int) bool {
 	return true
 }
 
-// Bridge returns the settings of the bridge with this index, or for 0 the zero Bridge.
-func (w *Watcher) Bridge(index int) (_ Bridge, err error) {
-	if index == 0 {
-		return Bridge{}, nil
-	}
-	if w.bridge.Index != index {
-		w.bridge, err = ObserveBridge(index)
-	}
-	return w.bridge, err
-}
-
 func (w *Watcher) set(l Link) {
-	w.bridge = Bridge{}
+	w.generation++
 	if l.Name == "" {
 		delete(w.links, l.Index)
 		return
@@ -176,7 +164,7 @@ func (w *Watcher) set(l Link) {
 
 // Observe returns the interfaces, with the addresses that they have now.
 func (w *Watcher) Observe() (Links, error) {
-	addresses, err := listAddresses()
+	addresses, err := ListAddresses()
 	if err == nil && w.shaped == nil {
 		w.shaped, err = listShaped()
 	}
@@ -211,3 +199,6 @@ func (known *watched) complete() Link {
 	}
 	return l
 }
+
+// Generation changes whenever the settings of a Linux bridge may have changed.
+func (w *Watcher) Generation() int { return w.generation }

@@ -68,7 +68,7 @@ func (p *Plan) bridging(cfg Config, obs Observed, candidates []Port) *Bridging {
 			b.Static = append(b.Static, g)
 		}
 	}
-	b.firewall, b.uncopied = firewall(obs, candidates), b.firstUncopied(p.Ports)
+	b.firewall, b.uncopied = firewallRules(obs, candidates), b.firstUncopied(p.Ports)
 	b.chooseMode(cfg.BridgeMode)
 	if b.Mode == Prune {
 		b.findObstacles(p.Ports)
@@ -76,8 +76,8 @@ func (p *Plan) bridging(cfg Config, obs Observed, candidates []Port) *Bridging {
 	return b
 }
 
-// firewall names rules that forwarding would bypass, if there are any.
-func firewall(obs Observed, members []Port) string {
+// firewallRules names rules that forwarding would bypass, if there are any.
+func firewallRules(obs Observed, members []Port) string {
 	f := obs.Firewall
 	if f.Bridge != "" {
 		return f.Bridge

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"snoopd/bpf"
+	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/fdb"
 	"snoopd/snoop"
@@ -19,7 +20,7 @@ func newBridgeWorld() *world {
 	w := newWorld()
 	w.cfg.Bridge, w.cfg.BridgeMode = "br0", AutoMode
 	index := w.add("br0", netdev.KindBridge)
-	w.obs.Bridge = netdev.Bridge{Index: index, TPID: fdb.TPIDCustomer, Members: map[int]netdev.Member{}}
+	w.obs.Bridge = linuxbridge.Bridge{Index: index, TPID: fdb.TPIDCustomer, Members: map[int]linuxbridge.Member{}}
 	for _, name := range []string{"br0", "eth1", "eth2"} {
 		w.enlist(name)
 	}
@@ -30,10 +31,10 @@ func (w *world) enlist(name string) {
 	if name != "br0" {
 		w.change(name, func(l *netdev.Link) { l.Master = w.obs.Bridge.Index })
 	}
-	w.obs.Bridge.Members[byName(w.obs.Links)[name].Index] = netdev.Member{State: netdev.Forwarding, Router: netdev.RouterAuto}
+	w.obs.Bridge.Members[byName(w.obs.Links)[name].Index] = linuxbridge.Member{State: linuxbridge.Forwarding, Router: linuxbridge.RouterAuto}
 }
 
-func (w *world) member(name string, f func(*netdev.Member)) {
+func (w *world) member(name string, f func(*linuxbridge.Member)) {
 	index := byName(w.obs.Links)[name].Index
 	m := w.obs.Bridge.Members[index]
 	f(&m)
@@ -41,7 +42,7 @@ func (w *world) member(name string, f func(*netdev.Member)) {
 }
 
 func TestBridgeMode(t *testing.T) {
-	locked := func(w *world) { w.member("eth1", func(m *netdev.Member) { m.Locked = true }) }
+	locked := func(w *world) { w.member("eth1", func(m *linuxbridge.Member) { m.Locked = true }) }
 	for name, c := range map[string]struct {
 		change func(*world)
 		mode   Mode
@@ -58,16 +59,16 @@ func TestBridgeMode(t *testing.T) {
 		"locked":       {locked, Prune, "eth1 is locked"},
 		"overruled":    {func(w *world) { locked(w); w.cfg.BridgeMode = Forward }, Prune, "though forward was asked for"},
 		"802.1ad":      {func(w *world) { w.obs.Bridge.VLANFiltering, w.obs.Bridge.TPID = true, fdb.TPIDService }, Prune, "802.1ad"},
-		"tunnels":      {func(w *world) { w.member("eth2", func(m *netdev.Member) { m.Tunnels = true }) }, Prune, "vlan_tunnel"},
-		"backup":       {func(w *world) { w.member("eth2", func(m *netdev.Member) { m.HasBackup = true }) }, Prune, "only the streams"},
+		"tunnels":      {func(w *world) { w.member("eth2", func(m *linuxbridge.Member) { m.Tunnels = true }) }, Prune, "vlan_tunnel"},
+		"backup":       {func(w *world) { w.member("eth2", func(m *linuxbridge.Member) { m.HasBackup = true }) }, Prune, "only the streams"},
 		"not taken": {func(w *world) {
 			w.obs.Failures[Attempt{Index: byName(w.obs.Links)["eth2"].Index, Name: "eth2"}] = errors.New("in use")
 		}, Prune, "does not snoop on eth2"},
 		"hardware, later": {func(w *world) {
 			w.strict = Lenient
-			w.member("eth2", func(m *netdev.Member) { m.InHardware = true })
+			w.member("eth2", func(m *linuxbridge.Member) { m.InHardware = true })
 		}, Prune, "forwards in hardware"},
-		"absent": {func(w *world) { w.cfg.Bridge, w.obs.Bridge = "br9", netdev.Bridge{} }, Forward, "taken when it comes"},
+		"absent": {func(w *world) { w.cfg.Bridge, w.obs.Bridge = "br9", linuxbridge.Bridge{} }, Forward, "taken when it comes"},
 	} {
 		w := newBridgeWorld()
 		c.change(w)
@@ -84,7 +85,7 @@ func TestBridgeMode(t *testing.T) {
 func TestBridgeThatCannotBeHad(t *testing.T) {
 	for want, change := range map[string]func(*world){
 		"not a Linux bridge":   func(w *world) { w.cfg.Bridge = "eth1" },
-		"forwards in hardware": func(w *world) { w.member("eth2", func(m *netdev.Member) { m.InHardware = true }) },
+		"forwards in hardware": func(w *world) { w.member("eth2", func(m *linuxbridge.Member) { m.InHardware = true }) },
 	} {
 		w := newBridgeWorld()
 		change(w)
@@ -98,14 +99,14 @@ func TestMembersTakeTheBridgesSettings(t *testing.T) {
 	w := newBridgeWorld()
 	w.cfg.Ports = []Selector{{PortConfig: snoop.PortConfig{Name: "*", MaxGroups: 7}}}
 	w.obs.Bridge.VLANFiltering = true
-	w.member("eth1", func(m *netdev.Member) {
-		m.VLANs, m.PVID, m.Router, m.FastLeave, m.State = []uint16{10, 20}, 20, netdev.RouterNever, true, netdev.Blocking
+	w.member("eth1", func(m *linuxbridge.Member) {
+		m.VLANs, m.PVID, m.Router, m.FastLeave, m.State = []uint16{10, 20}, 20, linuxbridge.RouterNever, true, linuxbridge.Blocking
 	})
-	w.member("br0", func(m *netdev.Member) { m.VLANs, m.AllMulticast = []uint16{10}, true })
+	w.member("br0", func(m *linuxbridge.Member) { m.VLANs, m.AllMulticast = []uint16{10}, true })
 	eth1 := byName(w.obs.Links)["eth1"].Index
 	w.add("eth1.30", "vlan")
 	w.change("eth1.30", func(l *netdev.Link) { l.Peer, l.VLAN = eth1, 30 })
-	w.obs.Permanent = []netdev.GroupEntry{{Port: eth1, VLAN: 10, Group: netip.MustParseAddr("239.1.1.1")}}
+	w.obs.Permanent = []linuxbridge.GroupEntry{{Port: eth1, VLAN: 10, Group: netip.MustParseAddr("239.1.1.1")}}
 	p, err := Make(w.cfg, w.obs, Strict)
 	if err != nil {
 		t.Fatal(err)

@@ -85,13 +85,13 @@ var drivers = map[string]driver{
 }
 
 // swapsInPlace reports whether the link stays up when its XDP program is replaced.
-func swapsInPlace(l netdev.Link, box netdev.Box) bool {
+func swapsInPlace(l netdev.Link, box netdev.Machine) bool {
 	from := drivers[l.Driver].swapsFrom
 	return l.Kind == netdev.KindVeth || from != nil && !box.Kernel.Before(*from)
 }
 
 // unfitForXDP says why auto does not try XDP on an interface, if it does not.
-func unfitForXDP(l netdev.Link, cfg Config, box netdev.Box) error {
+func unfitForXDP(l netdev.Link, cfg Config, box netdev.Machine) error {
 	if l.Kind != netdev.KindNIC {
 		return fmt.Errorf("%s is a %s device, not a NIC; tc suits it and needs nothing of its far end", l.Name, l.Kind)
 	}
@@ -123,7 +123,7 @@ func unfitForXDP(l netdev.Link, cfg Config, box netdev.Box) error {
 	return fmt.Errorf("the driver of %s (%s) %s", l.Name, l.Driver, fault)
 }
 
-func lacksChannels(l netdev.Link, box netdev.Box) bool {
+func lacksChannels(l netdev.Link, box netdev.Machine) bool {
 	return drivers[l.Driver].queuePerCPU && l.Channels < box.CPUs
 }
 

@@ -40,7 +40,7 @@ func (p *Port) outgrewXDP() bool {
 }
 
 // xdpFault says why XDP would lose the port's frames, if it would. %s stands for the port.
-func (p *Port) xdpFault(box netdev.Box) string {
+func (p *Port) xdpFault(box netdev.Machine) string {
 	l, d := p.Link, drivers[p.Link.Driver]
 	switch {
 	case p.outgrewXDP():

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"snoopd/bpf"
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/netdev"
 )
 
@@ -19,7 +20,7 @@ var (
 
 // inherit has the last process's programs on eth1 and eth2.
 func inherit(xdp bool) func(*world) {
-	return steps(restart, func(w *world) { w.obs.Inherited = map[int]netdev.Leftover{100: {XDP: xdp}, 101: {XDP: xdp}} })
+	return steps(restart, func(w *world) { w.obs.Inherited = map[int]attach.Leftover{100: {XDP: xdp}, 101: {XDP: xdp}} })
 }
 
 func stack(upper, lower string) func(*world) {
@@ -109,7 +110,7 @@ func TestAltNames(t *testing.T) {
 func TestOthersFilters(t *testing.T) {
 	filter := func(f bpf.Filter) func(*world) {
 		f.Name = "filter"
-		return held("eth2", Held{XDP: true, Condition: netdev.Condition{Survey: bpf.Survey{Ingress: []bpf.Filter{f}}}})
+		return held("eth2", Held{XDP: true, Condition: attach.Condition{Survey: bpf.Survey{Ingress: []bpf.Filter{f}}}})
 	}
 	onPacket := func(w *world) { w.obs.Path = Named(Packet) }
 	check(t, map[string]row{

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/snoop"
@@ -15,7 +16,7 @@ var errNoBridge = errors.New("it is taken when it comes")
 
 // Member is what a Linux bridge has settled for a port, beyond its snoop.PortConfig.
 type Member struct {
-	netdev.Member
+	linuxbridge.Member
 	Box bool // it is the bridge device
 	// Blocked says why it passes no frame though its link is up, and Standby that a spanning tree has it so.
 	Blocked string
@@ -64,9 +65,9 @@ func memberPort(cfg Config, obs Observed, name string, l netdev.Link) Port {
 	slices.Sort(m.Diverted)
 	switch {
 	case !l.Up:
-	case m.State == netdev.Disabled:
+	case m.State == linuxbridge.Disabled:
 		m.Blocked = "the bridge has the port disabled"
-	case m.State != netdev.Forwarding:
+	case m.State != linuxbridge.Forwarding:
 		m.Blocked, m.Standby = fmt.Sprintf("the bridge's spanning tree has the port %v", m.State), true
 	case obs.Bridge.VLANFiltering && len(m.VLANs) == 0:
 		m.Blocked = "the port forwards in none of the bridge's VLANs"
@@ -85,13 +86,13 @@ func (m *Member) settings(cfg Config, name string, altNames []string) snoop.Port
 	c.Tagged = slices.DeleteFunc(slices.Clone(m.VLANs), func(id uint16) bool { return id == m.PVID })
 	switch {
 	case c.Router != snoop.RouterAuto || !m.known:
-	case m.Router == netdev.RouterAlways:
+	case m.Router == linuxbridge.RouterAlways:
 		c.Router, c.RouterCause = snoop.RouterAlways, "since the bridge has mcast_router 2 there"
 	case m.AllMulticast:
 		c.Router, c.RouterCause = snoop.RouterAlways, "since the box takes all multicast there, as for a multicast route"
 	case m.Tunnels:
 		c.Router, c.RouterCause = snoop.RouterAlways, "since snoopd's queries find no way into its VLAN tunnels"
-	case m.Router == netdev.RouterNever:
+	case m.Router == linuxbridge.RouterNever:
 		c.Router = snoop.RouterNever
 	}
 	return c

@@ -6,18 +6,21 @@ package plan
 import (
 	"net"
 
+	"snoopd/bridge/internal/attach"
+	"snoopd/bridge/internal/firewall"
+	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/snoop"
 )
 
 // Observed is the state of the interfaces, and of the switch on them.
 type Observed struct {
-	Box   netdev.Box
+	Box   netdev.Machine
 	Links netdev.Links
 	// These are of the bridge that the config names. Permanent is what its multicast table held.
-	Bridge    netdev.Bridge
-	Permanent []netdev.GroupEntry
-	Firewall  netdev.Firewall
+	Bridge    linuxbridge.Bridge
+	Permanent []linuxbridge.GroupEntry
+	Firewall  firewall.Rules
 	// Ports names the ports that the switch has.
 	Ports map[string]bool
 	// Held is the interfaces that it has taken, by port name.
@@ -30,7 +33,7 @@ type Observed struct {
 	Asked Datapath
 	// Restart says that a hitless switch is starting again, and Inherited has the interfaces that it left, by index.
 	Restart   bool
-	Inherited map[int]netdev.Leftover
+	Inherited map[int]attach.Leftover
 }
 
 // Attempt names an interface for as long as trying it again would be the same try.
@@ -48,7 +51,7 @@ type Held struct {
 
 	Addresses []netdev.Address // when it was taken
 
-	netdev.Condition
+	attach.Condition
 	XDP        bool  // this process's program is attached
 	XDPMTU     int   // the MTU at which it last was
 	XDPFailure error // why it could not be

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/snoop"
 )
@@ -29,7 +30,7 @@ func newWorld(ports ...string) *world {
 	w := &world{
 		cfg: Config{Datapath: Auto}, strict: Strict,
 		obs: Observed{Links: netdev.Links{}, Ports: map[string]bool{}, Held: map[string]Held{}, Failures: map[Attempt]error{},
-			Path: Named(TC), Box: netdev.Box{Kernel: netdev.Version{Major: 6, Minor: 1}, CPUs: 8}},
+			Path: Named(TC), Box: netdev.Machine{Kernel: netdev.Version{Major: 6, Minor: 1}, CPUs: 8}},
 	}
 	for _, name := range ports {
 		w.cfg.Ports = append(w.cfg.Ports, Selector{PortConfig: snoop.PortConfig{Name: name}})
@@ -233,7 +234,7 @@ func TestLimitOfPorts(t *testing.T) {
 
 func TestChoiceOfDatapath(t *testing.T) {
 	attached, failed := held("eth2", Held{XDP: true}), held("eth2", Held{XDPFailure: errors.New("the MTU is too large")})
-	foreign := held("eth2", Held{Condition: netdev.Condition{ForeignXDP: 7}})
+	foreign := held("eth2", Held{Condition: attach.Condition{ForeignXDP: 7}})
 	fallen := func(w *world) { w.obs.Path, w.cfg.Hitless = Path{Name: Packet, Reason: "no BPF", Fallback: true}, true }
 	check(t, map[string]row{
 		"NICs":                     {"eth*", nil, "xdp: eth1 eth2", "every port is a NIC"},

@@ -4,7 +4,9 @@ import (
 	"maps"
 	"net"
 	"slices"
+	"strings"
 
+	"snoopd/bpf"
 	"snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/snoop"
@@ -114,7 +116,7 @@ func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
 
 // fitsPattern leaves out what cannot be a port, and the interfaces that any snoopd has made for itself.
 func fitsPattern(links netdev.Links, l netdev.Link) bool {
-	return l.Ethernet && !links.IsLocal(l) && !l.IsFan()
+	return l.Ethernet && !links.IsLocal(l) && !strings.HasPrefix(l.Name, bpf.FanDevicePrefix)
 }
 
 // localNeeds says whether the local interface has yet to be made, or else what address

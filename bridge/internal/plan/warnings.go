@@ -134,7 +134,7 @@ func (w *warnings) addPrograms(p Port, path Path) {
 	}
 }
 
-func (w *warnings) addXDP(ports []Port, cfg Config, box netdev.Box) {
+func (w *warnings) addXDP(ports []Port, cfg Config, box netdev.Machine) {
 	var veths, resetting []string
 	faults := map[string][]string{}
 	for _, p := range ports {

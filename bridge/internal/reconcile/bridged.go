@@ -5,6 +5,7 @@ import (
 
 	"snoopd/bpf"
 	"snoopd/bridge/internal/datapath"
+	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
@@ -17,16 +18,18 @@ import (
 // observeBridge adds the bridge that the config names, if it names one.
 func (m *Manager) observeBridge(cfg plan.Config, obs *plan.Observed) (err error) {
 	if l := plan.FindBridge(cfg, obs.Links); l.Kind == netdev.KindBridge {
-		obs.Bridge, err = m.Watcher.Bridge(l.Index)
+		obs.Bridge, err = m.bridge.Observe(l.Index, m.Watcher.Generation())
 	}
 	if box := m.held[cfg.Bridge]; box != nil && err == nil {
-		box.Permanent = slices.DeleteFunc(box.Permanent, func(e netdev.GroupEntry) bool { // as the bridge does
+		box.Permanent = slices.DeleteFunc(box.Permanent, func(e linuxbridge.GroupEntry) bool { // as the bridge does
 			_, isMember := obs.Bridge.Members[e.Port]
 			return !isMember
 		})
 		obs.Permanent = box.Permanent
 	}
-	obs.Firewall = m.Watcher.Firewall()
+	if m.Firewall != nil {
+		obs.Firewall = m.Firewall.Rules()
+	}
 	return err
 }
 
@@ -62,7 +65,7 @@ func (i *iface) guard(judge datapath.Judge) datapath.Judge {
 			if lock.byVLAN {
 				vlan = verdicts[n].VLAN
 			}
-			if verdicts[n].Class != fdb.Plain && !netdev.Admits(i.Link.Index, frames[n].Data[6:12], vlan) {
+			if verdicts[n].Class != fdb.Plain && !linuxbridge.Admits(i.Link.Index, frames[n].Data[6:12], vlan) {
 				verdicts[n].Class = fdb.Plain
 			}
 		}
@@ -91,7 +94,7 @@ func (m *Manager) Bequeath(groups []snoop.Membership, routers []snoop.Router) {
 			g.VLAN = 0
 		}
 		if i := m.held[g.Port]; i != nil {
-			box.Bequest.Groups = append(box.Bequest.Groups, netdev.GroupEntry{Port: i.Link.Index, VLAN: g.VLAN, Group: g.Group})
+			box.Bequest.Groups = append(box.Bequest.Groups, linuxbridge.GroupEntry{Port: i.Link.Index, VLAN: g.VLAN, Group: g.Group})
 		}
 	}
 	for _, r := range routers {
@@ -103,12 +106,12 @@ func (m *Manager) Bequeath(groups []snoop.Membership, routers []snoop.Router) {
 
 // SweepBridge shows each MAC address that the bridge has learned on a port to remove,
 // and removes those for which it returns true.
-func (m *Manager) SweepBridge(remove func(port string, st netdev.Station) bool) error {
+func (m *Manager) SweepBridge(remove func(port string, st linuxbridge.Station) bool) error {
 	m.mu.Lock()
 	bridge, names := m.plan.Bridge.Index, map[int]string{}
 	for name, i := range m.held {
 		names[i.Link.Index] = name
 	}
 	m.mu.Unlock()
-	return netdev.SweepStations(bridge, func(st netdev.Station) bool { return names[st.Port] != "" && remove(names[st.Port], st) })
+	return linuxbridge.SweepStations(bridge, func(st linuxbridge.Station) bool { return names[st.Port] != "" && remove(names[st.Port], st) })
 }

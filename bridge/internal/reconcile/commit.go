@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"maps"
 
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/loop"
-	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
 	"snoopd/fdb"
 	"snoopd/snoop"
@@ -40,7 +40,7 @@ func (m *Manager) commit(p *pass, want *plan.Plan) error {
 }
 
 func (m *Manager) keepNotes() {
-	notes := netdev.Notes{}
+	notes := attach.Notes{}
 	for _, i := range m.held {
 		notes[i.Link.Index] = i.Hook.Note.String()
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
@@ -102,9 +103,9 @@ func (m *Manager) hold(p *pass, want *plan.Plan) (acted bool, _ error) {
 			continue
 		}
 		acted = true
-		held, err := netdev.Hold(port.Link, port.Local, p.legacy.Notes)
+		held, err := attach.Hold(port.Link, port.Local, p.legacy.Notes)
 		switch {
-		case errors.Is(err, netdev.ErrInUse):
+		case errors.Is(err, attach.ErrInUse):
 			m.fail(port, fmt.Errorf("port %s is already in use by another snoopd; stop that one first", name))
 		case err != nil:
 			m.fail(port, fmt.Errorf("port %s: %w", name, err))
@@ -134,7 +135,7 @@ func (m *Manager) makeLocal(p *pass, want *plan.Plan) (bool, error) {
 	if mac == nil {
 		mac = netdev.StableMAC(name)
 	}
-	if err := netdev.MakeLocal(name, mac); err != nil {
+	if err := attach.MakeLocal(name, mac); err != nil {
 		return false, err
 	}
 	p.madeLocal = true
@@ -266,7 +267,7 @@ func (m *Manager) abandon(p *pass) error {
 	}
 	err := m.release(unplugged, LeaveInherited)
 	if p.madeLocal {
-		err = errors.Join(err, netdev.RemoveLocal(p.cfg.Plan.Local))
+		err = errors.Join(err, attach.RemoveLocal(p.cfg.Plan.Local))
 	}
 	return err
 }

@@ -14,8 +14,11 @@ import (
 	"sync/atomic"
 
 	"snoopd/bridge/internal/afpacket"
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/events"
+	"snoopd/bridge/internal/firewall"
+	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
@@ -40,6 +43,7 @@ type Config struct {
 // Parts is what a manager works with.
 type Parts struct {
 	Watcher  *netdev.Watcher
+	Firewall *firewall.Watcher // nil but on a Linux bridge
 	Datapath datapath.Ports
 	Loop     Loop
 	Events   *events.Stream
@@ -47,14 +51,14 @@ type Parts struct {
 	// Persistent says that the programs outlive the process.
 	Persistent bool
 	// KeepNotes is given the interfaces' undo records whenever they change.
-	KeepNotes func(netdev.Notes)
+	KeepNotes func(attach.Notes)
 }
 
 // Legacy is what the last process of a hitless switch has left.
 type Legacy struct {
 	Restart    bool // there was one
-	Notes      netdev.Notes
-	Interfaces map[int]netdev.Leftover
+	Notes      attach.Notes
+	Interfaces map[int]attach.Leftover
 	// Restore fills the tables. They must be whole before a program is attached, since it may be
 	// replacing a live one. It is called when the loop has its ports, with the owner of the programs on each.
 	Restore func(formerOwners map[string]string)
@@ -73,8 +77,9 @@ type Manager struct {
 	held     map[string]*iface      // by port name; during a pass also those about to be plugged
 	failures map[plan.Attempt]error // not tried again at once, since trying makes link events of its own
 
-	box       netdev.Box
-	notes     netdev.Notes          // as last kept
+	bridge    linuxbridge.Cache
+	box       netdev.Machine
+	notes     attach.Notes          // as last kept
 	xdpFailed *[fdb.MaxPorts]uint64 // as of the last review
 }
 
@@ -89,9 +94,9 @@ type port struct {
 
 // iface is an interface that the switch has taken, and how far it has got.
 type iface struct {
-	*netdev.Held
+	*attach.Held
 	wire      *datapath.Wire
-	condition netdev.Condition
+	condition attach.Condition
 	inspected bool  // condition is up to date
 	unmended  error // why it is not as the plan wants it
 	giveUp    bool  // on mending it, until the next review
@@ -115,7 +120,7 @@ func New(parts Parts, path plan.Path) *Manager {
 	return &Manager{
 		Parts: parts, plan: &plan.Plan{Path: path},
 		ports: map[string]*port{}, held: map[string]*iface{}, failures: map[plan.Attempt]error{},
-		box: netdev.ObserveBox(), xdpFailed: new([fdb.MaxPorts]uint64),
+		box: netdev.ObserveMachine(), xdpFailed: new([fdb.MaxPorts]uint64),
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
 )
@@ -43,7 +44,7 @@ func (i *iface) inspect() error {
 
 // lookAgain looks for the changes that make no news.
 func (m *Manager) lookAgain() (err error) {
-	m.box = netdev.ObserveBox()
+	m.box = netdev.ObserveMachine()
 	for _, i := range m.held {
 		m.Watcher.Recheck(i.Link.Index)
 		i.giveUp, i.inspected = false, i.inspected && !i.Drifted(i.condition)
@@ -110,7 +111,7 @@ func (m *Manager) mend(port plan.Port, i *iface, want *plan.Plan) error {
 		err = errors.Join(err, describe("it could not be brought up", i.BringUp()))
 	}
 	if port.Local && want.LocalMAC != nil {
-		err = errors.Join(err, describe("local_mac could not be set", netdev.SetMAC(port.Link.Peer, want.LocalMAC)))
+		err = errors.Join(err, describe("local_mac could not be set", attach.SetMAC(port.Link.Peer, want.LocalMAC)))
 	}
 	return err
 }

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Box is what is observed of the machine.
-type Box struct {
+// Machine is what is observed of the machine.
+type Machine struct {
 	Kernel Version
 	CPUs   int // one more than the highest number of a CPU that is online
 }
@@ -24,9 +24,9 @@ func (v Version) Before(o Version) bool {
 	return v.Major < o.Major || v.Major == o.Major && v.Minor < o.Minor
 }
 
-// ObserveBox looks at the machine.
-func ObserveBox() Box {
-	box := Box{CPUs: runtime.NumCPU()}
+// ObserveMachine looks at the machine.
+func ObserveMachine() Machine {
+	box := Machine{CPUs: runtime.NumCPU()}
 	var name unix.Utsname
 	if unix.Uname(&name) == nil {
 		_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &box.Kernel.Major, &box.Kernel.Minor) // else the oldest

@@ -1,4 +1,5 @@
-package netdev
+// Package attach makes each change to an interface, with its undo.
+package attach
 
 import (
 	"cmp"
@@ -10,6 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"snoopd/bpf"
+	"snoopd/bridge/internal/linuxbridge"
+	"snoopd/bridge/internal/netdev"
 )
 
 // ErrInUse says that another snoopd holds the interface.
@@ -17,7 +20,7 @@ var ErrInUse = errors.New("in use by another snoopd")
 
 // Held is an interface that this process alone may change, and all that must be put back.
 type Held struct {
-	Link Link // as it was taken
+	Link netdev.Link // as it was taken
 	// Hook is the programs on it. Its note is the part of the undo that outlives the process.
 	Hook *bpf.Hook
 	// FormerOwner names the hitless switch that was forwarding on it, if one was.
@@ -25,8 +28,8 @@ type Held struct {
 	// Troubles are changes that could not be made, in words.
 	Troubles []string
 	// Of a bridge: the permanent entries that StopSnooping found, and what it is to be told when it is put back.
-	Permanent []GroupEntry
-	Bequest   Bequest
+	Permanent []linuxbridge.GroupEntry
+	Bequest   linuxbridge.Handover
 
 	readMDB      bool
 	snoopingNote string // the altname, while the snooping is off
@@ -37,7 +40,7 @@ type Held struct {
 }
 
 // Hold claims an interface, and changes nothing on it.
-func Hold(l Link, local bool, former Notes) (*Held, error) {
+func Hold(l netdev.Link, local bool, former Notes) (*Held, error) {
 	lock, err := net.ListenUnixgram("unixgram", lockOf(l))
 	if errors.Is(err, unix.EADDRINUSE) {
 		return nil, ErrInUse
@@ -55,7 +58,7 @@ func Hold(l Link, local bool, former Notes) (*Held, error) {
 }
 
 // lockOf names an abstract socket. That belongs to the network namespace, as interfaces do, and ends with its process.
-func lockOf(l Link) *net.UnixAddr {
+func lockOf(l netdev.Link) *net.UnixAddr {
 	return &net.UnixAddr{Net: "unixgram", Name: fmt.Sprint("@snoopd/port/", l.Index)}
 }
 
@@ -65,7 +68,7 @@ func (h *Held) Release() error { return h.lock.Close() }
 // StayPromiscuous sets the flag itself, so that it outlives the process's sockets.
 func (h *Held) StayPromiscuous() error {
 	l, err := netlink.LinkByIndex(h.Link.Index)
-	if err != nil || linkOf(l).Promisc {
+	if err != nil || netdev.LinkOf(l).Promisc {
 		return err
 	}
 	h.Hook.Note.Promisc = true
@@ -115,4 +118,9 @@ func (h *Held) PutBack() error {
 		return fmt.Errorf("put %s back: %w", h.Link.Name, err)
 	}
 	return nil
+}
+
+// device names an interface to netlink, by its index alone.
+func device(index int) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
 }

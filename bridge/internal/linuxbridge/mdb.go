@@ -1,4 +1,4 @@
-package netdev
+package linuxbridge
 
 import (
 	"encoding/binary"
@@ -6,6 +6,8 @@ import (
 
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"snoopd/bridge/internal/nlmsg"
 )
 
 // GroupEntry is a row of a bridge's multicast table.
@@ -41,20 +43,20 @@ type mdb struct {
 
 func readMDB(bridge int) (mdb, error) {
 	table := mdb{routers: map[int]bool{}}
-	messages, err := ask(unix.NETLINK_ROUTE, unix.RTM_GETMDB, unix.NLM_F_DUMP, familyAndIndex(unix.AF_BRIDGE, 0, mdbMessageSize))
+	messages, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETMDB, unix.NLM_F_DUMP, nlmsg.NewHeader(unix.AF_BRIDGE, 0, mdbMessageSize))
 	for _, message := range messages {
-		if indexIn(message) != bridge {
+		if nlmsg.IndexIn(message) != bridge {
 			continue
 		}
-		parts := parseAttributes(message[mdbMessageSize:])
-		for _, group := range parts.nested(mdbGroups)[mdbItem] {
-			for _, row := range parseAttributes(group)[mdbItem] {
+		parts := nlmsg.Parse(message[mdbMessageSize:])
+		for _, group := range parts.Nested(mdbGroups)[mdbItem] {
+			for _, row := range nlmsg.Parse(group)[mdbItem] {
 				if entry, ok := permanentEntry(row); ok {
 					table.permanent = append(table.permanent, entry)
 				}
 			}
 		}
-		for _, router := range parts.nested(mdbRouters)[mdbItem] {
+		for _, router := range parts.Nested(mdbRouters)[mdbItem] {
 			table.routers[int(binary.NativeEndian.Uint32(router))] = true
 		}
 	}
@@ -72,9 +74,9 @@ func permanentEntry(row []byte) (e GroupEntry, ok bool) {
 	case unix.ETH_P_IPV6:
 		e.Group = netip.AddrFrom16([16]byte(row[mdbAddress:]))
 	}
-	more := parseAttributes(row[mdbEntrySize:])
-	e.Source, _ = netip.AddrFromSlice(more.bytes(mdbSource))
-	listsSources := e.Group.IsValid() && !e.Source.IsValid() && more.number(mdbMode) == unix.MCAST_INCLUDE
+	more := nlmsg.Parse(row[mdbEntrySize:])
+	e.Source, _ = netip.AddrFromSlice(more.Bytes(mdbSource))
+	listsSources := e.Group.IsValid() && !e.Source.IsValid() && more.Number(mdbMode) == unix.MCAST_INCLUDE
 	return e, !listsSources // each of those has a row of its own
 }
 
@@ -88,6 +90,6 @@ func addToMDB(bridge int, e GroupEntry) error {
 	if e.Group.Is4() {
 		binary.BigEndian.PutUint16(row[mdbProtocol:], unix.ETH_P_IP)
 	}
-	return command(unix.RTM_NEWMDB, unix.NLM_F_CREATE|unix.NLM_F_EXCL,
-		familyAndIndex(unix.AF_BRIDGE, bridge, mdbMessageSize), nl.NewRtAttr(mdbSetEntry, row))
+	return nlmsg.Command(unix.RTM_NEWMDB, unix.NLM_F_CREATE|unix.NLM_F_EXCL,
+		nlmsg.NewHeader(unix.AF_BRIDGE, bridge, mdbMessageSize), nl.NewRtAttr(mdbSetEntry, row))
 }

@@ -1,4 +1,4 @@
-package netdev
+package linuxbridge
 
 import (
 	"errors"
@@ -9,6 +9,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"snoopd/bridge/internal/nlmsg"
 )
 
 // Station is a MAC address that a bridge has learned.
@@ -22,7 +24,7 @@ type Station struct {
 // SweepStations shows each of a bridge's to remove, and removes those for which it returns true.
 func SweepStations(bridge int, remove func(Station) bool) error {
 	const tick = 10 * time.Millisecond // USER_HZ
-	all, err := dump(func() ([]netlink.Neigh, error) { return netlink.NeighList(0, unix.AF_BRIDGE) })
+	all, err := nlmsg.Dump(func() ([]netlink.Neigh, error) { return netlink.NeighList(0, unix.AF_BRIDGE) })
 	if err != nil {
 		return fmt.Errorf("list the bridge's MAC addresses: %w", err)
 	}
@@ -33,7 +35,7 @@ func SweepStations(bridge int, remove func(Station) bool) error {
 		if !remove(Station{Port: n.LinkIndex, VLAN: uint16(n.Vlan), MAC: n.HardwareAddr, Age: time.Duration(n.Updated) * tick}) {
 			continue
 		}
-		err := command(unix.RTM_DELNEIGH, 0, stationRequest(n.LinkIndex, n.HardwareAddr, uint16(n.Vlan))...)
+		err := nlmsg.Command(unix.RTM_DELNEIGH, 0, stationRequest(n.LinkIndex, n.HardwareAddr, uint16(n.Vlan))...)
 		if err != nil && !errors.Is(err, unix.ENOENT) {
 			return fmt.Errorf("remove %v from the bridge: %w", n.HardwareAddr, err)
 		}
@@ -43,7 +45,7 @@ func SweepStations(bridge int, remove func(Station) bool) error {
 
 func stationRequest(port int, mac net.HardwareAddr, vlan uint16) []nl.NetlinkRequestData {
 	const flags = 10 // ndmsg.ndm_flags
-	h := familyAndIndex(unix.AF_BRIDGE, port, unix.SizeofNdMsg)
+	h := nlmsg.NewHeader(unix.AF_BRIDGE, port, unix.SizeofNdMsg)
 	h[flags] = unix.NTF_MASTER
 	parts := []nl.NetlinkRequestData{h, nl.NewRtAttr(unix.NDA_LLADDR, mac)}
 	if vlan != 0 {
@@ -55,7 +57,7 @@ func stationRequest(port int, mac net.HardwareAddr, vlan uint16) []nl.NetlinkReq
 // Admits reports whether a bridge takes frames from this address on a locked port. Any goroutine may call it.
 func Admits(port int, mac net.HardwareAddr, vlan uint16) bool {
 	const awaitsAuthentication = 1 << 1 // NTF_EXT_LOCKED
-	replies, err := ask(unix.NETLINK_ROUTE, unix.RTM_GETNEIGH, 0, stationRequest(port, mac, vlan)...)
+	replies, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETNEIGH, 0, stationRequest(port, mac, vlan)...)
 	if err != nil || len(replies) == 0 {
 		return false
 	}

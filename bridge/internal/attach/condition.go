@@ -1,4 +1,4 @@
-package netdev
+package attach
 
 import (
 	"errors"
@@ -8,6 +8,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"snoopd/bpf"
+	"snoopd/bridge/internal/netdev"
 )
 
 // Condition is what others can change on a held interface, beyond what its Link shows.
@@ -32,7 +33,7 @@ func (h *Held) Inspect() (c Condition, _ error) {
 	if err != nil {
 		return c, err
 	}
-	l := linkOf(found)
+	l := netdev.LinkOf(found)
 	c.Promisc, c.Unmuted = l.Promisc, h.unmuted()
 	c.xdpProgram, c.tcxPrograms = l.XDPProgram, h.Hook.TCXPrograms()
 	c.OwnXDP = l.XDPProgram != 0 && h.Hook.OwnsXDP(l.XDPProgram)
@@ -47,7 +48,7 @@ func (h *Held) Inspect() (c Condition, _ error) {
 // Drifted is a quick look for the changes since Inspect that the kernel does not announce.
 func (h *Held) Drifted(c Condition) bool {
 	l, err := netlink.LinkByIndex(h.Link.Index)
-	return err != nil || linkOf(l).XDPProgram != c.xdpProgram || h.unmuted() != c.Unmuted ||
+	return err != nil || netdev.LinkOf(l).XDPProgram != c.xdpProgram || h.unmuted() != c.Unmuted ||
 		!slices.Equal(h.Hook.TCXPrograms(), c.tcxPrograms)
 }
 
@@ -62,11 +63,11 @@ func (h *Held) undoUp(l netlink.Link) error {
 	if !h.Hook.Note.Up || l.Attrs().MasterIndex != 0 {
 		return nil
 	}
-	links, err := listLinks()
-	if err != nil || len(links.Stacked(linkOf(l))) > 0 {
+	links, err := netdev.ListLinks()
+	if err != nil || len(links.Stacked(netdev.LinkOf(l))) > 0 {
 		return err
 	}
-	addresses, err := listAddresses()
+	addresses, err := netdev.ListAddresses()
 	if err != nil || len(addresses[h.Link.Index]) > 0 {
 		return err
 	}

@@ -1,7 +1,6 @@
 package netdev
 
 import (
-	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -9,6 +8,8 @@ import (
 	rawnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"snoopd/bridge/internal/nlmsg"
 )
 
 // news is what the kernel has told since it was last taken.
@@ -91,7 +92,7 @@ func (w *Watcher) drain(sub subscription) bool {
 			}
 			l := Link{Index: int(u.Index)}
 			if u.Header.Type != unix.RTM_DELLINK {
-				l = linkOf(u.Link)
+				l = LinkOf(u.Link)
 			}
 			if l.Name != "" && l.MTU == 0 { // Wi-Fi tells of a scan by a record with only the name
 				continue
@@ -115,7 +116,7 @@ func (w *Watcher) followTCAndAddresses() error {
 			for _, m := range messages {
 				kind := m.Header.Type
 				if kind >= unix.RTM_NEWQDISC && kind <= unix.RTM_DELTFILTER && len(m.Data) >= 8 {
-					n.tc = append(n.tc, indexIn(m.Data))
+					n.tc = append(n.tc, nlmsg.IndexIn(m.Data))
 				}
 				n.bridges = n.bridges || kind == unix.RTM_NEWVLAN || kind == unix.RTM_DELVLAN
 			}
@@ -130,13 +131,5 @@ func (w *Watcher) listen(conn *rawnetlink.Conn, use func(messages []rawnetlink.M
 		<-w.quit
 		_ = conn.Close() // ends Receive
 	})
-	w.workers.Go(func() {
-		for {
-			messages, err := conn.Receive()
-			if err != nil && !errors.Is(err, unix.ENOBUFS) {
-				return
-			}
-			use(messages, err != nil)
-		}
-	})
+	w.workers.Go(func() { nlmsg.Listen(conn, use) })
 }
