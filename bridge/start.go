@@ -102,6 +102,7 @@ func (s *Switch) assemble(path plan.Path, shared datapath.Shared) (err error) {
 	}
 	s.first.Snoop.LinkLocal = linkLocal(plan.FirstMAC(s.first.forPlan(), links))
 	s.stations, s.watchers = newStations(s.datapath, s.table), &watchers{from: s.datapath, table: s.table}
+	s.watchers.bridged, _ = s.datapath.(*datapath.Bridged)
 	send := func(port int, frame []byte) {
 		head := record.Head{Time: time.Now().UnixNano(), Port: int32(port), Length: int32(len(frame)), Own: true}
 		s.recorder.Control(record.Frame{Head: head, Data: frame})

@@ -41,7 +41,7 @@ func (s *Switch) status() (Status, error) {
 	for _, w := range s.warnings(interfaces) {
 		st.Warnings = append(st.Warnings, w.Text)
 	}
-	routers, outlook := map[string]bool{}, s.ports.Outlook()
+	routers, outlook := map[string]bool{}, s.ports.Summary()
 	if b := outlook.Bridge; b != nil {
 		st.Bridge = &LinuxBridge{Name: b.Name, Mode: BridgeMode(b.Mode), Reason: b.Reason}
 	}

@@ -19,8 +19,9 @@ const refusingFor = 2500 * time.Millisecond
 
 // watchers has the datapath count streams for as long as somebody wants them counted.
 type watchers struct {
-	from  datapath.Readout
-	table *fdb.Table
+	from    datapath.Readout
+	table   *fdb.Table
+	bridged *datapath.Bridged // nil for a switch of its own
 
 	mu       sync.Mutex
 	count    int
@@ -58,8 +59,16 @@ func (w *watchers) add(n int) error {
 		return nil
 	}
 	w.flows, w.refusals = nil, nil
-	_, _ = w.from.TakePassed() // what stays does no harm
+	_, _ = w.takePassed() // what stays does no harm
 	return w.from.SweepTraffic(forgetAll)
+}
+
+// takePassed returns the ports that a Linux bridge has let each stream get to since the last call.
+func (w *watchers) takePassed() (map[fdb.GroupKey]fdb.PortSet, error) {
+	if w.bridged == nil {
+		return nil, nil
+	}
+	return w.bridged.TakePassed()
 }
 
 // read returns the streams. When the table of them is full, it empties that.
@@ -73,7 +82,7 @@ func (w *watchers) read() (all []flow, err error) {
 	if err != nil {
 		return nil, err
 	}
-	passed, err := w.from.TakePassed()
+	passed, err := w.takePassed()
 	before := w.flows
 	w.flows = make(map[flowID]flow, len(all))
 	for i := range all {
@@ -140,7 +149,7 @@ func (s *Switch) read() (r reading, err error) {
 		r.flows, err = s.watchers.read()
 		return err
 	})
-	r.settings, r.bridge = s.table.Settings(), s.ports.Outlook().Bridge
+	r.settings, r.bridge = s.table.Settings(), s.ports.Summary().Bridge
 	return r, err
 }
 

@@ -65,7 +65,7 @@ func (s *Switch) lookUp(q Question) ([]loop.Answer, error) {
 		return nil, err
 	}
 	rows, err := s.loop.Why(loop.Question(q))
-	outlook := s.ports.Outlook()
+	outlook := s.ports.Summary()
 	for i := range rows {
 		row := &rows[i]
 		if refusal := outlook.Refusals[row.Port]; refusal != "" {

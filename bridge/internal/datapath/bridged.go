@@ -125,6 +125,9 @@ func (b *Bridged) setBridge(bridge bpf.Bridge) {
 	}
 }
 
+// TakePassed returns the ports that the bridge has let each stream get to since the last call, under Watch.
+func (b *Bridged) TakePassed() (map[fdb.GroupKey]fdb.PortSet, error) { return b.programs.TakePassed() }
+
 // replay gives a judged control frame back to the bridge, so that its firewall has the last word.
 func (b *Bridged) replay(from *Binding, f *fdb.Frame, v *fdb.Verdict) bool {
 	bridge, box := b.bridge.Load(), b.box.Load()

@@ -53,8 +53,6 @@ type Readout interface {
 	SweepTraffic(remove func(fdb.Traffic) bool) error
 	// KernelMemory returns the bytes of its BPF maps.
 	KernelMemory() uint64
-	// TakePassed returns the ports that a Linux bridge has let each stream get to since the last call, under Watch.
-	TakePassed() (map[fdb.GroupKey]fdb.PortSet, error)
 	// Tap offers a listener the data frames of some ports, and of one group if that is valid, until
 	// stop is called. There is one tap at a time, and it must be stopped before Close.
 	Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), err error)

@@ -170,9 +170,6 @@ func (k *Kernel) SweepTraffic(remove func(fdb.Traffic) bool) error {
 // KernelMemory implements Readout.
 func (k *Kernel) KernelMemory() uint64 { return k.programs.Memory() }
 
-// TakePassed implements Readout.
-func (k *Kernel) TakePassed() (map[fdb.GroupKey]fdb.PortSet, error) { return k.programs.TakePassed() }
-
 // Tap implements Readout.
 func (k *Kernel) Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), _ error) {
 	tap, err := k.programs.Tap(ports, group)

@@ -191,9 +191,6 @@ func (p *Packet) SweepTraffic(remove func(fdb.Traffic) bool) error {
 // KernelMemory implements Readout.
 func (*Packet) KernelMemory() uint64 { return 0 }
 
-// TakePassed implements Readout. There is no bridge here.
-func (*Packet) TakePassed() (map[fdb.GroupKey]fdb.PortSet, error) { return nil, nil }
-
 // packetTap is bpf.Tap in Go.
 type packetTap struct {
 	ports fdb.PortSet

@@ -24,7 +24,7 @@ func (m *Manager) commit(p *pass, want *plan.Plan) error {
 		return err
 	}
 	m.cfg, m.plan = p.cfg, want
-	outlook := Outlook{Refusals: map[string]string{}, Bridge: want.Bridge}
+	outlook := Summary{Refusals: map[string]string{}, Bridge: want.Bridge}
 	for _, port := range want.Ports {
 		if port.Refusal != nil {
 			outlook.Refusals[port.Config.Name] = port.Refusal.Error()

@@ -68,7 +68,7 @@ type Legacy struct {
 type Manager struct {
 	Parts
 
-	outlook atomic.Pointer[Outlook] // apart from the lock, so that `why` never waits for a driver
+	outlook atomic.Pointer[Summary] // apart from the lock, so that `why` never waits for a driver
 
 	mu       sync.Mutex
 	cfg      Config

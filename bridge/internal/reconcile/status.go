@@ -72,12 +72,12 @@ func (m *Manager) counted() *[fdb.MaxPorts]fdb.Counters {
 	return counted
 }
 
-// Outlook is what the interfaces add to an answer about a stream.
-type Outlook struct {
+// Summary is what the interfaces add to an answer about a stream.
+type Summary struct {
 	// Refusals says for each port without an interface why it has none.
 	Refusals map[string]string
 	Bridge   *plan.Bridging // nil for a switch of its own
 }
 
-// Outlook returns that of the last plan. The caller must not change it.
-func (m *Manager) Outlook() Outlook { return *m.outlook.Load() }
+// Summary returns that of the last plan. The caller must not change it.
+func (m *Manager) Summary() Summary { return *m.outlook.Load() }
