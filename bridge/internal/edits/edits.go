@@ -14,7 +14,7 @@ import (
 	"snoopd/snoop"
 )
 
-// Port is bridge.PortEdit, and part of a file in the state directory.
+// Port is one `ports add`: a name, and the settings that it gave. It is bridge.PortEdit, and is saved in ports.json.
 type Port struct {
 	Name              string            `json:"name"`
 	Router            *snoop.RouterMode `json:"router,omitzero"`
@@ -43,6 +43,7 @@ func set[T snoop.RouterMode | bool | int | uint16 | []uint16](to, from *T) {
 // Over returns c with the settings that p gives.
 func (p Port) Over(c snoop.PortConfig) snoop.PortConfig {
 	c.Name = p.Name
+
 	set(&c.Router, p.Router)
 	set(&c.FastLeave, p.FastLeave)
 	set(&c.FloodUnregistered, p.FloodUnregistered)
@@ -54,21 +55,25 @@ func (p Port) Over(c snoop.PortConfig) snoop.PortConfig {
 	if p.Learning != nil {
 		c.NoLearning = !*p.Learning
 	}
-	if slices.Contains(c.Tagged, c.VLAN) && p.VLAN == nil { // what was said last holds
+
+	// A VLAN is either tagged or untagged, and the edit wins over the config.
+	if p.VLAN == nil && slices.Contains(c.Tagged, c.VLAN) {
 		c.VLAN = 0
 	}
 	c.Tagged = slices.Compact(slices.Sorted(slices.Values(c.Tagged)))
 	c.Tagged = slices.DeleteFunc(c.Tagged, func(id uint16) bool { return id == c.VLAN })
+
 	return c
 }
 
 // Check returns an error unless the settings can be a port's.
 func (p Port) Check() error {
 	c := p.Over(snoop.PortConfig{})
+
 	switch {
 	case p.Name == "":
 		return errors.New("a port needs a name")
-	case p.Tagged != nil && c.VLAN != 0 && slices.Contains(*p.Tagged, c.VLAN):
+	case c.VLAN != 0 && p.tags(c.VLAN):
 		return fmt.Errorf("port %s: VLAN %d cannot be both tagged and untagged", p.Name, c.VLAN)
 	case slices.Max(append(c.Tagged, c.VLAN)) > static.MaxVLAN:
 		return fmt.Errorf("port %s: the highest VLAN is %d", p.Name, static.MaxVLAN)
@@ -78,24 +83,38 @@ func (p Port) Check() error {
 	return nil
 }
 
-// Add returns the list with a port. The settings of an earlier edit stay, where p gives none.
+// tags reports whether the edit makes a VLAN tagged.
+func (p Port) tags(vlan uint16) bool { return p.Tagged != nil && slices.Contains(*p.Tagged, vlan) }
+
+// after returns p with the settings of an earlier edit, where p gives none.
+func (p Port) after(earlier Port) Port {
+	if p.VLAN == nil && earlier.VLAN != nil && p.tags(*earlier.VLAN) {
+		p.VLAN = new(uint16) // the untagged VLAN has become a tagged one
+	}
+
+	return Port{
+		Name:              p.Name,
+		Router:            cmp.Or(p.Router, earlier.Router),
+		FastLeave:         cmp.Or(p.FastLeave, earlier.FastLeave),
+		FloodUnregistered: cmp.Or(p.FloodUnregistered, earlier.FloodUnregistered),
+		Isolated:          cmp.Or(p.Isolated, earlier.Isolated),
+		Learning:          cmp.Or(p.Learning, earlier.Learning),
+		MaxGroups:         cmp.Or(p.MaxGroups, earlier.MaxGroups),
+		StormLimit:        cmp.Or(p.StormLimit, earlier.StormLimit),
+		VLAN:              cmp.Or(p.VLAN, earlier.VLAN),
+		Tagged:            cmp.Or(p.Tagged, earlier.Tagged),
+	}
+}
+
+// Add returns the list with an edit, which is merged with any earlier one of that name.
 func (l List) Add(p Port) List {
 	l.Removed = slices.DeleteFunc(slices.Clone(l.Removed), func(name string) bool { return name == p.Name })
-	i := slices.IndexFunc(l.Added, func(o Port) bool { return o.Name == p.Name })
-	if i < 0 {
-		l.Added = append(slices.Clone(l.Added), p)
-		return l
-	}
 	l.Added = slices.Clone(l.Added)
-	o := l.Added[i]
-	if p.VLAN == nil && p.Tagged != nil && o.VLAN != nil && slices.Contains(*p.Tagged, *o.VLAN) {
-		p.VLAN = new(uint16)
-	}
-	l.Added[i] = Port{
-		Name: p.Name, Router: cmp.Or(p.Router, o.Router), FastLeave: cmp.Or(p.FastLeave, o.FastLeave),
-		FloodUnregistered: cmp.Or(p.FloodUnregistered, o.FloodUnregistered), Isolated: cmp.Or(p.Isolated, o.Isolated),
-		Learning: cmp.Or(p.Learning, o.Learning), MaxGroups: cmp.Or(p.MaxGroups, o.MaxGroups),
-		StormLimit: cmp.Or(p.StormLimit, o.StormLimit), VLAN: cmp.Or(p.VLAN, o.VLAN), Tagged: cmp.Or(p.Tagged, o.Tagged),
+
+	if i := slices.IndexFunc(l.Added, func(earlier Port) bool { return earlier.Name == p.Name }); i >= 0 {
+		l.Added[i] = p.after(l.Added[i])
+	} else {
+		l.Added = append(l.Added, p)
 	}
 	return l
 }
@@ -103,6 +122,7 @@ func (l List) Add(p Port) List {
 // Remove returns the list without a port or a pattern.
 func (l List) Remove(name string, cfg plan.Config) List {
 	l.Added = slices.DeleteFunc(slices.Clone(l.Added), func(p Port) bool { return p.Name == name })
+
 	if _, isStillSelected := l.Apply(cfg).Port(name); isStillSelected {
 		l.Removed = append(slices.Clone(l.Removed), name)
 	}
@@ -113,18 +133,24 @@ func (l List) Remove(name string, cfg plan.Config) List {
 func (l List) Apply(cfg plan.Config) plan.Config {
 	cfg.Removed = l.Removed
 	cfg.Ports = slices.DeleteFunc(slices.Clone(cfg.Ports), func(s plan.Selector) bool { return slices.Contains(l.Removed, s.Name) })
+
 	for _, p := range l.Added {
-		if i := slices.IndexFunc(cfg.Ports, func(s plan.Selector) bool { return s.Name == p.Name }); i >= 0 {
-			cfg.Ports[i].PortConfig = p.Over(cfg.Ports[i].PortConfig)
-			continue
+		i := slices.IndexFunc(cfg.Ports, func(s plan.Selector) bool { return s.Name == p.Name })
+		if i < 0 {
+			i = len(cfg.Ports)
+			cfg.Ports = append(cfg.Ports, newSelector(cfg, p.Name))
 		}
-		var added plan.Selector
-		i := slices.IndexFunc(cfg.Ports, func(s plan.Selector) bool { return names.Matches(s.Name, p.Name) })
-		if i >= 0 && p.Name != cfg.Local && p.Name != cfg.Bridge { // it goes on coming and going
-			added = plan.Selector{PortConfig: cfg.Ports[i].PortConfig, Optional: true}
-		}
-		added.PortConfig = p.Over(added.PortConfig)
-		cfg.Ports = append(cfg.Ports, added)
+		cfg.Ports[i].PortConfig = p.Over(cfg.Ports[i].PortConfig)
 	}
 	return cfg
+}
+
+// newSelector returns the entry for a name that the config lacks.
+// A name that a pattern matches keeps the pattern's settings, and may go on coming and going.
+func newSelector(cfg plan.Config, name string) plan.Selector {
+	i := slices.IndexFunc(cfg.Ports, func(s plan.Selector) bool { return names.Matches(s.Name, name) })
+	if i < 0 || name == cfg.Local || name == cfg.Bridge {
+		return plan.Selector{}
+	}
+	return plan.Selector{PortConfig: cfg.Ports[i].PortConfig, Optional: true}
 }

@@ -3,6 +3,7 @@
 package names
 
 import (
+	"cmp"
 	"fmt"
 	"path"
 	"strings"
@@ -13,20 +14,21 @@ func IsPattern(name string) bool { return strings.ContainsAny(name, "*?[") }
 
 // Matches reports whether a port name or pattern selects an interface.
 func Matches(pattern, name string) bool {
-	ok, _ := path.Match(pattern, name)
-	return pattern == name || ok && IsPattern(pattern)
+	if pattern == name {
+		return true
+	}
+
+	matches, _ := path.Match(pattern, name) // a malformed pattern matches nothing
+	return matches && IsPattern(pattern)
 }
 
 // Compare puts eth2 before eth10.
 func Compare(a, b string) int {
-	stemA, stemB := strings.TrimRight(a, "0123456789"), strings.TrimRight(b, "0123456789")
-	if stemA == stemB && len(a) != len(b) {
-		return len(a) - len(b)
-	}
-	if c := strings.Compare(stemA, stemB); c != 0 {
-		return c
-	}
-	return strings.Compare(a, b)
+	const digits = "0123456789"
+	stemA := strings.TrimRight(a, digits)
+	stemB := strings.TrimRight(b, digits)
+
+	return cmp.Or(strings.Compare(stemA, stemB), len(a)-len(b), strings.Compare(a, b))
 }
 
 // Some lists a few names, and counts the rest.
