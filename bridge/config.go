@@ -33,9 +33,9 @@ type BridgeMode string
 const (
 	// AutoMode is Forward where that bypasses nothing, and else Prune.
 	AutoMode BridgeMode = "auto"
-	// Forward switches them before the bridge sees them.
+	// Forward switches the streams before the bridge sees them.
 	Forward BridgeMode = "forward"
-	// Prune has the bridge flood them, through its firewall, and drops them where they are not wanted.
+	// Prune has the bridge flood the streams, through its firewall, and drops them where they are not wanted.
 	Prune BridgeMode = "prune"
 )
 
@@ -46,12 +46,11 @@ const (
 	MaxVLAN = static.MaxVLAN
 )
 
-// Config describes a switch. The caller checks values and their consistency;
-// Start and Reload check what depends on the machine.
+// Config describes a switch. Validate says whether it can work.
 type Config struct {
 	Datapath Datapath
-	// Bridge names a Linux bridge to snoop on. The ports are then its members and, under its name, the
-	// box. Ports only adds settings, and those that the bridge has itself, such as VLANs, are the bridge's.
+	// Bridge names a Linux bridge to snoop on. The ports are then its members, and this machine under the
+	// bridge's name. Ports only adds settings to them, and none that the bridge has itself, such as VLANs.
 	Bridge     string
 	BridgeMode BridgeMode
 	// Ports are matched by exact name first, then by the first pattern that fits.
@@ -59,21 +58,23 @@ type Config struct {
 	Force bool // take ports that have addresses
 	Up    bool // bring up the ports that are named exactly
 	Wait  bool // start without the ports that cannot be had, and take each when it can
-	// Local names an interface that the switch makes for the box itself. An
+	// Local names an interface that the switch makes for this machine. An
 	// entry in Ports with exactly that name holds its settings.
 	Local string
-	// LocalMAC is its address. Without one it gets the same each time on this box.
+	// LocalMAC is the address of Local. By default that is the same at each start on this machine.
 	LocalMAC net.HardwareAddr
-	Snoop    snoop.Config
-	Static   []StaticGroup
+
+	// Snoop should start from snoop.DefaultConfig. Its zero value turns snooping off, with a warning.
+	Snoop  snoop.Config
+	Static []StaticGroup
 
 	ForwardLLDP, ForwardEAPOL bool
 	// ForwardLinkLocal lists more addresses of 01:80:c2:00:00:00/44 to let through.
 	ForwardLinkLocal []net.HardwareAddr
 
-	Hitless  bool
-	StateDir string // used with Hitless or Bridge
-	Log      *slog.Logger
+	Hitless  bool         // go on forwarding after the process ends, until the next one takes over
+	StateDir string       // used with Hitless or Bridge
+	Log      *slog.Logger // nil for no log
 }
 
 // PortConfig selects interfaces by Name, which may be a pattern of path.Match.
@@ -116,25 +117,37 @@ func (c Config) logger() *slog.Logger {
 // forPlan returns the settings that concern the interfaces.
 func (c Config) forPlan() plan.Config {
 	cfg := plan.Config{
-		Datapath: plan.Datapath(c.asked()), Force: c.Force, Up: c.Up, Wait: c.Wait,
-		Local: c.Local, LocalMAC: c.LocalMAC, Hitless: c.Hitless,
-		Bridge: c.Bridge, BridgeMode: plan.Mode(cmp.Or(c.BridgeMode, AutoMode)),
+		Datapath:   plan.Datapath(c.asked()),
+		Force:      c.Force,
+		Up:         c.Up,
+		Wait:       c.Wait,
+		Local:      c.Local,
+		LocalMAC:   c.LocalMAC,
+		Hitless:    c.Hitless,
+		Bridge:     c.Bridge,
+		BridgeMode: plan.Mode(cmp.Or(c.BridgeMode, AutoMode)),
 	}
+
 	for _, p := range c.Ports {
 		cfg.Ports = append(cfg.Ports, plan.Selector(p))
 	}
 	return cfg
 }
 
-// forPorts returns those as edited, and the settings that concern the engine and the tables.
+// forPorts returns the interfaces' settings with the edits applied, and the settings of the engine and the tables.
 func (c Config) forPorts(list edits.List) reconcile.Config {
 	edited := list.Apply(c.forPlan())
+
 	setup := loop.Setup{
-		Snoop: c.Snoop, VLANAware: edited.VLANAware(),
-		ForwardLLDP: c.ForwardLLDP, ForwardEAPOL: c.ForwardEAPOL, ForwardLinkLocal: c.ForwardLinkLocal,
+		Snoop:            c.Snoop,
+		VLANAware:        edited.VLANAware(),
+		ForwardLLDP:      c.ForwardLLDP,
+		ForwardEAPOL:     c.ForwardEAPOL,
+		ForwardLinkLocal: c.ForwardLinkLocal,
 	}
 	for _, g := range c.Static {
 		setup.Static = append(setup.Static, static.Group(g))
 	}
+
 	return reconcile.Config{Plan: edited, Setup: setup}
 }

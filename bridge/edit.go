@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -25,8 +26,8 @@ type PortEdit struct {
 	Tagged            *[]uint16         `json:"tagged,omitzero"`
 }
 
-// wishes is the config in force, and the edits of its ports.
-type wishes struct {
+// desiredConfig is the config in force, and the edits of its ports.
+type desiredConfig struct {
 	mu    sync.Mutex // one change at a time
 	cfg   Config
 	edits edits.List
@@ -35,18 +36,36 @@ type wishes struct {
 // Reload applies the differences between cfg and the running configuration, and
 // keeps what was learned. If it fails, nothing has changed.
 func (s *Switch) Reload(cfg Config) error {
-	return s.wish(func(w *wishes) error {
+	return s.changeConfig(func(desired *desiredConfig) error {
+		if err := cfg.Validate(); err != nil {
+			return err
+		}
 		if err := s.first.checkReload(cfg); err != nil {
 			return err
 		}
+
 		cfg.Snoop.LinkLocal = s.first.Snoop.LinkLocal
-		if err := s.ports.Reload(cfg.forPorts(w.edits)); err != nil {
+		if err := s.ports.Reload(cfg.forPorts(desired.edits)); err != nil {
 			return err
 		}
-		w.cfg = cfg
+
+		desired.cfg = cfg
+		s.Warn(unsetSnoopKey, cfg.unsetSnoopWarning())
 		s.events.Announce(snoop.EventReload, "", "the configuration was reloaded")
 		return nil
 	})
+}
+
+// checkReload returns an error unless a switch that started with c can change to next.
+func (c Config) checkReload(next Config) error {
+	movesState := next.Hitless && next.StateDir != c.StateDir
+	if next.Hitless != c.Hitless || movesState {
+		return errors.New("hitless and state_dir cannot change in a reload; restart snoopd")
+	}
+	if next.Bridge != c.Bridge {
+		return errors.New("bridge cannot change in a reload; restart snoopd")
+	}
+	return nil
 }
 
 // AddPorts adds ports beside those of the configuration, or changes the settings of some. That
@@ -55,13 +74,7 @@ func (s *Switch) AddPorts(ports ...PortEdit) error {
 	return s.editPorts(func(cfg Config, list edits.List, present []loop.Port) (edits.List, error) {
 		for _, p := range ports {
 			edit := edits.Port(p)
-			if err := edit.Check(); err != nil {
-				return list, err
-			}
-			if cfg.Bridge != "" && !IsPattern(p.Name) && portsNamed(present, p.Name).Empty() {
-				return list, fmt.Errorf("the ports are the members of %s; use `ip link set %s master %[1]s`", cfg.Bridge, p.Name)
-			}
-			if err := checkMember(cfg.Bridge, edit.Over(snoop.PortConfig{})); err != nil {
+			if err := cfg.checkEdit(edit, present); err != nil {
 				return list, err
 			}
 			list = list.Add(edit)
@@ -70,39 +83,65 @@ func (s *Switch) AddPorts(ports ...PortEdit) error {
 	})
 }
 
+func (c Config) checkEdit(edit edits.Port, present []loop.Port) error {
+	if err := edit.Check(); err != nil {
+		return err
+	}
+
+	settings := edit.Over(snoop.PortConfig{})
+	if err := validatePort(settings); err != nil {
+		return err
+	}
+	if c.Bridge == "" {
+		return nil
+	}
+
+	if !IsPattern(edit.Name) && portsNamed(present, edit.Name).Empty() {
+		return fmt.Errorf("the ports are the members of %s; use `ip link set %s master %[1]s`", c.Bridge, edit.Name)
+	}
+	return validateMember(settings)
+}
+
 // RemovePorts takes ports or patterns off the switch, those of the configuration too. It lasts as AddPorts does.
 func (s *Switch) RemovePorts(names ...string) error {
 	return s.editPorts(func(cfg Config, list edits.List, present []loop.Port) (edits.List, error) {
 		for _, name := range names {
-			isNamed := slices.ContainsFunc(list.Apply(cfg.forPlan()).Ports, func(s plan.Selector) bool { return s.Name == name })
+			selectors := list.Apply(cfg.forPlan()).Ports
+			isConfigured := slices.ContainsFunc(selectors, func(s plan.Selector) bool { return s.Name == name })
+			isPresent := !IsPattern(name) && !portsNamed(present, name).Empty()
+
 			switch {
 			case cfg.Bridge != "":
 				return list, fmt.Errorf("the ports are the members of %s; use `ip link set %s nomaster`", cfg.Bridge, name)
 			case name == cfg.Local:
 				return list, fmt.Errorf("%s is the local interface; it goes with the setting `local`", name)
-			case !isNamed && (IsPattern(name) || portsNamed(present, name).Empty()):
+			case !isConfigured && !isPresent:
 				return list, fmt.Errorf("%s is not a port of this switch; `snoopd ports` lists them", name)
 			}
+
 			list = list.Remove(name, cfg.forPlan())
 		}
 		return list, nil
 	})
 }
 
+// editPorts applies the list that edit returns, and saves it.
 func (s *Switch) editPorts(edit func(Config, edits.List, []loop.Port) (edits.List, error)) error {
-	return s.wish(func(w *wishes) error {
+	return s.changeConfig(func(desired *desiredConfig) error {
 		present, err := s.loop.Ports()
 		if err != nil {
 			return err
 		}
-		list, err := edit(w.cfg, w.edits, present)
+		list, err := edit(desired.cfg, desired.edits, present)
 		if err != nil {
 			return err
 		}
-		if err := s.ports.Reload(w.cfg.forPorts(list)); err != nil {
+
+		if err := s.ports.Reload(desired.cfg.forPorts(list)); err != nil {
 			return err
 		}
-		w.edits = list
+		desired.edits = list
+
 		if err := s.saver.KeepEdits(list); err != nil {
 			s.events.Complain(fmt.Errorf("the change of ports will not survive a restart: %w", err))
 		}
@@ -110,10 +149,12 @@ func (s *Switch) editPorts(edit func(Config, edits.List, []loop.Port) (edits.Lis
 	})
 }
 
-func (s *Switch) wish(change func(*wishes) error) error {
+// changeConfig runs one change at a time, and none once the switch has stopped.
+func (s *Switch) changeConfig(change func(*desiredConfig) error) error {
 	return s.life.during(func() error {
-		s.wishes.mu.Lock()
-		defer s.wishes.mu.Unlock()
-		return change(&s.wishes)
+		s.desired.mu.Lock()
+		defer s.desired.mu.Unlock()
+
+		return change(&s.desired)
 	})
 }

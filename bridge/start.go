@@ -22,13 +22,10 @@ import (
 
 // Start takes the ports and begins to switch. If it fails, the interfaces are as they were.
 func Start(cfg Config) (*Switch, error) {
-	if err := checkCapabilities(cfg); err != nil {
+	if err := cfg.Validate(); err != nil {
 		return nil, err
 	}
-	if cfg.Datapath == Packet && cfg.Hitless {
-		return nil, errors.New("--hitless needs the xdp or tc datapath: with packet, the process itself moves the frames")
-	}
-	if err := cfg.CheckBridge(); err != nil {
+	if err := checkCapabilities(cfg); err != nil {
 		return nil, err
 	}
 	if cfg.Datapath == Packet {
@@ -61,10 +58,12 @@ func start(cfg Config, path plan.Path) (*Switch, error) {
 	if cfg.Bridge != "" {
 		store.KeepBridge(cfg.StateDir, cfg.Bridge, netdev.Namespace())
 	}
-	s.wishes.cfg, s.wishes.edits = s.first, s.saver.LoadEdits()
+	s.desired.cfg = s.first
+	s.desired.edits = s.saver.LoadEdits()
+	s.Warn(unsetSnoopKey, cfg.unsetSnoopWarning())
 	legacy, err := s.saver.legacy(s.loop)
 	if err == nil {
-		err = s.ports.Start(s.first.forPorts(s.wishes.edits), legacy)
+		err = s.ports.Start(s.first.forPorts(s.desired.edits), legacy)
 	}
 	if err != nil {
 		return nil, errors.Join(err, s.release(reconcile.LeaveInherited))

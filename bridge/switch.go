@@ -42,7 +42,7 @@ type Switch struct {
 	tap      tap
 	notices  notices
 	saver    saver
-	wishes   wishes
+	desired  desiredConfig
 
 	quit    chan struct{} // ends the workers
 	workers sync.WaitGroup
