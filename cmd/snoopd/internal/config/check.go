@@ -1,9 +1,11 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"snoopd/bridge"
@@ -11,104 +13,153 @@ import (
 	"snoopd/snoop"
 )
 
-// check finds the settings that contradict each other.
-func (b *builder) check() error {
-	if err := b.checkBridge(); err != nil {
+// validateAlone has package bridge check one setting while it is read, when its line is still known.
+// The error is only the reason.
+func validateAlone(setting bridge.Config) error {
+	err := setting.Validate()
+	if bad, ok := errors.AsType[bridge.SettingError](err); ok {
+		return errors.New(bad.Reason)
+	}
+	return err
+}
+
+// validateTable is validateAlone for the settings of one table. The error names the key's line.
+func validateTable(table *value, settings bridge.Config) error {
+	err := settings.Validate()
+	bad, ok := errors.AsType[bridge.SettingError](err)
+	if !ok {
 		return err
 	}
+
+	key := strings.TrimPrefix(bad.Key, table.path+".")
+	return cmp.Or(table.fields[key], table).fail(bad.Reason)
+}
+
+// check finds the settings that contradict each other. It is stricter than bridge.Config.Validate,
+// and also refuses what can run but is surely a slip, such as a [[vlan]] table that no port uses.
+func (b *builder) check() error {
 	sw := &b.Switch
+	if sw.Bridge == "" && sw.BridgeMode != bridge.AutoMode {
+		return b.origins["bridge_mode"]("is for a Linux bridge; name one with --bridge")
+	}
+	if err := sw.Validate(); err != nil {
+		return b.locate(err)
+	}
+	if err := b.checkPortCount(); err != nil {
+		return err
+	}
+
+	for _, family := range []snoop.Family{snoop.IGMP, snoop.MLD} {
+		if err := b.fitResponseInterval(family); err != nil {
+			return err
+		}
+	}
+
+	if err := b.checkVLANsAreUsed(); err != nil {
+		return err
+	}
+	for i, g := range sw.Static {
+		if err := b.checkStatic(g, b.staticTables[i]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// locate adds the line or the flag to an error of bridge.Config.Validate.
+func (b *builder) locate(err error) error {
+	bad, ok := errors.AsType[bridge.SettingError](err)
+	if !ok {
+		return err
+	}
+
+	if fail := b.origins[bad.Key]; bad.Port == "" && fail != nil {
+		return fail(bad.Reason)
+	}
+
+	// A flag may have copied the port's setting from a pattern's table.
+	for _, p := range b.Switch.Ports {
+		table := b.portTables[p.Name]
+		if table != nil && bridge.Matches(p.Name, bad.Port) && table.fields[bad.Key] != nil {
+			return table.fields[bad.Key].fail(bad.Reason)
+		}
+	}
+	return err
+}
+
+func (b *builder) checkPortCount() error {
 	named := 0
-	for _, p := range sw.Ports {
+	for _, p := range b.Switch.Ports {
 		if !bridge.IsPattern(p.Name) && !p.Optional {
 			named++
 		}
 	}
-	if named > bridge.MaxPorts && sw.Bridge == "" {
+
+	if named > bridge.MaxPorts && b.Switch.Bridge == "" {
 		return fmt.Errorf("%d ports were given, and the limit is %d", named, bridge.MaxPorts)
 	}
-	if sw.Hitless && sw.Datapath == bridge.Packet {
-		return b.origins["hitless"]("needs the xdp or tc datapath: with packet, the process itself moves the frames")
-	}
-	for _, family := range []snoop.Family{snoop.IGMP, snoop.MLD} {
-		if err := b.checkProtocol(family); err != nil {
-			return err
-		}
-	}
-	for _, v := range sw.Snoop.VLANs {
-		carried := slices.ContainsFunc(sw.Ports, func(p bridge.PortConfig) bool { return b.carries(p.Name, v.ID) })
-		if sw.VLANAware() && !carried && v.ID != 1 { // ports without a table are in VLAN 1
-			return b.origins[fmt.Sprint("vlan/", v.ID)](fmt.Sprintf("no port is in VLAN %d", v.ID))
-		}
-	}
-	for i, g := range sw.Static {
-		if err := b.checkStatic(g, b.statics[i]); err != nil {
-			return err
-		}
-	}
 	return nil
 }
 
-func (b *builder) checkBridge() error {
-	if b.Switch.Bridge == "" && b.Switch.BridgeMode != bridge.AutoMode {
-		return b.origins["bridge_mode"]("is for a Linux bridge; name one with --bridge")
-	}
-	bad, ok := errors.AsType[bridge.SettingError](b.Switch.CheckBridge())
-	switch {
-	case !ok:
-		return nil
-	case bad.Port == "":
-		return b.origins[bad.Key](bad.Reason)
-	}
-	for _, p := range b.Switch.Ports { // a flag may have copied it from a pattern's table
-		if table := b.ports[p.Name]; table != nil && bridge.Matches(p.Name, bad.Port) && table.fields[bad.Key] != nil {
-			return table.fields[bad.Key].fail(bad.Reason)
-		}
-	}
-	return bad
-}
+// fitResponseInterval keeps the response interval within the query interval (RFC 3376 8.3).
+// The default follows a short query interval down, and a value that was set is refused.
+func (b *builder) fitResponseInterval(family snoop.Family) error {
+	p := protocolOf(&b.Switch, family)
+	fail, isSet := b.origins[family.String()+".query_response_interval"]
 
-func (b *builder) carries(port string, vlan uint16) bool {
-	cfg, _ := b.Switch.Port(port)
-	return cfg.Carries(vlan)
-}
-
-func (b *builder) checkProtocol(family snoop.Family) error {
-	p := b.protocol(family)
-	origin := func(key string) func(string) error { return b.origins[family.String()+"."+key] }
-	response := origin("query_response_interval")
 	switch {
-	case response == nil && p.QueryResponseInterval >= p.QueryInterval:
-		// RFC 3376 8.3: the default follows a short query interval down.
+	case !isSet && p.QueryResponseInterval >= p.QueryInterval:
 		p.QueryResponseInterval = (p.QueryInterval / 2).Truncate(100 * time.Millisecond)
 	case p.QueryResponseInterval > p.QueryInterval:
-		return response(fmt.Sprintf("%v is longer than the query interval of %v; hosts must answer before the next query",
+		return fail(fmt.Sprintf("%v is longer than the query interval of %v; hosts must answer before the next query",
 			p.QueryResponseInterval, p.QueryInterval))
 	case p.Version == igmp.V2 && p.QueryResponseInterval > maxResponseV2:
-		return response(fmt.Sprintf("version %d takes at most %v", family.Number(p.Version), maxResponseV2))
-	}
-	if p.Version == igmp.V1 && p.IgnoreV1 || p.Version == igmp.V2 && p.IgnoreV2 {
-		key := fmt.Sprint("ignore_v", family.Number(p.Version))
-		return origin(key)("would ignore the answers to snoopd's own queries; raise version")
+		return fail(fmt.Sprintf("version %d takes at most %v", family.Number(p.Version), maxResponseV2))
 	}
 	return nil
 }
 
-func (b *builder) checkStatic(g bridge.StaticGroup, v *value) error {
-	for _, name := range g.Ports {
-		cfg, ok := b.Switch.Port(name)
-		vlan := g.VLAN
-		if vlan == 0 {
-			vlan = cfg.VLAN
+func (b *builder) checkVLANsAreUsed() error {
+	const defaultVLAN = 1 // of the ports without a table
+	sw := &b.Switch
+	if !sw.VLANAware() {
+		return nil
+	}
+
+	for _, vlan := range sw.Snoop.VLANs {
+		carriesIt := func(p bridge.PortConfig) bool {
+			port, _ := sw.Port(p.Name)
+			return port.Carries(vlan.ID)
 		}
+
+		if vlan.ID != defaultVLAN && !slices.ContainsFunc(sw.Ports, carriesIt) {
+			return b.origins[vlanOrigin(vlan.ID)](fmt.Sprintf("no port is in VLAN %d", vlan.ID))
+		}
+	}
+	return nil
+}
+
+// vlanOrigin is the key of a [[vlan]] table among the origins.
+func vlanOrigin(id uint16) string { return fmt.Sprint("vlan/", id) }
+
+func (b *builder) checkStatic(g bridge.StaticGroup, table *value) error {
+	if b.Switch.Bridge != "" {
+		return nil // a bridge's members and VLANs come and go
+	}
+
+	for _, name := range g.Ports {
+		port, isPort := b.Switch.Port(name)
+		vlan := cmp.Or(g.VLAN, port.VLAN)
+
 		switch {
-		case b.Switch.Bridge != "": // its members and VLANs come and go
-		case bridge.IsPattern(name) && !ok: // it selects among the ports, each in its own VLAN
-		case !ok && len(b.Switch.Ports) > 0:
-			return v.fields["ports"].fail(name + " is not a port; give it a [[port]] table")
-		case !cfg.Carries(vlan) && g.VLAN == 0:
-			return v.fields["ports"].fail(name + " has no untagged VLAN; say which with the key vlan")
-		case !cfg.Carries(vlan):
-			return v.fields["vlan"].fail(fmt.Sprintf("port %s is not in VLAN %d", name, vlan))
+		case bridge.IsPattern(name) && !isPort:
+			// The pattern selects among the ports, each in its own VLAN.
+		case !isPort && len(b.Switch.Ports) > 0:
+			return table.fields["ports"].fail(name + " is not a port; give it a [[port]] table")
+		case !port.Carries(vlan) && g.VLAN == 0:
+			return table.fields["ports"].fail(name + " has no untagged VLAN; say which with the key vlan")
+		case !port.Carries(vlan):
+			return table.fields["vlan"].fail(fmt.Sprintf("port %s is not in VLAN %d", name, vlan))
 		}
 	}
 	return nil

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -21,18 +22,12 @@ type Flags struct {
 
 // flagSetters returns the setters by flag name. The protocol's flags set IGMP
 // and MLD alike, but for the version and the address.
-func (b *builder) flagSetters() map[string]func(string) error {
+func (b *builder) flagSetters() map[string]setter {
 	sw := &b.Switch
-	v4, v6 := &sw.Snoop.IGMP, &sw.Snoop.MLD
-	toggle := func(to ...*bool) func(string) error {
-		return func(s string) error {
-			for _, b := range to {
-				*b = s == "true"
-			}
-			return nil
-		}
-	}
-	setters := map[string]func(string) error{
+	v4 := &sw.Snoop.IGMP
+	v6 := &sw.Snoop.MLD
+
+	setters := map[string]setter{
 		"datapath":        b.setDatapath,
 		"socket":          setPath(&b.Socket),
 		"socket-group":    b.setSocketGroup,
@@ -54,69 +49,91 @@ func (b *builder) flagSetters() map[string]func(string) error {
 			return err
 		},
 		"robustness": func(s string) (err error) {
-			v4.Robustness, err = parseNumber(s, 1, 255)
+			v4.Robustness, err = parseNumber(s, 1, maxRobustness)
 			v6.Robustness = v4.Robustness
 			return err
 		},
 	}
-	for key, set := range b.durations(snoop.IGMP) {
-		setters[strings.ReplaceAll(key, "_", "-")] = func(s string) error {
-			if err := set(s); err != nil {
-				return err
-			}
-			return b.durations(snoop.MLD)[key](s)
-		}
+
+	for key, setIGMP := range timerSetters(v4) {
+		setMLD := timerSetters(v6)[key]
+		setters[strings.ReplaceAll(key, "_", "-")] = func(s string) error { return cmp.Or(setIGMP(s), setMLD(s)) }
 	}
 	return setters
 }
 
+// toggle takes the value of a boolean flag, as package pflag prints it.
+func toggle(settings ...*bool) setter {
+	return func(s string) error {
+		for _, setting := range settings {
+			*setting = s == "true"
+		}
+		return nil
+	}
+}
+
 func (b *builder) applyFlags(f Flags) error {
+	if err := b.applyFlagValues(f.Values); err != nil {
+		return err
+	}
+	if err := b.addPorts(f.Ports); err != nil {
+		return err
+	}
+
+	makeRouterPort := func(p *bridge.PortConfig) { p.Router = snoop.RouterAlways }
+	if err := b.setOnPorts("router-port", f.RouterPorts, makeRouterPort); err != nil {
+		return err
+	}
+	return b.setOnPorts("fast-leave", f.FastLeave, func(p *bridge.PortConfig) { p.FastLeave = true })
+}
+
+func (b *builder) applyFlagValues(values map[string]string) error {
 	setters := b.flagSetters()
-	for _, name := range slices.Sorted(maps.Keys(f.Values)) {
+	for _, name := range slices.Sorted(maps.Keys(values)) {
 		set, ok := setters[name]
 		if !ok {
 			continue
 		}
+
 		fail := func(reason string) error { return fmt.Errorf("--%s: %s", name, reason) }
-		if err := set(f.Values[name]); err != nil {
+		if err := set(values[name]); err != nil {
 			return fail(err.Error())
 		}
-		key := strings.ReplaceAll(name, "-", "_")
-		b.origins[key], b.origins["igmp."+key], b.origins["mld."+key] = fail, fail, fail
+
+		// The flag stands for its key, in whichever table that is.
+		for _, table := range []string{"", "igmp.", "mld."} {
+			b.origins[table+strings.ReplaceAll(name, "-", "_")] = fail
+		}
 	}
-	for i, name := range f.Ports {
+	return nil
+}
+
+// addPorts adds the ports of the command line. Each keeps the settings that the file gives it.
+func (b *builder) addPorts(names []string) error {
+	for i, name := range names {
 		if _, err := ParsePortName(name); err != nil {
 			return fmt.Errorf("port %w", err)
 		}
 		if br := b.Switch.Bridge; br != "" {
 			return fmt.Errorf("with --bridge the ports are the members of %s; use `ip link set %s master %[1]s`", br, name)
 		}
-		if slices.Contains(f.Ports[:i], name) {
+		if slices.Contains(names[:i], name) {
 			return fmt.Errorf("port %s is given twice", name)
 		}
+
 		if b.portIndex(name) < 0 {
 			port, _ := b.Switch.Port(name)
 			b.Switch.Ports = append(b.Switch.Ports, bridge.PortConfig{PortConfig: port})
 		}
 	}
-	if err := b.setOnPorts("router-port", f.RouterPorts, func(p *bridge.PortConfig) { p.Router = snoop.RouterAlways }); err != nil {
-		return err
-	}
-	return b.setOnPorts("fast-leave", f.FastLeave, func(p *bridge.PortConfig) { p.FastLeave = true })
+	return nil
 }
 
-// setOnPorts changes the ports that names select, and adds none.
+// setOnPorts changes the ports that names select, and adds no port.
 func (b *builder) setOnPorts(flag string, names []string, set func(*bridge.PortConfig)) error {
 	for _, name := range names {
-		// A name within a pattern needs an entry of its own, ahead of the pattern.
-		// So does any member of a bridge.
-		if port, ok := b.Switch.Port(name); (ok || b.Switch.Bridge != "") && b.portIndex(name) < 0 {
-			at := 0
-			if !ok {
-				at = len(b.Switch.Ports)
-			}
-			b.Switch.Ports = slices.Insert(b.Switch.Ports, at, bridge.PortConfig{PortConfig: port, Optional: true})
-		}
+		b.giveOwnEntry(name)
+
 		found := false
 		for i := range b.Switch.Ports {
 			if p := &b.Switch.Ports[i]; bridge.Matches(name, p.Name) {
@@ -124,9 +141,27 @@ func (b *builder) setOnPorts(flag string, names []string, set func(*bridge.PortC
 				found = true
 			}
 		}
+
 		if !found {
 			return fmt.Errorf("--%s: %s is not one of the ports; list it as a port too", flag, name)
 		}
 	}
 	return nil
+}
+
+// giveOwnEntry lets a port that only a pattern or a Linux bridge selects have settings of its own.
+func (b *builder) giveOwnEntry(name string) {
+	if b.portIndex(name) >= 0 {
+		return
+	}
+
+	port, isSelected := b.Switch.Port(name)
+	entry := bridge.PortConfig{PortConfig: port, Optional: true}
+
+	switch {
+	case isSelected:
+		b.Switch.Ports = slices.Insert(b.Switch.Ports, 0, entry) // ahead of the pattern
+	case b.Switch.Bridge != "":
+		b.Switch.Ports = append(b.Switch.Ports, entry)
+	}
 }

@@ -18,10 +18,12 @@ const longestSwitchName = 64 // so that the socket's path fits
 
 // Home returns the socket and the state directory of the switch with this name.
 func Home(name string) (socket, stateDir string, _ error) {
-	if name == "" || name == "." || name == ".." || len(name) > longestSwitchName || strings.ContainsAny(name, "/ \t\n\x00") {
+	isFolderName := name != "" && name != "." && name != ".." && !strings.ContainsAny(name, "/ \t\n\x00")
+	if !isFolderName || len(name) > longestSwitchName {
 		return "", "", fmt.Errorf("%q cannot be the name of a switch: it has 1 to %d characters, and no space or slash",
 			name, longestSwitchName)
 	}
+
 	stateDir = filepath.Join(NamedDir, name)
 	return filepath.Join(stateDir, filepath.Base(DefaultSocket)), stateDir, nil
 }
@@ -32,23 +34,34 @@ func (b *builder) applyName(flags Flags) error {
 		_, ok := flags.Values[flag]
 		return ok
 	}
-	// The shipped file spells out the default socket, which a flag's bridge overrides as any flag would.
-	hasSocket := given("socket") || b.Socket != DefaultSocket || b.origins["socket"] != nil && !given("bridge")
-	name, origin := flags.Values["name"], "name"
-	if !given("name") {
-		if b.Switch.Bridge == "" || hasSocket {
-			return nil
-		}
-		name, origin = b.Switch.Bridge, "bridge"
+
+	// The shipped file spells out the default socket. --bridge overrides that, as any flag overrides the file.
+	fileKeepsDefault := b.origins["socket"] != nil && !given("bridge")
+	hasSocket := given("socket") || b.Socket != DefaultSocket || fileKeepsDefault
+
+	var name string
+	var fail origin
+	switch {
+	case given("name"):
+		name = flags.Values["name"]
+		fail = b.origins["name"]
+	case b.Switch.Bridge != "" && !hasSocket:
+		name = b.Switch.Bridge
+		fail = b.origins["bridge"]
+	default:
+		return nil
 	}
+
 	socket, stateDir, err := Home(name)
 	if err != nil {
-		return b.origins[origin](err.Error())
+		return fail(err.Error())
 	}
+
 	if !given("socket") {
 		b.Socket = socket
 	}
-	if !given("state-dir") && (given("name") || b.Switch.StateDir == DefaultStateDir) {
+	overridesFile := given("name") || b.Switch.StateDir == DefaultStateDir
+	if overridesFile && !given("state-dir") {
 		b.Switch.StateDir = stateDir
 	}
 	return nil

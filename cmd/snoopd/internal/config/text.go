@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"regexp"
+	"strings"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/charmap"
@@ -21,6 +22,7 @@ func readFile(name string) ([]byte, error) {
 		return nil, fmt.Errorf("read the config: %w", err)
 	}
 	defer file.Close()
+
 	raw, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
 	if err != nil {
 		return nil, fmt.Errorf("read the config: %w", err)
@@ -33,32 +35,44 @@ func readFile(name string) ([]byte, error) {
 
 // These find True, yes, OFF and the like as bare values, where TOML takes only true and false.
 var (
-	truths     = regexp.MustCompile(`(?im)(=[ \t]*)(?:true|yes|on)([ \t]*(?:$|[#,}]))`)
-	falsehoods = regexp.MustCompile(`(?im)(=[ \t]*)(?:false|no|off)([ \t]*(?:$|[#,}]))`)
+	trueWords  = regexp.MustCompile(`(?im)(=[ \t]*)(?:true|yes|on)([ \t]*(?:$|[#,}]))`)
+	falseWords = regexp.MustCompile(`(?im)(=[ \t]*)(?:false|no|off)([ \t]*(?:$|[#,}]))`)
 )
 
 // cleanText turns a file as editors save it into UTF-8 with plain line ends.
-func cleanText(raw []byte) (text []byte, err error) {
-	text = raw
-	switch {
-	case len(raw) < 2:
-	case raw[0] == 0xff && raw[1] == 0xfe, raw[0] != 0 && raw[1] == 0:
-		text, err = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder().Bytes(raw)
-	case raw[0] == 0xfe && raw[1] == 0xff, raw[0] == 0 && raw[1] != 0:
-		text, err = unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder().Bytes(raw)
-	default:
-		// Keys and values are ASCII, so a wrong guess at the code page spoils only comments.
-		text = bytes.TrimPrefix(raw, []byte("\ufeff"))
-		if !utf8.Valid(text) {
-			text, err = charmap.Windows1252.NewDecoder().Bytes(text)
-		}
-	}
+func cleanText(raw []byte) ([]byte, error) {
+	text, err := decode(raw)
 	if err != nil || bytes.IndexByte(text, 0) >= 0 {
 		return nil, errors.New("it is not a text file; save it as UTF-8")
 	}
-	text = bytes.TrimRight(text, "\x1a") // DOS's end of file
-	for _, pair := range [][2]string{{"\r\n", "\n"}, {"\r", "\n"}, {"\u00a0", " "}} {
-		text = bytes.ReplaceAll(text, []byte(pair[0]), []byte(pair[1]))
+
+	const dosEndOfFile = "\x1a"
+	const noBreakSpace = "\u00a0"
+	text = bytes.TrimRight(text, dosEndOfFile)
+	text = []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", noBreakSpace, " ").Replace(string(text)))
+
+	text = trueWords.ReplaceAll(text, []byte("${1}true$2"))
+	text = falseWords.ReplaceAll(text, []byte("${1}false$2"))
+	return text, nil
+}
+
+// decode tells UTF-16 by its byte-order mark, or by the zero byte in an ASCII first character.
+func decode(raw []byte) ([]byte, error) {
+	switch {
+	case len(raw) < 2:
+		return raw, nil
+	case bytes.HasPrefix(raw, []byte("\xff\xfe")), raw[0] != 0 && raw[1] == 0:
+		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder().Bytes(raw)
+	case bytes.HasPrefix(raw, []byte("\xfe\xff")), raw[0] == 0 && raw[1] != 0:
+		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder().Bytes(raw)
 	}
-	return falsehoods.ReplaceAll(truths.ReplaceAll(text, []byte("${1}true$2")), []byte("${1}false$2")), nil
+
+	const byteOrderMark = "\ufeff"
+	text := bytes.TrimPrefix(raw, []byte(byteOrderMark))
+	if utf8.Valid(text) {
+		return text, nil
+	}
+
+	// Keys and values are ASCII, so a wrong guess at the code page spoils only comments.
+	return charmap.Windows1252.NewDecoder().Bytes(text)
 }
