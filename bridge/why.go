@@ -2,20 +2,19 @@ package bridge
 
 import (
 	"cmp"
-	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
+	"snoopd/bridge/internal/explain"
 	"snoopd/bridge/internal/loop"
 	"snoopd/fdb"
 	"snoopd/snoop"
 )
 
 const (
-	// glance is how long Explain looks at a stream that it has found.
-	glance = 400 * time.Millisecond
+	// sampleEvery is how often Explain reads the streams' counters while it waits for one to arrive.
+	sampleEvery = 400 * time.Millisecond
 	// maxArrivals bounds the streams of one group that Explain follows to every port.
 	maxArrivals = 64
 )
@@ -24,7 +23,7 @@ const (
 type Explanation struct {
 	Looked  float64          `json:"looked_s"`
 	Streams []Arrival        `json:"streams"` // the busiest first
-	Notes   []string         `json:"notes"`   // about what may have kept one from being seen
+	Notes   []string         `json:"notes"`   // on what may have kept a stream from being seen
 	Routers []snoop.Upstream `json:"routers"`
 	Ports   []Fate           `json:"ports"`
 }
@@ -40,229 +39,210 @@ type Arrival struct {
 	flow flow
 }
 
-// Fate is an Answer, with what was seen. Forwarded stays the table's word, and Reason tells of both.
+// Fate is an Answer after a look at the traffic. Forwarded is what the forwarding table says,
+// unless a Linux bridge drops the stream. Reason also covers the traffic that was seen.
 type Fate struct {
 	Answer
 	VLAN     uint16 `json:"vlan"`
-	Receives bool   `json:"receives"` // frames of one of the Streams go there
-	Lossy    bool   `json:"lossy"`    // but not all
+	Receives bool   `json:"receives"` // frames of one of the Streams go to the port
+	Lossy    bool   `json:"lossy"`    // some frames of that stream do not
 }
 
 // Why says for every port whether the table gives it a stream, and why. Without a source,
 // a port counts as getting the stream if it gets the group from any source.
 func (s *Switch) Why(q Question) ([]Answer, error) {
-	rows, err := s.lookUp(q)
-	answers := make([]Answer, len(rows))
-	for i, row := range rows {
-		answers[i] = Answer{Port: row.Port, Forwarded: row.Forwarded, Reason: row.Reason}
+	if err := CheckStream(q.VLAN, q.Group, q.Source); err != nil {
+		return []Answer{}, err
 	}
-	return answers, err
+
+	lookups, err := s.loop.LookUp(loop.Question(q))
+	if err != nil {
+		return []Answer{}, err
+	}
+
+	now := s.sampleSettings()
+	answers := make([]Answer, len(lookups))
+	for i, l := range lookups {
+		port := l.Egress.Name
+		answers[i] = answerOf(port, explain.FromTables(l.Lookup, now.interfaceOf(l.ID, port)))
+	}
+	return answers, nil
 }
 
-// lookUp adds to the loop's answers what is known of the interfaces.
-func (s *Switch) lookUp(q Question) ([]loop.Answer, error) {
-	if err := CheckStream(q.VLAN, q.Group, q.Source); err != nil {
-		return nil, err
-	}
-	rows, err := s.loop.Why(loop.Question(q))
-	outlook := s.ports.Summary()
-	for i := range rows {
-		row := &rows[i]
-		if refusal := outlook.Refusals[row.Port]; refusal != "" {
-			row.Reason += ": " + refusal
-		}
-		if b := outlook.Bridge; b != nil && b.Unreached[row.Port] != "" && row.Forwarded && q.From != b.Name {
-			row.Forwarded, row.Reason = false, b.Unreached[row.Port]
-		}
-	}
-	return rows, err
+func answerOf(port string, a explain.Answer) Answer {
+	return Answer{Port: port, Forwarded: a.Forwarded, Reason: a.Sentence}
 }
 
 // Explain is Why after a look at the traffic, for at most this long. It is done sooner if a stream arrives.
 func (s *Switch) Explain(q Question, longest time.Duration) (Explanation, error) {
-	x := Explanation{Streams: []Arrival{}, Notes: []string{}, Routers: []snoop.Upstream{}, Ports: []Fate{}}
-	rows, err := s.lookUp(q) // so that a bad question fails at once
+	x := Explanation{
+		Streams: []Arrival{},
+		Notes:   []string{},
+		Routers: []snoop.Upstream{},
+		Ports:   []Fate{},
+	}
+
+	// A bad question fails here, before the wait.
+	if _, err := s.Why(q); err != nil {
+		return x, err
+	}
+
+	last, err := s.look(q, longest, &x)
 	if err != nil {
 		return x, err
 	}
-	var seen reading
-	if longest > 0 {
-		seen, err = s.look(q, longest, &x)
-		if err == nil {
-			rows, err = s.lookUp(q)
-		}
-	}
+
+	lookups, err := s.loop.LookUp(loop.Question(q))
 	if err != nil {
 		return x, err
 	}
-	x.Ports = s.follow(q, rows, x.Streams, seen)
-	var vlans []uint16
-	for _, row := range rows {
-		vlans = append(vlans, row.Joined...)
+
+	streams := s.streamsByPort(q.Group, x.Streams)
+	for _, l := range lookups {
+		port := l.Egress.Name
+		a := explain.Why(explain.Facts{
+			Asked:     l.Lookup,
+			Interface: last.interfaceOf(l.ID, port),
+			VLANGiven: q.VLAN != 0,
+			Looked:    longest > 0,
+			Streams:   streams[port],
+		})
+		x.Ports = append(x.Ports, Fate{Answer: answerOf(port, a), VLAN: a.VLAN, Receives: a.Receives, Lossy: a.Lossy})
 	}
-	if len(vlans) == 0 || q.VLAN != 0 {
-		vlans = []uint16{q.VLAN}
-		for _, a := range x.Streams {
-			vlans = append(vlans, a.VLAN)
-		}
-	}
-	routers, err := s.loop.Upstreams(q.Group, slices.Compact(slices.Sorted(slices.Values(vlans))))
+
+	routers, err := s.loop.Upstreams(q.Group, routerVLANs(q, lookups, x.Streams))
 	x.Routers = append(x.Routers, routers...)
 	return x, err
 }
 
-// look fills in what arrives, and returns the last reading.
-func (s *Switch) look(q Question, longest time.Duration, x *Explanation) (reading, error) {
-	defer s.Watch()()
-	first, err := s.read()
-	last := first
-	for start, elapsed := time.Now(), time.Duration(0); err == nil && len(x.Streams) == 0 && elapsed < longest; {
-		time.Sleep(min(glance, longest-elapsed))
-		last, err = s.read()
+// look watches the traffic until a stream in question arrives, or the time is up.
+// It fills in x.Looked, x.Streams and x.Notes, and returns the last sample.
+func (s *Switch) look(q Question, longest time.Duration, x *Explanation) (sample, error) {
+	if longest <= 0 {
+		return s.sampleSettings(), nil
+	}
+
+	stop := s.Watch()
+	defer stop()
+
+	first, err := s.sampleTraffic()
+	if err != nil {
+		return sample{}, err
+	}
+
+	start := time.Now()
+	var elapsed time.Duration
+	for {
+		time.Sleep(min(sampleEvery, longest-elapsed))
+		last, err := s.sampleTraffic()
+		if err != nil {
+			return sample{}, err
+		}
+
 		elapsed = time.Since(start)
-		x.Looked, x.Streams = elapsed.Round(10*time.Millisecond).Seconds(), arrivals(q, first, last, elapsed)
-	}
-	if len(x.Streams) > 0 || err != nil {
-		return last, err
-	}
-	for _, p := range last.ports {
-		name := p.Config.Name
-		if n := last.counters[name].Drops[fdb.DropVLAN] - first.counters[name].Drops[fdb.DropVLAN]; n > 0 {
-			x.Notes = append(x.Notes, fmt.Sprintf("%s dropped %d frames meanwhile, of a VLAN that it is not in", name, n))
+		x.Looked = elapsed.Round(10 * time.Millisecond).Seconds()
+		x.Streams = arrivals(q, first, last, elapsed)
+		if len(x.Streams) > 0 {
+			return last, nil
+		}
+		if elapsed >= longest {
+			x.Notes = append(x.Notes, explain.Notes(silence(q.Group, first, last))...)
+			return last, nil
 		}
 	}
-	if last.bridge != nil && last.settings.AlwaysFloods(fdb.KeyOf(0, q.Group, netip.Addr{})) {
-		x.Notes = append(x.Notes, "the bridge floods link-local groups by itself, so snoopd does not see them")
-	}
-	return last, nil
 }
 
-// arrivals lists the streams in question that moved between two readings.
-func arrivals(q Question, first, last reading, elapsed time.Duration) []Arrival {
-	before, names, found := map[flowID]flow{}, namesByID(last.ports), []Arrival{}
+// arrivals lists the streams in question whose counters grew between two samples, the busiest first.
+func arrivals(q Question, first, last sample, elapsed time.Duration) []Arrival {
+	before := map[flowID]flow{}
 	for _, f := range first.flows {
-		before[flowID{key: f.Key, port: f.Port}] = f
+		before[f.id()] = f
 	}
+
+	names := namesByID(last.ports)
+	found := []Arrival{}
 	for _, f := range last.flows {
-		old := before[flowID{key: f.Key, port: f.Port}]
-		if f.Packets < old.Packets { // the table was emptied
+		old := before[f.id()]
+		if f.Packets < old.Packets { // the counters were reset
 			old = flow{}
 		}
-		group, source := f.Key.Addrs()
-		asked := group == q.Group && source == cmp.Or(q.Source, source) && f.Key.VLAN == cmp.Or(q.VLAN, f.Key.VLAN) &&
-			names[f.Port] == cmp.Or(q.From, names[f.Port])
-		if asked && f.Packets > old.Packets {
-			found = append(found, Arrival{
-				VLAN: f.Key.VLAN, Source: source, Ingress: names[f.Port], flow: f,
-				PacketsPerSecond: float64(f.Packets-old.Packets) / elapsed.Seconds(),
-				BitsPerSecond:    8 * float64(f.Bytes-old.Bytes) / elapsed.Seconds(),
-			})
+		if f.Packets == old.Packets || !q.covers(f.Key, names[f.Port]) {
+			continue
 		}
+
+		_, source := f.Key.Addrs()
+		found = append(found, Arrival{
+			VLAN:             f.Key.VLAN,
+			Source:           source,
+			Ingress:          names[f.Port],
+			PacketsPerSecond: float64(f.Packets-old.Packets) / elapsed.Seconds(),
+			BitsPerSecond:    8 * float64(f.Bytes-old.Bytes) / elapsed.Seconds(),
+			flow:             f,
+		})
 	}
+
 	slices.SortFunc(found, func(a, b Arrival) int {
 		return cmp.Or(cmp.Compare(b.PacketsPerSecond, a.PacketsPerSecond), a.Source.Compare(b.Source))
 	})
 	return found
 }
 
-// follow gives each port the fate of the stream that fares best there, or the table's word if none arrives.
-func (s *Switch) follow(q Question, rows []loop.Answer, streams []Arrival, seen reading) []Fate {
-	best, fates := map[string]ranked{}, []Fate{}
-	for _, a := range streams[:min(len(streams), maxArrivals)] {
-		answers, err := s.lookUp(Question{Group: q.Group, Source: a.Source, VLAN: a.VLAN, From: a.Ingress})
+// covers reports whether a stream is one in question. A field that the question leaves out matches any.
+func (q Question) covers(key fdb.GroupKey, ingress string) bool {
+	group, source := key.Addrs()
+	return group == q.Group &&
+		(!q.Source.IsValid() || source == q.Source) &&
+		(q.VLAN == 0 || key.VLAN == q.VLAN) &&
+		(q.From == "" || ingress == q.From)
+}
+
+// silence gathers the facts about a look, between two samples, that saw no stream of the group.
+func silence(group netip.Addr, first, last sample) explain.Silence {
+	facts := explain.Silence{
+		OnBridge:  last.plan.Bridge != nil,
+		LinkLocal: last.settings.AlwaysFloods(fdb.KeyOf(0, group, netip.Addr{})),
+	}
+
+	for _, p := range last.ports {
+		name := p.Config.Name
+		frames := last.counters[name].Drops[fdb.DropVLAN] - first.counters[name].Drops[fdb.DropVLAN]
+		facts.VLANDrops = append(facts.VLANDrops, explain.VLANDrops{Port: name, Frames: frames})
+	}
+	return facts
+}
+
+// streamsByPort looks up the busiest of the streams that arrived, and returns the facts by the egress port's name.
+func (s *Switch) streamsByPort(group netip.Addr, arrived []Arrival) map[string][]explain.Stream {
+	streams := map[string][]explain.Stream{}
+	for _, a := range arrived[:min(len(arrived), maxArrivals)] {
+		lookups, err := s.loop.LookUp(loop.Question{Group: group, Source: a.Source, VLAN: a.VLAN, From: a.Ingress})
 		if err != nil {
-			continue // its port has gone
+			continue // the ingress port has gone
 		}
-		for _, answer := range answers {
-			if r := seen.rank(a, answer); r.rank > best[answer.Port].rank {
-				best[answer.Port] = r
-			}
-		}
-	}
-	for _, row := range rows {
-		fate := Fate{Answer: Answer{Port: row.Port, Forwarded: row.Forwarded, Reason: row.Reason}, VLAN: row.VLAN}
-		if r, ok := best[row.Port]; ok {
-			r.applyTo(&fate)
-		} else {
-			fate.Reason += unseen(q, row, seen)
-		}
-		fates = append(fates, fate)
-	}
-	return fates
-}
 
-// unseen continues the table's word on a stream that does not arrive.
-func unseen(q Question, row loop.Answer, seen reading) string {
-	switch {
-	case !row.Forwarded && q.VLAN == 0 && len(row.Joined) > 0 && !slices.Contains(row.Joined, row.VLAN):
-		return "; but it wants the group in " + vlanList(row.Joined) + ", which --vlan asks about"
-	case row.Forwarded && seen.bridge != nil && seen.bridge.Obstacle != "":
-		return "; unless " + seen.bridge.Obstacle + " drops it, which only a running stream shows"
-	}
-	return ""
-}
-
-// How a stream fares at a port, from the least telling to the best.
-const (
-	comesIn = iota + 1
-	inOtherVLAN
-	unwanted
-	dropped
-	lossy
-	received
-)
-
-type ranked struct {
-	rank      int
-	vlan      uint16
-	reason    string
-	byABridge bool // the Linux bridge does not forward it
-}
-
-func (r *reading) rank(a Arrival, answer loop.Answer) ranked {
-	out := ranked{rank: unwanted, vlan: a.VLAN, reason: answer.Reason}
-	switch {
-	case answer.Forwarded:
-		out.rank = received
-	case answer.Port == a.Ingress:
-		out.rank = comesIn
-		return out
-	case len(answer.Joined) > 0 && !slices.Contains(answer.Joined, a.VLAN):
-		out.rank, out.reason = inOtherVLAN, fmt.Sprintf(
-			"the stream is in %s and the port wants it in %s; only a router carries it across",
-			vlanList([]uint16{a.VLAN}), vlanList(answer.Joined))
-		return out
-	default:
-		return out
-	}
-	if cause, all := r.loss(a.flow, loop.Port{ID: answer.ID, Config: snoop.PortConfig{Name: answer.Port}}); all {
-		out.rank, out.reason = dropped, cause+"; "+answer.Reason
-		out.byABridge = a.flow.Smallest <= r.settings.Ports[answer.ID].MTU
-	} else if cause != "" {
-		out.rank, out.reason = lossy, cause+"; "+answer.Reason
-	}
-	return out
-}
-
-func (r ranked) applyTo(f *Fate) {
-	table := f.Reason
-	f.Reason, f.Receives, f.Lossy = r.reason, r.rank >= lossy, r.rank == lossy
-	switch {
-	case r.rank >= dropped:
-		f.VLAN, f.Forwarded = r.vlan, f.Forwarded && !r.byABridge
-	case f.Forwarded && r.rank != unwanted:
-		f.Reason += "; " + table
-	}
-}
-
-func vlanList(ids []uint16) string {
-	var words []string
-	for _, id := range ids {
-		if id == 0 {
-			words = append(words, "the untagged VLAN")
-		} else {
-			words = append(words, fmt.Sprint("VLAN ", id))
+		for _, l := range lookups {
+			stream := explain.Stream{VLAN: a.VLAN, Lookup: l.Lookup, Packets: a.flow.packetsFor(l.ID)}
+			streams[l.Egress.Name] = append(streams[l.Egress.Name], stream)
 		}
 	}
-	return strings.Join(words, " and ")
+	return streams
+}
+
+// routerVLANs returns the VLANs whose routers an Explanation lists. These are the VLANs where the group
+// is joined. If there is none, or the question names a VLAN, they are the question's and the streams'.
+func routerVLANs(q Question, lookups []loop.Lookup, arrived []Arrival) []uint16 {
+	var vlans []uint16
+	for _, l := range lookups {
+		vlans = append(vlans, l.JoinedVLANs...)
+	}
+
+	if len(vlans) == 0 || q.VLAN != 0 {
+		vlans = []uint16{q.VLAN}
+		for _, a := range arrived {
+			vlans = append(vlans, a.VLAN)
+		}
+	}
+
+	slices.Sort(vlans)
+	return slices.Compact(vlans)
 }

@@ -131,3 +131,10 @@ func (l *Loop) reflects(m *message, verdict snoop.Verdict) bool {
 	routers := l.out.Table.VLAN(m.VLAN).Multicast[snoop.FamilyOf(m.Source)].Routers
 	return m.Kind != igmp.Report && m.Kind != igmp.Leave || routers.Has(int(m.Port))
 }
+
+func (s *messageStats) invalidCounts() (counts [igmp.NumErrors]uint64) {
+	for reason := range counts {
+		counts[reason] = s.invalid[reason].Load()
+	}
+	return counts
+}

@@ -157,7 +157,7 @@ func TestStoppedLoopSaysSo(t *testing.T) {
 	l := New(snoop.DefaultConfig(), Surroundings{Table: fdb.New(nil), Events: &events.Stream{}, Journal: NoJournal{}})
 	l.Run()
 	l.Stop()
-	if _, err := l.Why(Question{Group: group}); !errors.Is(err, ErrClosed) {
+	if _, err := l.LookUp(Question{Group: group}); !errors.Is(err, ErrClosed) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -247,3 +247,11 @@ func (l *Loop) setUp(now time.Time, p *port, up bool, cause string) {
 	}
 	l.engine.SetLink(now, p.engineID(), up, p.link.MTU)
 }
+
+// optionalPort is portNamed, but returns nil for an empty name.
+func (l *Loop) optionalPort(name string) (*port, error) {
+	if name == "" {
+		return nil, nil
+	}
+	return l.portNamed(name)
+}

@@ -1,0 +1,149 @@
+// Package explain says why a port gets a multicast stream, or does not. The answers of
+// `snoopd why` and the losses in `snoopd top` come from here.
+//
+// Its functions are pure: the caller gathers the facts. Why starts from the tables and
+// the settings (tables.go), and corrects that by what became of the traffic (loss.go).
+package explain
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Answer says whether a port gets a group's streams, and why.
+type Answer struct {
+	Cause    Cause
+	Sentence string // the cause in words, with any lesser reasons
+	VLAN     uint16 // that the answer is about
+
+	Forwarded bool // the tables send the stream there, and no Linux bridge stops it
+	Receives  bool // frames of a stream that was seen go there
+	Lossy     bool // some of those frames do not
+}
+
+// Why answers for the stream that fares best at the port, or from the tables if none arrived.
+func Why(f Facts) Answer {
+	asked := FromTables(f.Asked, f.Interface)
+	if len(f.Streams) == 0 {
+		asked.Sentence += hint(f, asked.Forwarded)
+		return asked
+	}
+
+	best := bestFate(f.Streams, f.Interface)
+	a := Answer{
+		Cause:     best.cause,
+		Sentence:  best.sentence,
+		VLAN:      asked.VLAN,
+		Forwarded: asked.Forwarded && !best.droppedByBridge(),
+		Receives:  best.outcome >= partlyLost,
+		Lossy:     best.outcome == partlyLost,
+	}
+
+	switch best.outcome {
+	case allLost, partlyLost, received:
+		a.VLAN = best.vlan
+	case comesIn, inOtherVLAN:
+		if asked.Forwarded { // say why the port would get another stream of the group
+			a.Sentence += "; " + asked.Sentence
+		}
+	}
+	return a
+}
+
+// hint returns a clause for the tables' answer about a stream that was not seen.
+func hint(f Facts, forwarded bool) string {
+	switch {
+	case !forwarded && !f.VLANGiven && joinedOnlyOutside(f.Asked.VLAN, f.Asked.JoinedVLANs):
+		return "; but it wants the group in " + vlanList(f.Asked.JoinedVLANs...) + ", which --vlan asks about"
+	case forwarded && f.Looked && f.Interface.Filter != "":
+		return "; unless " + f.Interface.Filter + " drops it, which only a running stream shows"
+	}
+	return ""
+}
+
+// outcome ranks how a stream fares at a port, from the least informative to the best.
+type outcome uint8
+
+const (
+	comesIn outcome = iota + 1
+	inOtherVLAN
+	notForwarded
+	allLost
+	partlyLost
+	received
+)
+
+// fate is what becomes of one stream at one port.
+type fate struct {
+	outcome  outcome
+	cause    Cause
+	sentence string
+	vlan     uint16
+}
+
+func (f fate) droppedByBridge() bool { return f.outcome == allLost && f.cause.inLinuxBridge() }
+
+// bestFate returns the fate with the best outcome. Of equal ones it takes the first, which is the busiest stream's.
+func bestFate(streams []Stream, iface Interface) fate {
+	var best fate
+	for _, s := range streams {
+		if f := fateOf(s, iface); f.outcome > best.outcome {
+			best = f
+		}
+	}
+	return best
+}
+
+func fateOf(s Stream, iface Interface) fate {
+	tables := FromTables(s.Lookup, iface)
+	f := fate{cause: tables.Cause, sentence: tables.Sentence, vlan: s.VLAN}
+
+	switch {
+	case tables.Forwarded:
+		return f.afterLoss(Loss(s.Packets, iface))
+	case s.Lookup.Ingress.Name == s.Lookup.Egress.Name:
+		f.outcome = comesIn
+	case joinedOnlyOutside(s.VLAN, s.Lookup.JoinedVLANs):
+		f.outcome = inOtherVLAN
+		f.cause = OtherVLAN
+		f.sentence = fmt.Sprintf("the stream is in %s and the port wants it in %s; only a router carries it across",
+			vlanList(s.VLAN), vlanList(s.Lookup.JoinedVLANs...))
+	default:
+		f.outcome = notForwarded
+	}
+	return f
+}
+
+// afterLoss completes the fate of a forwarded stream. A loss leads the sentence.
+func (f fate) afterLoss(cause Cause, sentence string) fate {
+	if cause == NoCause {
+		f.outcome = received
+		return f
+	}
+
+	f.outcome = partlyLost
+	if cause.LosesAll() {
+		f.outcome = allLost
+	}
+	f.cause = cause
+	f.sentence = sentence + "; " + f.sentence
+	return f
+}
+
+// joinedOnlyOutside reports whether a port has joined the group in some VLANs, but not in this one.
+func joinedOnlyOutside(vlan uint16, joined []uint16) bool {
+	return len(joined) > 0 && !slices.Contains(joined, vlan)
+}
+
+func vlanList(ids ...uint16) string {
+	var words []string
+	for _, id := range ids {
+		if id == 0 {
+			words = append(words, "the untagged VLAN")
+		} else {
+			words = append(words, fmt.Sprint("VLAN ", id))
+		}
+	}
+	return strings.Join(words, " and ")
+}

@@ -1,0 +1,71 @@
+package explain
+
+import (
+	"snoopd/igmp"
+	"snoopd/snoop"
+)
+
+// Facts is all that is known about one group on one egress port.
+type Facts struct {
+	// Asked is the lookup of the question as the user put it.
+	Asked     Lookup
+	Interface Interface
+
+	VLANGiven bool     // the question names a VLAN
+	Looked    bool     // the traffic was watched, so a stream that is not in Streams did not arrive
+	Streams   []Stream // that arrived and match the question, the busiest first
+}
+
+// Lookup is what the engine and the forwarding table hold for one stream on one egress port.
+type Lookup struct {
+	VLAN    uint16
+	Egress  PortState
+	Ingress PortState // has no Name if the ingress port is not known
+
+	Routed    bool // the forwarding table sends the stream to the port, if the ingress port is left aside
+	LinkLocal bool // the group is one that is never filtered
+	MapFull   bool // the port is flooded because the kernel's group map is full
+
+	Engine      snoop.Explanation
+	JoinedVLANs []uint16               // where the port wants the group
+	Invalid     [igmp.NumErrors]uint64 // the port's invalid control messages, by igmp.Error
+}
+
+// PortState is the link and the settings of a port.
+type PortState struct {
+	Name    string
+	Present bool // it has an interface
+	Up      bool
+	Blocked string // why a Linux bridge keeps it from forwarding, if one does
+
+	InVLAN   bool // it carries the VLAN of the lookup
+	Isolated bool
+	Hairpin  bool
+}
+
+// Interface is what lies between the forwarding table and an egress port's wire.
+type Interface struct {
+	Refusal  string // why the port has no interface, if it has none
+	MTU      int
+	Dropping bool // it has just dropped frames on their way out
+
+	// These are empty unless the port is a member of a Linux bridge.
+	Bridge  string // the bridge device, which is this machine's own port
+	Filter  string // names what may drop a stream inside the bridge, such as the firewall
+	NoFlood string // why the bridge gives the port no stream of another member's
+}
+
+// Stream is a stream that arrived.
+type Stream struct {
+	VLAN    uint16
+	Lookup  Lookup // for the stream's own source, VLAN and ingress port
+	Packets Packets
+}
+
+// Packets is what was seen of a stream's packets.
+type Packets struct {
+	Smallest int // bytes
+	Largest  int
+	// Stopped is set if the latest were routed to the egress port, and a Linux bridge did not let them get there.
+	Stopped bool
+}
