@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/static"
 	"snoopd/fdb"
@@ -18,91 +19,120 @@ type Mode string
 // The modes.
 const (
 	AutoMode Mode = "auto"
-	Forward  Mode = "forward" // snoopd does
+	Forward  Mode = "forward" // snoopd carries them
 	Prune    Mode = "prune"   // the bridge floods them, and snoopd drops what a port does not want
 )
 
 // Bridging is what is wanted on a Linux bridge.
 type Bridging struct {
 	Name   string
-	Index  int // 0 while it cannot be had
+	Index  int // 0 while the bridge cannot be had
 	Mode   Mode
-	Reason string
+	Reason string // for the mode
 
 	VLANFiltering bool
 	TPID          uint16
-	Static        []static.Group // its permanent entries
-	StopSnooping  bool           // its own is on
+	Static        []static.Group // from the bridge's permanent MDB entries
+	StopSnooping  bool           // the bridge's own snooping is on
 
-	// Strangers are the members that are no ports.
+	// Strangers are the members that snoopd does not manage as ports.
 	Strangers []string
-	// Obstacle names what may drop a stream inside the bridge, and Unreached says why it floods none to some ports.
-	Obstacle  string
+	// Obstacle names what may drop a stream inside the bridge.
+	Obstacle string
+	// Unreached says, by port name, why the bridge floods no stream to a port.
 	Unreached map[string]string
 
-	firewall, uncopied string
+	firewall    string // rules that forward mode would bypass
+	unsupported string // a setting of the bridge that forward mode would not heed
 }
 
+// bridging plans for a Linux bridge. The first candidate is the bridge device.
 func (p *Plan) bridging(cfg Config, obs Observed, candidates []Port) *Bridging {
-	b := &Bridging{Name: cfg.Bridge, VLANFiltering: obs.Bridge.VLANFiltering, TPID: obs.Bridge.TPID, Unreached: map[string]string{}}
-	ports := map[int]Port{}
+	b := &Bridging{
+		Name:          cfg.Bridge,
+		VLANFiltering: obs.Bridge.VLANFiltering,
+		TPID:          obs.Bridge.TPID,
+		Unreached:     map[string]string{},
+	}
+
+	portNames := map[int]string{} // by interface index
 	for _, port := range p.Ports {
 		if port.Link.Exists() {
-			ports[port.Link.Index] = port
+			portNames[port.Link.Index] = port.Config.Name
 		}
 	}
-	if _, isTaken := ports[obs.Bridge.Index]; isTaken {
-		b.Index, b.StopSnooping = obs.Bridge.Index, obs.Bridge.Snooping
+
+	if _, isTaken := portNames[obs.Bridge.Index]; isTaken {
+		b.Index = obs.Bridge.Index
+		b.StopSnooping = obs.Bridge.Snooping
 	}
-	for _, c := range candidates[1:] {
-		if _, isPort := ports[c.Link.Index]; !isPort {
-			b.Strangers = append(b.Strangers, c.Config.Name)
+
+	members := candidates[1:]
+	for _, m := range members {
+		if _, isPort := portNames[m.Link.Index]; !isPort {
+			b.Strangers = append(b.Strangers, m.Config.Name)
 		}
 	}
-	for _, e := range obs.Permanent {
-		if port, ok := ports[e.Port]; ok && e.Group.IsValid() {
-			g := static.Group{VLAN: e.VLAN, Group: e.Group, Ports: []string{port.Config.Name}}
-			if e.Source.IsValid() {
-				g.Sources = []netip.Addr{e.Source}
-			}
-			b.Static = append(b.Static, g)
-		}
-	}
-	b.firewall, b.uncopied = firewallRules(obs, candidates), b.firstUncopied(p.Ports)
-	b.chooseMode(cfg.BridgeMode)
+
+	b.Static = staticGroups(obs.Permanent, portNames)
+	b.firewall = firewallRules(obs, members)
+	b.unsupported = b.firstUnsupported(p.Ports)
+
+	b.Mode, b.Reason = b.chooseMode(cfg.BridgeMode)
 	if b.Mode == Prune {
 		b.findObstacles(p.Ports)
 	}
 	return b
 }
 
-// firewallRules names rules that forwarding would bypass, if there are any.
+// staticGroups turns the ports' permanent MDB entries for IP groups into static groups.
+func staticGroups(entries []linuxbridge.GroupEntry, portNames map[int]string) (groups []static.Group) {
+	for _, e := range entries {
+		port, isPort := portNames[e.Port]
+		if !isPort || !e.Group.IsValid() {
+			continue
+		}
+
+		g := static.Group{VLAN: e.VLAN, Group: e.Group, Ports: []string{port}}
+		if e.Source.IsValid() {
+			g.Sources = []netip.Addr{e.Source}
+		}
+		groups = append(groups, g)
+	}
+	return groups
+}
+
+// firewallRules names rules that forward mode would bypass, if there are any.
 func firewallRules(obs Observed, members []Port) string {
 	f := obs.Firewall
 	if f.Bridge != "" {
 		return f.Bridge
 	}
+
 	for _, pattern := range slices.Sorted(maps.Keys(f.Devices)) {
-		if slices.ContainsFunc(members[1:], func(p Port) bool { return names.Matches(pattern, p.Link.Name) }) {
+		if slices.ContainsFunc(members, func(p Port) bool { return names.Matches(pattern, p.Link.Name) }) {
 			return f.Devices[pattern]
 		}
 	}
+
 	for family, rules := range f.IP {
-		if rules != "" && (f.CallsIP[family] || obs.Bridge.CallsIP[family]) {
+		seesBridgedFrames := f.CallsIP[family] || obs.Bridge.CallsIP[family]
+		if rules != "" && seesBridgedFrames {
 			return rules + ", through br_netfilter"
 		}
 	}
 	return ""
 }
 
-// firstUncopied says what of the bridge forwarding would not heed, if anything.
-func (b *Bridging) firstUncopied(ports []Port) string {
+// firstUnsupported names something of the bridge that forward mode would not heed, if there is any.
+func (b *Bridging) firstUnsupported(ports []Port) string {
 	if len(b.Strangers) > 0 {
 		return "only the bridge reaches " + names.Some(b.Strangers)
 	}
 	if b.VLANFiltering && b.TPID != fdb.TPIDCustomer {
 		return "the bridge filters by 802.1ad tags"
 	}
+
 	for _, p := range ports {
 		switch name := p.Config.Name; {
 		case p.Member.Locked:
@@ -116,28 +146,28 @@ func (b *Bridging) firstUncopied(ports []Port) string {
 	return ""
 }
 
-func (b *Bridging) chooseMode(asked Mode) {
+func (b *Bridging) chooseMode(asked Mode) (_ Mode, reason string) {
 	switch {
 	case asked == Prune:
-		b.Mode, b.Reason = Prune, "asked for by name"
-	case b.uncopied != "":
-		b.Mode, b.Reason = Prune, b.uncopied
+		return Prune, "asked for by name"
+	case b.unsupported != "":
+		return Prune, b.unsupported
 	case asked == Forward:
-		b.Mode, b.Reason = Forward, "asked for by name"
+		return Forward, "asked for by name"
 	case b.firewall != "":
-		b.Mode = Prune
-		b.Reason = "a firewall sees the bridge's frames: " + b.firewall + "; --bridge-mode forward is faster, and bypasses it"
+		return Prune, "a firewall sees the bridge's frames: " + b.firewall + "; --bridge-mode forward is faster, and bypasses it"
 	case b.Index == 0:
-		b.Mode, b.Reason = Forward, "there is no bridge to look at yet"
-	default:
-		b.Mode, b.Reason = Forward, "no firewall and no setting of the bridge is bypassed"
+		return Forward, "there is no bridge to look at yet"
 	}
+	return Forward, "no firewall and no setting of the bridge is bypassed"
 }
 
+// findObstacles notes what may stop a stream that the bridge carries, for `why`.
 func (b *Bridging) findObstacles(ports []Port) {
 	if b.firewall != "" {
 		b.Obstacle = "the firewall (" + b.firewall + ")"
 	}
+
 	for _, p := range ports {
 		name := p.Config.Name
 		if p.Member.Locked {
@@ -157,6 +187,7 @@ func (w *warnings) addBridging(b *Bridging, cfg Config, obs Observed, ports []Po
 	if b.Mode == Forward && b.firewall != "" {
 		w.add("firewall", "in forward mode IP multicast bypasses the firewall: "+b.firewall+"; --bridge-mode auto heeds it")
 	}
+
 	if len(b.Strangers) > 0 {
 		text := "snoopd does not snoop on " + names.Some(b.Strangers) + ": the bridge floods multicast there, and from there"
 		if len(ports) == fdb.MaxPorts {
@@ -164,12 +195,12 @@ func (w *warnings) addBridging(b *Bridging, cfg Config, obs Observed, ports []Po
 		}
 		w.add("strangers", text)
 	}
-	for _, e := range obs.Permanent {
-		if !e.Group.IsValid() {
-			w.add("mdb", "the permanent MDB entries for MAC addresses are not taken over, so those addresses flood")
-			break
-		}
+
+	isForMAC := func(e linuxbridge.GroupEntry) bool { return !e.Group.IsValid() }
+	if slices.ContainsFunc(obs.Permanent, isForMAC) {
+		w.add("mdb", "the permanent MDB entries for MAC addresses are not taken over, so those addresses flood")
 	}
+
 	for _, p := range ports {
 		if text := b.Unreached[p.Config.Name]; text != "" {
 			w.about(p, text)

@@ -10,24 +10,29 @@ import (
 // driver is what is known of a NIC's driver from the source of Linux 6.1 and 6.12.
 // The zero driver is an unknown one, of which only the kernel's own word is believed.
 type driver struct {
-	// xdp says that it redirects and transmits XDP frames, at least once it has a program. From Linux 6.3 the kernel tells.
-	xdp     bool
+	// xdp says that the driver redirects and transmits XDP frames, at least once it has a program.
+	// From Linux 6.3 the kernel tells that itself.
+	xdp bool
+	// xdpFrom is the first kernel for which xdp holds.
 	xdpFrom netdev.Version
 	// swapsFrom is the first kernel in which replacing an XDP program keeps the link up. nil is none.
 	swapsFrom *netdev.Version
-	// drops says what it does to XDP frames that it is given to transmit, if that is not to send them.
-	drops string
-	// queuePerCPU says that it frees the XDP frames of a CPU whose number is not below its channels.
-	queuePerCPU bool
-	// detachesFrom is the first kernel in which it lets go of a program at an MTU that is too large for one.
+	// detachesFrom is the first kernel in which a program can be taken off at an MTU that is too large for XDP.
 	detachesFrom netdev.Version
-	// notWithVFs says that it refuses XDP while it has SR-IOV functions.
+
+	// drops says in words which XDP frames the driver fails to transmit.
+	drops string
+	// queuePerCPU says that the driver drops the XDP frames of a CPU that has no channel of its own.
+	queuePerCPU bool
+	// notWithVFs says that the driver refuses XDP while the NIC has SR-IOV functions.
 	notWithVFs bool
+
 	// harmful are the offloads that lose or alter frames, on any datapath.
 	harmful []string
 }
 
 const (
+	largeReceive    = "rx-lro" // what the NIC has merged cannot be taken apart again
 	stripTag        = "rx-vlan-hw-parse"
 	stripServiceTag = "rx-vlan-stag-hw-parse"
 	filterTags      = "rx-vlan-filter"
@@ -85,27 +90,41 @@ var drivers = map[string]driver{
 }
 
 // swapsInPlace reports whether the link stays up when its XDP program is replaced.
-func swapsInPlace(l netdev.Link, box netdev.Machine) bool {
+func swapsInPlace(l netdev.Link, machine netdev.Machine) bool {
+	if l.Kind == netdev.KindVeth {
+		return true
+	}
+
 	from := drivers[l.Driver].swapsFrom
-	return l.Kind == netdev.KindVeth || from != nil && !box.Kernel.Before(*from)
+	return from != nil && !machine.Kernel.Before(*from)
+}
+
+// supportsXDP reports whether the driver can receive, redirect and transmit XDP frames.
+func supportsXDP(l netdev.Link, machine netdev.Machine) bool {
+	d := drivers[l.Driver]
+	features := l.XDPFeatures
+	if !features.Known {
+		return d.xdp && !machine.Kernel.Before(d.xdpFrom)
+	}
+
+	willTransmit := features.Transmit || d.xdp // some drivers claim it only once they have a program
+	return features.Receive && features.Redirect && willTransmit
 }
 
 // unfitForXDP says why auto does not try XDP on an interface, if it does not.
-func unfitForXDP(l netdev.Link, cfg Config, box netdev.Machine) error {
+func unfitForXDP(l netdev.Link, cfg Config, machine netdev.Machine) error {
 	if l.Kind != netdev.KindNIC {
 		return fmt.Errorf("%s is a %s device, not a NIC; tc suits it and needs nothing of its far end", l.Name, l.Kind)
 	}
-	d, features := drivers[l.Driver], l.XDPFeatures
-	able := d.xdp && !box.Kernel.Before(d.xdpFrom)
-	if features.Known {
-		able = features.Receive && features.Redirect && (features.Transmit || d.xdp)
-	}
+
+	d := drivers[l.Driver]
 	fixed := slices.IndexFunc(xdpOffloads(l), func(offload string) bool { return slices.Contains(l.FixedOn, offload) })
+
 	var fault string
 	switch {
 	case d.drops != "":
 		fault = d.drops
-	case !able:
+	case !supportsXDP(l, machine):
 		fault = "cannot receive, redirect and transmit XDP frames"
 	case fixed >= 0:
 		fault = "cannot turn off " + xdpOffloads(l)[fixed] + ", which hides VLAN tags from XDP"
@@ -113,9 +132,9 @@ func unfitForXDP(l netdev.Link, cfg Config, box netdev.Machine) error {
 		fault = "takes no XDP program while it has virtual functions"
 	case l.MTU > maxXDPMTU:
 		fault = fmt.Sprint("may lose XDP frames at an MTU of ", l.MTU)
-	case lacksChannels(l, box):
+	case lacksChannels(l, machine):
 		fault = "drops XDP frames, having fewer channels than there are CPUs"
-	case cfg.Hitless && !swapsInPlace(l, box):
+	case cfg.Hitless && !swapsInPlace(l, machine):
 		fault = "may drop the link when its XDP program is replaced, as in a restart"
 	default:
 		return nil
@@ -123,16 +142,16 @@ func unfitForXDP(l netdev.Link, cfg Config, box netdev.Machine) error {
 	return fmt.Errorf("the driver of %s (%s) %s", l.Name, l.Driver, fault)
 }
 
-func lacksChannels(l netdev.Link, box netdev.Machine) bool {
-	return drivers[l.Driver].queuePerCPU && l.Channels < box.CPUs
+func lacksChannels(l netdev.Link, machine netdev.Machine) bool {
+	return drivers[l.Driver].queuePerCPU && l.Channels < machine.CPUs
 }
 
-// harmfulOffloads are those that no datapath can live with.
+// harmfulOffloads lists the offloads that no datapath can live with.
 func harmfulOffloads(l netdev.Link) []string {
-	return append([]string{"rx-lro"}, drivers[l.Driver].harmful...) // what the NIC has merged cannot be taken apart again
+	return append([]string{largeReceive}, drivers[l.Driver].harmful...)
 }
 
-// xdpOffloads are those that keep tags out of the frame, where XDP looks for them.
+// xdpOffloads lists the offloads that keep VLAN tags out of the frame, where XDP looks for them.
 func xdpOffloads(l netdev.Link) []string {
 	features := []string{stripTag, stripServiceTag}
 	if l.Kind == netdev.KindVeth { // for the far end's XDP

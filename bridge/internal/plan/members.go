@@ -14,37 +14,49 @@ import (
 // errNoBridge fails no start: container runtimes make their bridges when they first need them.
 var errNoBridge = errors.New("it is taken when it comes")
 
-// Member is what a Linux bridge has settled for a port, beyond its snoop.PortConfig.
+// Member is the state of a port in a Linux bridge, beyond its snoop.PortConfig.
 type Member struct {
 	linuxbridge.Member
-	Box bool // it is the bridge device
-	// Blocked says why it passes no frame though its link is up, and Standby that a spanning tree has it so.
+	Box bool // the port is the bridge device, and so this machine
+
+	// Blocked says why the member passes no frame though its link is up, and Standby that a spanning tree blocks it.
 	Blocked string
 	Standby bool
-	// Diverted are the VLANs whose frames go to a VLAN device on it, and not to the bridge.
+	// Diverted are the VLANs whose frames go to a VLAN device on the member, and not to the bridge.
 	Diverted []uint16
 
-	known bool // the bridge lists it yet
+	isListed bool // the bridge's own list has the member, which can lag behind its link
 }
+
+func (p Port) isBridgeDevice() bool { return p.Member != nil && p.Member.Box }
 
 // FindBridge returns the interface that the config names as its bridge, if there is one.
 func FindBridge(cfg Config, links netdev.Links) netdev.Link {
+	if cfg.Bridge == "" {
+		return netdev.Link{}
+	}
+
 	for _, l := range links {
-		if cfg.Bridge != "" && (l.Name == cfg.Bridge || slices.Contains(l.AltNames, cfg.Bridge)) {
+		if l.Name == cfg.Bridge || slices.Contains(l.AltNames, cfg.Bridge) {
 			return l
 		}
 	}
 	return netdev.Link{}
 }
 
-// selectMembers is selectPorts on a bridge. The box comes first, so that it has a place whatever the limit.
+// selectMembers lists the ports of a Linux bridge.
+// The bridge device comes first, so that it has a place whatever the limit of ports.
 func selectMembers(cfg Config, obs Observed) []Port {
+	// The bridge device's carrier follows the members', and late, so it is ignored.
 	bridge := FindBridge(cfg, obs.Links)
-	bridge.Up, bridge.Downs = bridge.Enabled, 0 // its carrier follows the members', and late
+	bridge.Up = bridge.Enabled
+	bridge.Downs = 0
+
 	ports := []Port{memberPort(cfg, obs, cfg.Bridge, bridge)}
-	if bridge.Kind != netdev.KindBridge || obs.Failures[Attempt{Index: bridge.Index, Name: bridge.Name}] != nil {
+	if bridge.Kind != netdev.KindBridge || obs.failure(bridge) != nil {
 		return ports
 	}
+
 	for _, l := range obs.Links {
 		if l.Master == bridge.Index {
 			ports = append(ports, memberPort(cfg, obs, l.Name, l))
@@ -56,51 +68,69 @@ func selectMembers(cfg Config, obs Observed) []Port {
 
 func memberPort(cfg Config, obs Observed, name string, l netdev.Link) Port {
 	m := &Member{Box: name == cfg.Bridge}
-	m.Member, m.known = obs.Bridge.Members[l.Index]
+	m.Member, m.isListed = obs.Bridge.Members[l.Index]
+
 	for _, upper := range obs.Links {
 		if upper.VLAN != 0 && upper.Peer == l.Index && !m.Box {
 			m.Diverted = append(m.Diverted, upper.VLAN)
 		}
 	}
 	slices.Sort(m.Diverted)
+
 	switch {
 	case !l.Up:
 	case m.State == linuxbridge.Disabled:
 		m.Blocked = "the bridge has the port disabled"
 	case m.State != linuxbridge.Forwarding:
-		m.Blocked, m.Standby = fmt.Sprintf("the bridge's spanning tree has the port %v", m.State), true
+		m.Blocked = fmt.Sprintf("the bridge's spanning tree has the port %v", m.State)
+		m.Standby = true
 	case obs.Bridge.VLANFiltering && len(m.VLANs) == 0:
 		m.Blocked = "the port forwards in none of the bridge's VLANs"
 	}
+
 	return Port{Config: m.settings(cfg, name, l.AltNames), Link: l, Member: m, required: m.Box}
 }
 
-// settings adds the bridge's own to those of a [[port]] table, which go first.
+// settings adds the bridge's settings of the member to those of its [[port]] table.
 func (m *Member) settings(cfg Config, name string, altNames []string) snoop.PortConfig {
-	known := name
+	nameInConfig := name
 	if i := slices.IndexFunc(cfg.Ports, func(s Selector) bool { return slices.Contains(altNames, s.Name) }); i >= 0 {
-		known = cfg.Ports[i].Name
+		nameInConfig = cfg.Ports[i].Name
 	}
-	c, _ := cfg.Port(known)
-	c.Name, c.FastLeave, c.Isolated, c.VLAN = name, c.FastLeave || m.FastLeave, m.Isolated, m.PVID
+
+	c, _ := cfg.Port(nameInConfig)
+	c.Name = name
+	c.FastLeave = c.FastLeave || m.FastLeave
+	c.Isolated = m.Isolated
+	c.VLAN = m.PVID
 	c.Tagged = slices.DeleteFunc(slices.Clone(m.VLANs), func(id uint16) bool { return id == m.PVID })
-	switch {
-	case c.Router != snoop.RouterAuto || !m.known:
-	case m.Router == linuxbridge.RouterAlways:
-		c.Router, c.RouterCause = snoop.RouterAlways, "since the bridge has mcast_router 2 there"
-	case m.AllMulticast:
-		c.Router, c.RouterCause = snoop.RouterAlways, "since the box takes all multicast there, as for a multicast route"
-	case m.Tunnels:
-		c.Router, c.RouterCause = snoop.RouterAlways, "since snoopd's queries find no way into its VLAN tunnels"
-	case m.Router == linuxbridge.RouterNever:
-		c.Router = snoop.RouterNever
+
+	if c.Router == snoop.RouterAuto && m.isListed { // the table's router mode wins
+		c.Router, c.RouterCause = m.routerMode()
 	}
 	return c
 }
 
-// memberRefusal is judge.refusal on a bridge.
-func (j judge) memberRefusal(c Port) error {
-	l, name := c.Link, c.Config.Name
+// routerMode returns the router mode that follows from the bridge's settings, and for a router port the cause.
+func (m *Member) routerMode() (snoop.RouterMode, string) {
+	switch {
+	case m.Router == linuxbridge.RouterAlways:
+		return snoop.RouterAlways, "since the bridge has mcast_router 2 there"
+	case m.AllMulticast:
+		return snoop.RouterAlways, "since the box takes all multicast there, as for a multicast route"
+	case m.Tunnels:
+		return snoop.RouterAlways, "since snoopd's queries find no way into its VLAN tunnels"
+	case m.Router == linuxbridge.RouterNever:
+		return snoop.RouterNever, ""
+	}
+	return snoop.RouterAuto, ""
+}
+
+// memberRefusal says why a bridge or its member cannot be taken, if it cannot.
+func (a admission) memberRefusal(c Port) error {
+	l := c.Link
+	name := c.Config.Name
+
 	switch {
 	case !l.Exists():
 		return fmt.Errorf("the bridge %s does not exist, or is gone; %w", name, errNoBridge)
@@ -108,7 +138,7 @@ func (j judge) memberRefusal(c Port) error {
 		return fmt.Errorf("%s is not a Linux bridge; `ip link show type bridge` lists those", name)
 	case c.Member.InHardware:
 		return fmt.Errorf("port %s forwards in hardware, where snoopd cannot prune; leave the snooping to %s, "+
-			"or release the port with `ip link set %s nomaster`", name, j.cfg.Bridge, name)
+			"or release the port with `ip link set %s nomaster`", name, a.cfg.Bridge, name)
 	}
-	return j.obs.Failures[Attempt{Index: l.Index, Name: l.Name}]
+	return a.obs.failure(l)
 }

@@ -16,7 +16,7 @@ const (
 	Packet Datapath = "packet"
 )
 
-// Path is a datapath, and why it is the one.
+// Path is a datapath, and why it was chosen.
 type Path struct {
 	Name     Datapath
 	Reason   string
@@ -34,25 +34,31 @@ func (e XDPError) Error() string { return "cannot use the xdp datapath: " + e.Ca
 func (e XDPError) Unwrap() error { return e.Cause }
 
 func checkDatapathChange(cfg Config, obs Observed) error {
-	changed := obs.Asked != "" && cfg.Datapath != obs.Asked && cfg.Datapath != Auto
-	if changed && (cfg.Datapath == Packet) != (obs.Path.Name == Packet) {
+	isChanged := obs.Asked != "" && cfg.Datapath != obs.Asked && cfg.Datapath != Auto
+	entersOrLeavesKernel := (cfg.Datapath == Packet) != (obs.Path.Name == Packet)
+
+	if isChanged && entersOrLeavesKernel {
 		return fmt.Errorf("datapath cannot change from %s to %s in a reload; restart snoopd", obs.Path.Name, cfg.Datapath)
 	}
 	return nil
 }
 
 // choosePath picks between xdp and tc at the start and when the setting changes.
-// Otherwise only a new port can change it, from xdp to tc: that is attached
+// Otherwise only a new port can change it, from xdp to tc. The tc program is attached
 // already and has the same tables, so no frame is lost.
 func choosePath(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path, error) {
-	ports = slices.DeleteFunc(slices.Clone(ports), func(p Port) bool { return p.isBox() || !p.Link.Exists() })
-	switch {
-	case obs.Path.Name == Packet:
-	case cfg.Datapath != obs.Asked:
+	if obs.Path.Name == Packet {
+		return obs.Path, nil
+	}
+
+	ports = slices.DeleteFunc(slices.Clone(ports), func(p Port) bool { return p.leadsToLocalStack() || !p.Link.Exists() })
+	if cfg.Datapath != obs.Asked {
 		return chooseAnew(cfg, obs, ports, mustHaveAll)
-	case obs.Path.Name == XDP:
-		ports = slices.DeleteFunc(ports, func(p Port) bool { return !p.held.New })
-		if err := xdpObstacle(cfg, obs, ports); err != nil {
+	}
+
+	if obs.Path.Name == XDP {
+		newPorts := slices.DeleteFunc(ports, func(p Port) bool { return !p.held.New })
+		if err := xdpObstacle(cfg, obs, newPorts); err != nil {
 			return Path{Name: TC, Reason: "changed from xdp for a new port: " + err.Error(), Fallback: true}, nil
 		}
 	}
@@ -73,6 +79,7 @@ func chooseAnew(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path,
 			return Path{Name: TC, Reason: err.Error()}, nil
 		}
 	}
+
 	switch err := xdpObstacle(cfg, obs, ports); {
 	case err != nil && asked == XDP && mustHaveAll:
 		return Path{}, XDPError{Cause: err}
@@ -90,7 +97,8 @@ func firstUnfit(cfg Config, obs Observed, ports []Port) error {
 		if err := unfitForXDP(p.Link, cfg, obs.Box); err != nil {
 			return err
 		}
-		if left, ok := obs.Inherited[p.Link.Index]; ok && !left.XDP {
+
+		if leftover, ok := obs.Inherited[p.Link.Index]; ok && !leftover.XDP {
 			return fmt.Errorf("%s was on tc before the restart, and attaching XDP could drop its link", p.Link.Name)
 		}
 	}
@@ -103,14 +111,18 @@ func xdpObstacle(cfg Config, obs Observed, ports []Port) error {
 	if err := firstUnfit(cfg, obs, ports); err != nil && cfg.Datapath == Auto {
 		return err
 	}
+
 	for _, p := range ports {
-		l, features := p.Link, p.Link.XDPFeatures
+		l := p.Link
+		features := l.XDPFeatures
+
 		switch {
 		case p.held.ForeignXDP != 0:
 			return fmt.Errorf("another XDP program (id %d) is attached to %s, and snoopd leaves it alone", p.held.ForeignXDP, l.Name)
 		case p.held.XDPFailure != nil:
 			return p.held.XDPFailure
 		case !p.held.XDP || !features.Known:
+			// The features tell nothing yet, or never will.
 		case !features.Transmit && cfg.Datapath == Auto:
 			return fmt.Errorf("the driver of %s cannot transmit XDP frames", l.Name)
 		case !features.Redirect:

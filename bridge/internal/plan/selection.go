@@ -17,7 +17,8 @@ type Config struct {
 	Datapath Datapath
 	Ports    []Selector
 	Force    bool
-	Up, Wait bool
+	Up       bool
+	Wait     bool
 	Local    string
 	LocalMAC net.HardwareAddr
 	Hitless  bool
@@ -31,8 +32,11 @@ type Config struct {
 // Selector selects interfaces by a name or a pattern.
 type Selector struct {
 	snoop.PortConfig
-	Optional bool
+	Optional bool // an exact name may come and go, as a pattern's match does
 }
+
+// defaultVLAN is the VLAN of a port that has no VLAN mode while others have one.
+const defaultVLAN = 1
 
 // VLANAware reports whether any port has a VLAN mode.
 func (c Config) VLANAware() bool {
@@ -41,19 +45,23 @@ func (c Config) VLANAware() bool {
 
 // Port returns the settings of the interface with this name, and whether it is a port.
 func (c Config) Port(name string) (snoop.PortConfig, bool) {
+	// No pattern selects the local interface or the bridge device.
 	i := slices.IndexFunc(c.Ports, func(s Selector) bool { return s.Name == name })
 	if i < 0 && name != c.Local && name != c.Bridge {
 		i = slices.IndexFunc(c.Ports, func(s Selector) bool { return names.Matches(s.Name, name) })
 	}
+
 	var cfg snoop.PortConfig
 	if i >= 0 {
 		cfg = c.Ports[i].PortConfig
 	}
 	cfg.Name = name
 	if cfg.VLAN == 0 && len(cfg.Tagged) == 0 && c.VLANAware() {
-		cfg.VLAN = 1
+		cfg.VLAN = defaultVLAN
 	}
-	return cfg, i >= 0 && !slices.Contains(c.Removed, name) || name == c.Local
+
+	isSelected := i >= 0 && !slices.Contains(c.Removed, name)
+	return cfg, isSelected || name == c.Local
 }
 
 func byName(links netdev.Links) map[string]netdev.Link {
@@ -64,54 +72,73 @@ func byName(links netdev.Links) map[string]netdev.Link {
 	return named
 }
 
-// selectPorts lists the ports that are called for, in the config's order and with the local one last.
+// selectPorts lists the ports that the config calls for, in its order and with the local port last.
 func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
+	// Patterns match only an interface's main name, since udev adds other names to most NICs.
 	named := byName(links)
-	sorted := slices.SortedFunc(maps.Keys(named), names.Compare)
-	for _, l := range links { // patterns match only the main name, since udev adds others to most NICs
+	mainNames := slices.SortedFunc(maps.Keys(named), names.Compare)
+	for _, l := range links {
 		for _, alt := range l.AltNames {
 			named[alt] = l
 		}
 	}
-	required, namedBy := map[string]bool{}, map[int]string{}
+
+	required := map[string]bool{}
+	firstNameOf := map[int]string{} // the first exact name of each interface, by index
 	for _, s := range cfg.Ports {
 		required[s.Name] = !names.IsPattern(s.Name) && !s.Optional && !slices.Contains(cfg.Removed, s.Name)
-		if l := named[s.Name]; required[s.Name] && l.Exists() && namedBy[l.Index] == "" {
-			namedBy[l.Index] = s.Name
+		if l := named[s.Name]; required[s.Name] && l.Exists() && firstNameOf[l.Index] == "" {
+			firstNameOf[l.Index] = s.Name
 		}
 	}
+
 	seen := map[string]bool{cfg.Local: true}
 	add := func(name string) {
 		settings, isPort := cfg.Port(name)
+		if !isPort || seen[name] {
+			return
+		}
+
 		port := Port{Config: settings, Link: named[name], required: required[name]}
-		if first := namedBy[port.Link.Index]; first != "" && first != name {
-			port.Link, port.twin = netdev.Link{}, first
+		if first := firstNameOf[port.Link.Index]; first != "" && first != name {
+			if !port.required {
+				return
+			}
+			port.Link = netdev.Link{}
+			port.sameLinkAs = first
 		}
-		if isPort && !seen[name] && (port.required || port.twin == "") {
-			seen[name] = true
-			ports = append(ports, port)
-		}
+
+		seen[name] = true
+		ports = append(ports, port)
 	}
+
 	for _, s := range cfg.Ports {
 		if required[s.Name] {
 			add(s.Name)
 			continue
 		}
-		for _, name := range sorted {
+
+		for _, name := range mainNames {
 			if names.Matches(s.Name, name) && fitsPattern(links, named[name]) {
 				add(name)
 			}
 		}
 	}
+
 	if cfg.Local != "" {
-		settings, _ := cfg.Port(cfg.Local)
-		inner := named[netdev.InnerName(cfg.Local)]
-		if outer, ok := links[inner.Peer]; ok {
-			inner.MTU = outer.MTU
-		}
-		ports = append(ports, Port{Config: settings, Link: inner, Local: true, required: true})
+		ports = append(ports, localPort(cfg, named[netdev.InnerName(cfg.Local)], links))
 	}
 	return ports
+}
+
+// localPort returns the port on the switch's end of the local veth. It has the MTU of the user's end.
+func localPort(cfg Config, inner netdev.Link, links netdev.Links) Port {
+	if outer, ok := links[inner.Peer]; ok {
+		inner.MTU = outer.MTU
+	}
+
+	settings, _ := cfg.Port(cfg.Local)
+	return Port{Config: settings, Link: inner, Local: true, required: true}
 }
 
 // fitsPattern leaves out what cannot be a port, and the interfaces that any snoopd has made for itself.
@@ -125,8 +152,11 @@ func localNeeds(cfg Config, links netdev.Links) (toMake bool, mac net.HardwareAd
 	if cfg.Local == "" {
 		return false, nil
 	}
+
 	named := byName(links)
-	outer, inner := named[cfg.Local], named[netdev.InnerName(cfg.Local)]
+	outer := named[cfg.Local]
+	inner := named[netdev.InnerName(cfg.Local)]
+
 	if links.IsLocal(outer) && !slices.Equal(outer.MAC, cfg.LocalMAC) {
 		mac = cfg.LocalMAC
 	}
@@ -138,6 +168,7 @@ func FirstMAC(cfg Config, links netdev.Links) net.HardwareAddr {
 	if cfg.Bridge != "" {
 		return FindBridge(cfg, links).MAC
 	}
+
 	for _, p := range selectPorts(cfg, links) {
 		if p.Link.Ethernet {
 			return p.Link.MAC

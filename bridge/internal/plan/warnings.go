@@ -28,6 +28,7 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 	if cfg.Hitless && p.Path.Name == Packet {
 		w.add("hitless", "restarts are not hitless on the packet datapath")
 	}
+
 	ports := slices.DeleteFunc(slices.Clone(p.Ports), func(port Port) bool { return !port.Link.Exists() })
 	for _, port := range ports {
 		for _, text := range port.held.Troubles {
@@ -39,26 +40,34 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 		}
 		w.addPrograms(port, p.Path)
 	}
+
 	if p.Bridge != nil {
 		w.addBridging(p.Bridge, cfg, obs, ports)
-	} else if len(cfg.Ports) == 1 && len(ports) == 1 && ports[0].Link.Kind == netdev.KindBridge {
-		w.about(ports[0], "this Linux bridge is the only port, so nothing is switched"+bridgeHint(ports[0].Link))
-	}
-	if p.Bridge == nil {
-		w.addPairs(ports)
+	} else {
+		w.addLoneBridge(cfg, ports)
+		w.addVethPairs(ports)
 		w.addIdlePatterns(cfg, obs.Links)
 	}
+
 	if p.Path.Name == XDP {
 		w.addXDP(ports, cfg, obs.Box)
 	}
+
 	for _, name := range slices.Sorted(maps.Keys(refusals)) {
 		w.add("refused/"+name, "not switching: "+refusals[name].Error())
 	}
 	return w
 }
 
-// addPairs tells of veths that have both ends as ports.
-func (w *warnings) addPairs(ports []Port) {
+// addLoneBridge warns of `snoopd run br0`, where --bridge br0 was meant.
+func (w *warnings) addLoneBridge(cfg Config, ports []Port) {
+	if len(cfg.Ports) == 1 && len(ports) == 1 && ports[0].Link.Kind == netdev.KindBridge {
+		w.about(ports[0], "this Linux bridge is the only port, so nothing is switched"+bridgeHint(ports[0].Link))
+	}
+}
+
+// addVethPairs warns of veths that have both ends as ports.
+func (w *warnings) addVethPairs(ports []Port) {
 	earlier := map[int]string{}
 	for _, p := range ports {
 		if other := earlier[p.Link.Peer]; other != "" && p.Link.Kind == netdev.KindVeth {
@@ -71,14 +80,19 @@ func (w *warnings) addPairs(ports []Port) {
 
 func (w *warnings) addIdlePatterns(cfg Config, links netdev.Links) {
 	for _, s := range cfg.Ports {
-		matches := !names.IsPattern(s.Name)
-		for _, l := range links {
-			matches = matches || fitsPattern(links, l) && names.Matches(s.Name, l.Name)
-		}
-		if !matches {
+		if names.IsPattern(s.Name) && !matchesAny(s.Name, links) {
 			w.add("pattern/"+s.Name, fmt.Sprintf("the pattern '%s' matches no interface yet; `ip link` lists them", s.Name))
 		}
 	}
+}
+
+func matchesAny(pattern string, links netdev.Links) bool {
+	for _, l := range links {
+		if fitsPattern(links, l) && names.Matches(pattern, l.Name) {
+			return true
+		}
+	}
+	return false
 }
 
 func (w *warnings) addLink(p Port) {
@@ -91,15 +105,18 @@ func (w *warnings) addLink(p Port) {
 	}
 }
 
-// addAddresses tells of what the box has on a port, where it hears nothing.
+// addAddresses warns of addresses and stacked devices on a port, where this machine receives nothing.
 func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
 	const cure = "since the box hears nothing on a port; move it to a --local interface"
+
 	for _, a := range p.Link.Addresses {
-		if !cfg.Force || !slices.Contains(p.held.Addresses, a) { // else the operator knows
+		wasForced := cfg.Force && slices.Contains(p.held.Addresses, a)
+		if !wasForced {
 			w.about(p, fmt.Sprintf("the address %v is dead, %s, or keep network managers off the port", a.IP, cure))
 			break
 		}
 	}
+
 	for _, upper := range links.Stacked(p.Link) {
 		what := upper.Name
 		if len(upper.Addresses) > 0 {
@@ -109,20 +126,23 @@ func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
 	}
 }
 
+// addPrograms warns of other programs' XDP programs and tc filters on a port.
 func (w *warnings) addPrograms(p Port, path Path) {
 	if id := p.held.ForeignXDP; id != 0 {
 		w.about(p, fmt.Sprintf("another XDP program (id %d) is attached and was left alone; "+
 			"snoopd sees only the frames that it passes", id))
 	}
+
 	missed := "switched"
 	if p.Member != nil {
 		missed = "snooped"
 	}
+
 	for _, f := range p.held.Ingress {
 		switch {
 		case path.Name == Packet:
 			w.about(p, fmt.Sprintf("the %s is bypassed, since the packet datapath takes frames before tc; use --datapath tc", f.Name))
-		case p.Member != nil && p.Member.Box:
+		case p.isBridgeDevice():
 			w.about(p, fmt.Sprintf("the %s comes before snoopd's, and may keep the members' joins from it, which cuts their streams; "+
 				"make it a filter with a pref above 49374", f.Name))
 		case f.Bypassed:
@@ -134,24 +154,26 @@ func (w *warnings) addPrograms(p Port, path Path) {
 	}
 }
 
-func (w *warnings) addXDP(ports []Port, cfg Config, box netdev.Machine) {
+func (w *warnings) addXDP(ports []Port, cfg Config, machine netdev.Machine) {
 	var veths, resetting []string
-	faults := map[string][]string{}
+	faults := map[string][]string{} // port names, by what xdpFault says
+
 	for _, p := range ports {
 		name := p.Config.Name
 		if p.XDP && p.Link.Kind == netdev.KindVeth {
 			veths = append(veths, name)
 		}
-		if p.XDP && cfg.Hitless && cfg.Bridge == "" && !swapsInPlace(p.Link, box) {
+		if p.XDP && cfg.Hitless && cfg.Bridge == "" && !swapsInPlace(p.Link, machine) {
 			resetting = append(resetting, name)
 		}
-		if fault := p.xdpFault(box); fault != "" && p.Link.Up {
+		if fault := p.xdpFault(machine); fault != "" && p.Link.Up {
 			faults[fault] = append(faults[fault], name)
 		}
 		if err := p.held.XDPFailure; err != nil {
 			w.about(p, "its frames go through tc: "+err.Error())
 		}
 	}
+
 	if len(veths) > 0 {
 		w.add("veth", "xdp on veths ("+names.Some(veths)+"): each far end needs `ethtool -K DEV gro on tx off txvlan off`, "+
 			"or TCP and UDP checksums and VLAN tags are lost; the tc datapath needs nothing")

@@ -1,0 +1,64 @@
+package plan
+
+import (
+	"snoopd/bridge/internal/attach"
+	"snoopd/bridge/internal/firewall"
+	"snoopd/bridge/internal/linuxbridge"
+	"snoopd/bridge/internal/netdev"
+)
+
+// Observed is the state of the interfaces, and of the switch on them.
+type Observed struct {
+	Box   netdev.Machine
+	Links netdev.Links
+
+	Bridge    linuxbridge.Bridge       // the Linux bridge that the config names
+	Permanent []linuxbridge.GroupEntry // the permanent entries that its MDB held
+	Firewall  firewall.Rules
+
+	// Ports names the ports that the switch has.
+	Ports map[string]bool
+	// Held has the interfaces that the switch is attached to, by port name.
+	Held map[string]Held
+	// Failures says why interfaces could not be attached when that was last tried.
+	Failures map[Attempt]error
+
+	// Path is the datapath in use, and Asked the setting that it was picked under.
+	// Asked is empty at the start, when Path only tells the kernel's datapaths from AF_PACKET.
+	Path  Path
+	Asked Datapath
+
+	// Restart says that a hitless switch is starting again.
+	Restart bool
+	// Inherited has the interfaces that the previous run left attached, by index.
+	Inherited map[int]attach.Leftover
+}
+
+// Attempt identifies an interface that failed. Under a new index or name it is tried again.
+type Attempt struct {
+	Index int
+	Name  string
+}
+
+// failure returns why an interface could not be attached when that was last tried, or nil.
+func (obs Observed) failure(l netdev.Link) error {
+	return obs.Failures[Attempt{Index: l.Index, Name: l.Name}]
+}
+
+// Held is what is known of an interface that the switch is attached to.
+type Held struct {
+	// These are as they were when the interface was attached.
+	Index     int
+	Name      string
+	Master    int
+	Addresses []netdev.Address
+
+	New bool // the interface carries no frames yet
+
+	attach.Condition
+	XDP        bool     // this process's XDP program is attached
+	XDPMTU     int      // the MTU at which the program was last attached
+	XDPFailure error    // why the program could not be attached
+	XDPDrops   bool     // the driver has gone on failing to transmit XDP frames
+	Troubles   []string // what could not be changed or repaired on the interface
+}
