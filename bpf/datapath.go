@@ -39,7 +39,8 @@ type Datapath struct {
 	tickets atomic.Uint32 // issued
 
 	tracerSpec *ebpf.CollectionSpec // nil once it has been tried
-	tracer     *tracer
+	tracer     *xdpTracer
+	tracerErr  error
 }
 
 // Load loads the programs. With an owner, they stay attached after the process
@@ -193,6 +194,7 @@ func (d *Datapath) SetInterface(port, ifindex int) error {
 	if old != 0 {
 		err = portOf.Delete(old)
 	}
+	d.setTracedPort(port, ifindex)
 	atomic.StoreUint32(&c.Ports[port].Ifindex, uint32(ifindex))
 	if ifindex != 0 {
 		err = errors.Join(err, portOf.Put(uint32(ifindex), uint32(port)))

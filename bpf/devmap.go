@@ -68,7 +68,7 @@ func (c *devmapCache) add(key kernelSetKey) error {
 	if len(ifindexes) == 0 {
 		return nil
 	}
-	full := len(c.cached) >= int(c.outer.MaxEntries()) || c.slots+len(ifindexes) > maxDevmapSlots
+	full := len(c.cached) >= int(c.outer.MaxEntries())/2 || c.slots+len(ifindexes) > maxDevmapSlots
 	if full && key.Generation == c.generation && time.Since(c.emptied) < devmapTurnover {
 		return errCacheFull
 	}
@@ -78,19 +78,8 @@ func (c *devmapCache) add(key kernelSetKey) error {
 		}
 		c.generation = key.Generation
 	}
-	// The kernel walks every slot for every frame, so there are no spare ones.
-	inner, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.DevMap, KeySize: 4, ValueSize: 4, MaxEntries: uint32(len(ifindexes))})
-	if err != nil {
-		return err
-	}
-	defer inner.Close()
-	for slot, ifindex := range ifindexes {
-		if err := inner.Put(uint32(slot), ifindex); err != nil {
-			return err
-		}
-	}
 	slot := uint32(len(c.cached))
-	if err := c.outer.Put(slot, inner); err != nil {
+	if err := c.install(slot, ifindexes); err != nil {
 		return err
 	}
 	if err := c.d.tally.assign(tallyPage+slot, key.Ports); err != nil {
@@ -102,6 +91,53 @@ func (c *devmapCache) add(key kernelSetKey) error {
 	c.cached[key] = struct{}{}
 	c.slots += len(ifindexes)
 	return nil
+}
+
+// install puts two devmaps of the interfaces in a slot: a plain one, and one for the tracer's samples.
+func (c *devmapCache) install(slot uint32, ifindexes []uint32) error {
+	plain, err := newDevmap(ifindexes, noProgram)
+	if err != nil {
+		return err
+	}
+	defer plain.Close()
+
+	traced, err := newDevmap(ifindexes, c.d.objects.Programs[kernelProgSnoopdXmitTo].FD())
+	if err != nil {
+		return err
+	}
+	defer traced.Close()
+
+	// Recent kernels wait for RCU only once in a batch.
+	_, err = c.outer.BatchUpdate([]uint32{2 * slot, 2*slot + 1}, []uint32{uint32(plain.FD()), uint32(traced.FD())}, nil)
+	return err
+}
+
+// devmapEntry is the kernel's struct bpf_devmap_val.
+type devmapEntry struct {
+	Ifindex   uint32
+	ProgramFD int32 // runs on each frame just before the driver gets it
+}
+
+const noProgram = -1
+
+// newDevmap returns a devmap with no spare entry, since the kernel walks all entries for every frame.
+func newDevmap(ifindexes []uint32, programFD int) (*ebpf.Map, error) {
+	devmap, err := ebpf.NewMap(&ebpf.MapSpec{
+		Type:       ebpf.DevMap,
+		KeySize:    uint32(unsafe.Sizeof(uint32(0))),
+		ValueSize:  uint32(unsafe.Sizeof(devmapEntry{})),
+		MaxEntries: uint32(len(ifindexes)),
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	for i, ifindex := range ifindexes {
+		if err := devmap.Put(uint32(i), devmapEntry{Ifindex: ifindex, ProgramFD: int32(programFD)}); err != nil {
+			return nil, errors.Join(err, devmap.Close())
+		}
+	}
+	return devmap, nil
 }
 
 // empty frees the slots, whose devmaps stay until they are replaced.

@@ -176,18 +176,12 @@ struct entry {
 struct port_counters {
 	__u64 rx_frames, rx_bytes, tx_frames, tx_bytes;
 	__u64 not_learned;
-	__u64 xdp_pending; /* given to XDP for this port, and not yet accounted for by the kernel */
 	__u64 xdp_failed;
 	__u64 drops[NUM_DROPS];
 };
 
 struct counters { /* a per-CPU value has at most 32 KiB */
 	struct port_counters ports[MAX_PORTS];
-};
-
-struct xmit_totals {
-	__u64 batches; /* of the whole box */
-	__u64 failures; /* of our frames */
 };
 
 struct traffic {
@@ -295,21 +289,28 @@ struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__uint(max_entries, 1);
 	__type(key, __u32);
-	__type(value, struct xmit_totals);
-} xmit_totals SEC(".maps");
+	__type(value, __u32);
+} xmit_ifindex SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP);
+	__uint(max_entries, MAX_PORTS);
+	__uint(key_size, 4);
+	__uint(value_size, sizeof(struct bpf_devmap_val));
+} traced_ports SEC(".maps");
 
 /* XDP copies a frame only to a whole devmap. These are a cache, one for each
  * port set in use: on a miss XDP asks for it, and tc carries the frame. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
-	__uint(max_entries, MAX_DEVMAPS);
+	__uint(max_entries, 2 * MAX_DEVMAPS);
 	__type(key, __u32);
 	__array(
 		values, struct {
 			__uint(type, BPF_MAP_TYPE_DEVMAP);
 			__uint(max_entries, 1);
 			__uint(key_size, 4);
-			__uint(value_size, 4);
+			__uint(value_size, sizeof(struct bpf_devmap_val));
 		});
 } devmaps SEC(".maps");
 

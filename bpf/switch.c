@@ -5,6 +5,7 @@
 
 #include "bridged.h"
 #include "tc.h"
+#include "xdptrace.h"
 
 SEC("tc")
 int snoopd_tc(struct __sk_buff *skb)
@@ -111,22 +112,16 @@ static __always_inline void *find_devmap(const struct config *cfg, struct flow *
 		}
 		flow->devmap = *found + 1;
 	}
-	slot = flow->devmap - 1;
+	slot = 2 * (flow->devmap - 1) + cfg->xdp_traced;
 	return bpf_map_lookup_elem(&devmaps, &slot);
 }
 
-static __always_inline void count_redirect(struct counters *c, __u32 port, __u32 len, __u8 traced)
-{
-	count_tx(c, port, len);
-	c->ports[port].xdp_pending += traced;
-}
-
-__noinline int count_copies(struct port_set *set, __u32 len, __u32 traced)
+__noinline int count_copies(struct port_set *set, __u32 len)
 {
 	struct counters *c = only(&counters);
 
 	if (set && c)
-		EACH_PORT(port, set->words) count_redirect(c, port, len, traced);
+		EACH_PORT(port, set->words) count_tx(c, port, len);
 	return 0;
 }
 
@@ -181,49 +176,17 @@ int snoopd_xdp(struct xdp_md *ctx)
 		len = v->len + (tagged ? TAG_LEN : 0);
 	}
 	if (devmap) {
-		if (v->class == PLAIN || cfg->xdp_traced) /* the devmap has the ingress too, or the tracer needs each port's count */
-			count_copies((struct port_set *)v->ports, len, cfg->xdp_traced);
+		if (v->class == PLAIN) /* the devmap has the ingress too */
+			count_copies((struct port_set *)v->ports, len);
 		else
 			count_devmap(flow->devmap - 1, len);
 		return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST | (v->class == PLAIN ? BPF_F_EXCLUDE_INGRESS : 0));
 	}
 	port = flow->first;
-	count_redirect(c, port, len, cfg->xdp_traced);
+	count_tx(c, port, len);
+	if (cfg->xdp_traced && bpf_redirect_map(&traced_ports, port, 0) == XDP_REDIRECT)
+		return XDP_REDIRECT;
 	return bpf_redirect(cfg->ports[port].ifindex, 0);
-}
-
-/* The record of the tracepoint xdp:xdp_devmap_xmit, as it has been since Linux 5.6. */
-struct xmit_record {
-	__u64 common;
-	int from_ifindex, action, to_ifindex, drops, sent, error;
-};
-
-/* The tracepoint is all that tells of a failed XDP transmission. It fires for every
- * namespace, but on the CPU that redirected and before that serves another interface.
- * So a record is about our frames only while some are pending here. */
-SEC("tracepoint/xdp/xdp_devmap_xmit")
-int snoopd_xmit(struct xmit_record *record)
-{
-	struct config *cfg = only(&config);
-	struct counters *c = only(&counters);
-	struct xmit_totals *totals = only(&xmit_totals);
-	__u64 sent = (__u32)record->sent, failed = (__u32)record->drops;
-	struct port_counters *out;
-	int port;
-
-	if (!cfg || !c || !totals)
-		return 1;
-	totals->batches++;
-	port = ingress(cfg, record->to_ifindex);
-	if (port < 0)
-		return 1;
-	out = &c->ports[port & 0xff];
-	if (sent + failed <= out->xdp_pending) {
-		out->xdp_pending -= sent + failed;
-		out->xdp_failed += failed;
-		totals->failures += failed;
-	}
-	return 1; /* others may be tracing too */
 }
 
 /* The probes show the decision to BPF_PROG_TEST_RUN. Only tests load them. */

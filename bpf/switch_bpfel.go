@@ -106,7 +106,6 @@ type kernelCounters struct {
 		TxFrames   uint64
 		TxBytes    uint64
 		NotLearned uint64
-		XdpPending uint64
 		XdpFailed  uint64
 		Drops      [9]uint64
 	}
@@ -232,12 +231,6 @@ type kernelVerdict struct {
 	_          [2]byte
 }
 
-type kernelXmitTotals struct {
-	_        structs.HostLayout
-	Batches  uint64
-	Failures uint64
-}
-
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -260,8 +253,9 @@ const (
 	kernelMapStations       = "stations"
 	kernelMapStreams        = "streams"
 	kernelMapTapRing        = "tap_ring"
+	kernelMapTracedPorts    = "traced_ports"
 	kernelMapWanted         = "wanted"
-	kernelMapXmitTotals     = "xmit_totals"
+	kernelMapXmitIfindex    = "xmit_ifindex"
 	kernelProgProbeTc       = "probe_tc"
 	kernelProgProbeXdp      = "probe_xdp"
 	kernelProgSnoopdGate    = "snoopd_gate"
@@ -271,6 +265,7 @@ const (
 	kernelProgSnoopdTc      = "snoopd_tc"
 	kernelProgSnoopdXdp     = "snoopd_xdp"
 	kernelProgSnoopdXmit    = "snoopd_xmit"
+	kernelProgSnoopdXmitTo  = "snoopd_xmit_to"
 )
 
 // loadKernel returns the embedded CollectionSpec for kernel.
@@ -324,6 +319,7 @@ type kernelProgramSpecs struct {
 	SnoopdTc      *ebpf.ProgramSpec `ebpf:"snoopd_tc"`
 	SnoopdXdp     *ebpf.ProgramSpec `ebpf:"snoopd_xdp"`
 	SnoopdXmit    *ebpf.ProgramSpec `ebpf:"snoopd_xmit"`
+	SnoopdXmitTo  *ebpf.ProgramSpec `ebpf:"snoopd_xmit_to"`
 }
 
 // kernelMapSpecs contains maps before they are loaded into the kernel.
@@ -348,8 +344,9 @@ type kernelMapSpecs struct {
 	Stations    *ebpf.MapSpec `ebpf:"stations"`
 	Streams     *ebpf.MapSpec `ebpf:"streams"`
 	TapRing     *ebpf.MapSpec `ebpf:"tap_ring"`
+	TracedPorts *ebpf.MapSpec `ebpf:"traced_ports"`
 	Wanted      *ebpf.MapSpec `ebpf:"wanted"`
-	XmitTotals  *ebpf.MapSpec `ebpf:"xmit_totals"`
+	XmitIfindex *ebpf.MapSpec `ebpf:"xmit_ifindex"`
 }
 
 // kernelVariableSpecs contains global variables before they are loaded into the kernel.
@@ -396,8 +393,9 @@ type kernelMaps struct {
 	Stations    *ebpf.Map `ebpf:"stations"`
 	Streams     *ebpf.Map `ebpf:"streams"`
 	TapRing     *ebpf.Map `ebpf:"tap_ring"`
+	TracedPorts *ebpf.Map `ebpf:"traced_ports"`
 	Wanted      *ebpf.Map `ebpf:"wanted"`
-	XmitTotals  *ebpf.Map `ebpf:"xmit_totals"`
+	XmitIfindex *ebpf.Map `ebpf:"xmit_ifindex"`
 }
 
 func (m *kernelMaps) Close() error {
@@ -420,8 +418,9 @@ func (m *kernelMaps) Close() error {
 		m.Stations,
 		m.Streams,
 		m.TapRing,
+		m.TracedPorts,
 		m.Wanted,
-		m.XmitTotals,
+		m.XmitIfindex,
 	)
 }
 
@@ -444,6 +443,7 @@ type kernelPrograms struct {
 	SnoopdTc      *ebpf.Program `ebpf:"snoopd_tc"`
 	SnoopdXdp     *ebpf.Program `ebpf:"snoopd_xdp"`
 	SnoopdXmit    *ebpf.Program `ebpf:"snoopd_xmit"`
+	SnoopdXmitTo  *ebpf.Program `ebpf:"snoopd_xmit_to"`
 }
 
 func (p *kernelPrograms) Close() error {
@@ -457,6 +457,7 @@ func (p *kernelPrograms) Close() error {
 		p.SnoopdTc,
 		p.SnoopdXdp,
 		p.SnoopdXmit,
+		p.SnoopdXmitTo,
 	)
 }
 
