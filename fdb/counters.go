@@ -3,7 +3,7 @@ package fdb
 // Counters are the totals of one port.
 type Counters struct {
 	RxFrames, RxBytes, TxFrames, TxBytes uint64
-	NotLearned                           uint64
+	NotLearned                           uint64 // frames whose source address found no room in the MAC table
 	Drops                                [NumDrops]uint64
 	Isolated, Storm                      uint64 // drops for the reasons past NumDrops
 }
@@ -23,8 +23,12 @@ func (c *Counters) Dropped(reason Drop) *uint64 {
 func (c *Counters) Add(o Counters) { c.combine(o, 1) }
 
 // Sub takes o from c.
-func (c *Counters) Sub(o Counters) { c.combine(o, ^uint64(0)) }
+func (c *Counters) Sub(o Counters) {
+	const minusOne = ^uint64(0) // unsigned arithmetic wraps
+	c.combine(o, minusOne)
+}
 
+// combine adds sign times o to c.
 func (c *Counters) combine(o Counters, sign uint64) {
 	c.RxFrames += sign * o.RxFrames
 	c.RxBytes += sign * o.RxBytes
@@ -33,6 +37,7 @@ func (c *Counters) combine(o Counters, sign uint64) {
 	c.NotLearned += sign * o.NotLearned
 	c.Isolated += sign * o.Isolated
 	c.Storm += sign * o.Storm
+
 	for i, n := range o.Drops {
 		c.Drops[i] += sign * n
 	}
@@ -43,7 +48,7 @@ type Traffic struct {
 	Key            GroupKey
 	Port           int
 	Packets, Bytes uint64
-	// Smallest and Largest are of its packets' Frame.Size.
+	// Smallest and Largest are the extremes of Frame.Size among the stream's packets.
 	Smallest, Largest int
 }
 

@@ -6,48 +6,6 @@ import (
 	"sync/atomic"
 )
 
-// GroupKey names a (*,G) entry or, with HasSource, an (S,G) entry. IPv4
-// addresses fill the first four bytes.
-type GroupKey struct {
-	Group, Source [16]byte
-	VLAN          uint16
-	Family        Family
-	HasSource     bool
-}
-
-func addrBytes(a netip.Addr) (b [16]byte) {
-	if a.Is4() {
-		*(*[4]byte)(b[:]) = a.As4()
-		return b
-	}
-	return a.As16()
-}
-
-// KeyOf returns the key of a group, and of a source if that is valid.
-func KeyOf(vlan uint16, group, source netip.Addr) GroupKey {
-	k := GroupKey{Group: addrBytes(group), VLAN: vlan}
-	if !group.Is4() {
-		k.Family = IPv6
-	}
-	if source.IsValid() {
-		k.Source, k.HasSource = addrBytes(source), true
-	}
-	return k
-}
-
-// Addrs returns the group and the source.
-func (k GroupKey) Addrs() (group, source netip.Addr) {
-	if k.Family == IPv4 {
-		return netip.AddrFrom4([4]byte(k.Group[:])), netip.AddrFrom4([4]byte(k.Source[:]))
-	}
-	return netip.AddrFrom16(k.Group), netip.AddrFrom16(k.Source)
-}
-
-func (k GroupKey) anySource() GroupKey {
-	k.Source, k.HasSource = [16]byte{}, false
-	return k
-}
-
 // Entry is a row of the group table. A stream goes to
 //
 //	(*,G).Ports - (S,G).Blocked + (S,G).Ports
@@ -55,117 +13,148 @@ func (k GroupKey) anySource() GroupKey {
 // so an any-source join changes one entry, however many sources the group has.
 type Entry struct {
 	Ports      PortSet
-	Blocked    PortSet // of (S,G)
-	HasSources bool    // of (*,G)
+	Blocked    PortSet // only in an (S,G) entry
+	HasSources bool    // only in a (*,G) entry: the group has (S,G) entries
 }
 
+// groupState is an Entry in the form that is read without a lock.
 type groupState struct {
 	ports, blocked atomic.Pointer[sharedSet]
-	sources        atomic.Int32  // (S,G) entries under a (*,G)
-	version        atomic.Uint32 // of a (*,G): counts the steps of updates
+	sources        atomic.Int32  // in a (*,G) entry: how many (S,G) entries the group has
+	version        atomic.Uint32 // in a (*,G) entry: counts the steps of the group's updates
 }
 
+type groupNode = node[GroupKey, groupState]
+
 func (g *groupState) entry() Entry {
-	return Entry{g.ports.Load().get(), g.blocked.Load().get(), g.sources.Load() > 0}
+	return Entry{
+		Ports:      g.ports.Load().get(),
+		Blocked:    g.blocked.Load().get(),
+		HasSources: g.sources.Load() > 0,
+	}
 }
 
 // Filter is what a port wants of a group: only Sources, or with Exclude all but
-// Sources, which must be sorted.
+// Sources. Sources must be sorted.
 type Filter struct {
 	Exclude bool
 	Sources []netip.Addr
 }
 
-// Update moves a port's filter for a group from old to next. New marks go in
-// before the mode flips and old ones come out after, so a source that both
+// Update moves a port's filter for a group from old to next. It enters the port under its new
+// sources, then changes its mode, then removes it from its old sources, so that a source that both
 // filters want is never interrupted. Flush must follow, after any number of updates.
 func (t *Table) Update(vlan uint16, group netip.Addr, port int, old, next Filter) {
-	key := KeyOf(vlan, group, netip.Addr{})
-	star := t.node(key)
-	before := star.value.entry()
-	mark := func(f, other Filter, in bool) {
-		for _, a := range f.Sources {
-			if _, same := slices.BinarySearchFunc(other.Sources, a, netip.Addr.Compare); !same || f.Exclude != other.Exclude {
-				t.markSource(star, KeyOf(vlan, group, a), port, f.Exclude, in)
+	starKey := KeyOf(vlan, group, netip.Addr{})
+	star := t.findOrAdd(starKey)
+
+	// markSources adds the port to, or removes it from, the (S,G) entries that filter needs and other does not.
+	markSources := func(filter, other Filter, in bool) {
+		for _, source := range filter.Sources {
+			_, inBoth := slices.BinarySearchFunc(other.Sources, source, netip.Addr.Compare)
+			if !inBoth || filter.Exclude != other.Exclude {
+				t.markSource(star, KeyOf(vlan, group, source), port, filter.Exclude, in)
 			}
 		}
 	}
-	publish := func() {
-		if e := star.value.entry(); e != before {
-			t.stage(Row{key, e, port}, !before.HasSources && !e.HasSources)
-			before = e
+
+	// mirrorStar passes the (*,G) entry to the mirror, if the last step changed it.
+	mirrored := star.value.entry()
+	mirrorStar := func() {
+		entry := star.value.entry()
+		if entry == mirrored {
+			return
 		}
+		mayWait := !mirrored.HasSources && !entry.HasSources
+		t.stage(Row{Key: starKey, Entry: entry, port: port}, mayWait)
+		mirrored = entry
 	}
-	mark(next, old, true)
-	publish()
+
+	markSources(next, old, true)
+	mirrorStar()
+
 	t.setPort(&star.value.ports, port, next.Exclude)
 	star.value.version.Add(1)
-	publish()
-	mark(old, next, false)
-	publish()
+	mirrorStar()
+
+	markSources(old, next, false)
+	mirrorStar()
+
 	t.removeIfEmpty(star)
 }
 
-func (t *Table) markSource(star *node[GroupKey, groupState], key GroupKey, port int, blocked, in bool) {
-	n := t.node(key)
+// markSource adds a port to, or removes it from, the Ports or the Blocked of an (S,G) entry.
+// star is the (*,G) entry of the same group.
+func (t *Table) markSource(star *groupNode, key GroupKey, port int, blocked, in bool) {
+	n := t.findOrAdd(key)
 	if n.value.entry() == (Entry{}) {
 		star.value.sources.Add(1)
 	}
+
 	set := &n.value.ports
 	if blocked {
 		set = &n.value.blocked
 	}
 	t.setPort(set, port, in)
-	t.stage(Row{key, n.value.entry(), port}, false)
+	t.stage(Row{Key: key, Entry: n.value.entry(), port: port}, false)
+
 	if t.removeIfEmpty(n) {
 		star.value.sources.Add(-1)
 	}
 	star.value.version.Add(1)
 }
 
-func (t *Table) node(key GroupKey) *node[GroupKey, groupState] {
-	n := t.groups.get(key)
-	if n == nil {
-		n = &node[GroupKey, groupState]{key: key}
-		t.groups.insert(n)
-		t.entries++
+func (t *Table) findOrAdd(key GroupKey) *groupNode {
+	if n := t.groups.get(key); n != nil {
+		return n
 	}
+
+	n := &groupNode{key: key}
+	t.groups.insert(n)
+	t.entries++
 	return n
 }
 
-func (t *Table) removeIfEmpty(n *node[GroupKey, groupState]) bool {
+func (t *Table) removeIfEmpty(n *groupNode) (removed bool) {
 	if n.value.entry() != (Entry{}) {
 		return false
 	}
+
 	t.groups.remove(n)
 	t.entries--
 	return true
 }
 
 func (t *Table) setPort(set *atomic.Pointer[sharedSet], port int, in bool) {
-	if old := set.Load(); old.get().Has(port) != in {
+	old := set.Load()
+	if old.get().Has(port) != in {
 		set.Store(t.sets.exchange(old, old.get().With(port, in)))
 	}
 }
 
-// members returns the ports that want the stream of an (S,G) key, and whether
+// listeners returns the ports that want the stream of an (S,G) key, and whether
 // anybody has joined the group.
-func (t *Table) members(key GroupKey) (PortSet, bool) {
+func (t *Table) listeners(key *GroupKey) (ports PortSet, registered bool) {
 	star := t.groups.get(key.anySource())
 	if star == nil {
 		return PortSet{}, false
 	}
-	// Each step of an update is safe to read, but not a mixture of several.
+
+	// Each step of an update is safe to forward from, but a mixture of several steps
+	// is not. So read again if the version has moved.
 	for {
-		version, e := star.value.version.Load(), star.value.entry()
+		version := star.value.version.Load()
+		group := star.value.entry()
+
 		var source Entry
-		if e.HasSources {
-			if n := t.groups.get(key); n != nil {
+		if group.HasSources {
+			if n := t.groups.get(*key); n != nil {
 				source = n.value.entry()
 			}
 		}
+
 		if version == star.value.version.Load() {
-			return e.Ports.AndNot(source.Blocked).Or(source.Ports), true
+			return group.Ports.AndNot(source.Blocked).Or(source.Ports), true
 		}
 	}
 }

@@ -5,9 +5,9 @@ import (
 	"sync/atomic"
 )
 
-// hash is a table that readers and inserters use without a lock. It never
-// resizes, so no change waits for the rest of the table. Only one goroutine at
-// a time may remove.
+// hash is a chained hash table that readers and inserters use without a lock. It
+// never resizes, so no change waits for the rest of the table. Only one goroutine
+// at a time may remove.
 type hash[K comparable, V groupState | atomic.Uint64] struct {
 	seed    maphash.Seed
 	buckets []atomic.Pointer[node[K, V]]
@@ -19,14 +19,17 @@ type node[K comparable, V groupState | atomic.Uint64] struct {
 	value V
 }
 
-func (h *hash[K, V]) init(bits int) {
-	h.seed, h.buckets = maphash.MakeSeed(), make([]atomic.Pointer[node[K, V]], 1<<bits)
+// init makes an empty table. The number of buckets must be a power of two.
+func (h *hash[K, V]) init(buckets int) {
+	h.seed = maphash.MakeSeed()
+	h.buckets = make([]atomic.Pointer[node[K, V]], buckets)
 }
 
 func (h *hash[K, V]) bucket(key K) *atomic.Pointer[node[K, V]] {
 	return &h.buckets[maphash.Comparable(h.seed, key)&uint64(len(h.buckets)-1)]
 }
 
+// find returns the node with a key in the chain that starts at n, or nil.
 func (n *node[K, V]) find(key K) *node[K, V] {
 	for n != nil && n.key != key {
 		n = n.next.Load()
@@ -38,24 +41,28 @@ func (h *hash[K, V]) get(key K) *node[K, V] { return h.bucket(key).Load().find(k
 
 // insert adds n unless its key is there, and reports whether it did.
 func (h *hash[K, V]) insert(n *node[K, V]) bool {
-	for b := h.bucket(n.key); ; {
-		head := b.Load()
+	bucket := h.bucket(n.key)
+	for {
+		head := bucket.Load()
 		if head.find(n.key) != nil {
 			return false
 		}
+
 		n.next.Store(head)
-		if b.CompareAndSwap(head, n) {
+		if bucket.CompareAndSwap(head, n) {
 			return true
 		}
 	}
 }
 
-// remove unlinks n, which keeps its next pointer for readers that stand on it.
+// remove unlinks n. The node keeps its next pointer, so that a reader that has reached it can go on.
 func (h *hash[K, V]) remove(n *node[K, V]) {
 	link := h.bucket(n.key)
 	if link.CompareAndSwap(n, n.next.Load()) {
 		return
 	}
+
+	// n is not the head, and inserters change only the head, so a plain store is safe.
 	for link.Load() != n {
 		link = &link.Load().next
 	}

@@ -1,95 +1,130 @@
 package fdb
 
 const (
-	maxStaged   = 256
+	// maxStaged is the most rows in one write to the mirror.
+	maxStaged = 256
+	// retryBudget is the most entries that one call of Retry writes.
 	retryBudget = 256
 )
 
-// Row is an entry on its way to the mirror.
+// Mirror is a copy of the tables elsewhere, such as in the kernel. Changes
+// reach it in an order that is safe to forward from throughout.
+type Mirror interface {
+	SetSettings(*Settings)
+	SetVLAN(id uint16, v *VLAN)
+	// PutGroups takes rows of one family, and returns how many it stored before an error.
+	PutGroups([]Row) (int, error)
+	DeleteGroup(GroupKey) error
+}
+
+// Row is a group entry that is to be written to the mirror.
 type Row struct {
 	Key   GroupKey
 	Entry Entry
-	port  int // whose change it is
+	port  int // the port whose filter changed
 }
 
-// stage passes a row to the mirror. A row that stands alone, because its group
-// has no sources, may wait for others to share its system call.
-func (t *Table) stage(row Row, standsAlone bool) {
+// stage passes a row to the mirror. If the row's group has no sources, its order
+// among other rows does not matter, and it may wait to share a system call with them.
+func (t *Table) stage(row Row, mayWait bool) {
 	if t.mirror == nil {
 		return
 	}
-	gone := row.Entry == Entry{}
-	if gone || !standsAlone || len(t.staged) == maxStaged || len(t.staged) > 0 && t.staged[0].Key.Family != row.Key.Family {
+
+	if row.Entry == (Entry{}) {
 		t.Flush()
-	}
-	if gone {
-		t.settle(row, t.mirror.DeleteGroup(row.Key))
+		t.recordWrite(row, t.mirror.DeleteGroup(row.Key))
 		return
 	}
-	t.staged = append(t.staged, row)
-	if !standsAlone {
+
+	if !mayWait || !t.fitsBatch(row) {
 		t.Flush()
 	}
+	t.staged = append(t.staged, row)
+	if !mayWait {
+		t.Flush()
+	}
+}
+
+// fitsBatch reports whether a row can be written in one call with the staged rows.
+func (t *Table) fitsBatch(row Row) bool {
+	if len(t.staged) == 0 {
+		return true
+	}
+	return len(t.staged) < maxStaged && t.staged[0].Key.Family == row.Key.Family
 }
 
 // Flush completes the updates in the mirror.
 func (t *Table) Flush() {
-	for rows := t.staged; len(rows) > 0; {
-		n, err := t.mirror.PutGroups(rows)
-		for i := 0; i < n && len(t.unsynced) > 0; i++ {
-			t.settle(rows[i], nil)
+	rows := t.staged
+	for len(rows) > 0 {
+		stored, err := t.mirror.PutGroups(rows)
+		for i := 0; i < stored && len(t.unsynced) > 0; i++ {
+			t.recordWrite(rows[i], nil)
 		}
-		rows = rows[n:]
-		if len(rows) > 0 {
-			t.settle(rows[0], err)
-			rows = rows[1:]
+		if stored == len(rows) {
+			break
 		}
+
+		t.recordWrite(rows[stored], err)
+		rows = rows[stored+1:]
 	}
+
 	t.staged = t.staged[:0]
 }
 
-// settle takes the mirror's answer. If it had no room, the ports concerned get
-// the whole VLAN's multicast: more, never less.
-func (t *Table) settle(row Row, err error) {
+// recordWrite takes the result of writing a row to the mirror. If the mirror had no room,
+// the row's ports get all of the VLAN's multicast, so that they lose no stream.
+func (t *Table) recordWrite(row Row, err error) {
 	key := row.Key
 	if err == nil {
 		delete(t.unsynced, key)
 		return
 	}
+
 	t.overflows++
 	t.unsynced[key] = struct{}{}
+
 	flooded := t.overflow[key.VLAN]
 	flooded[key.Family] = flooded[key.Family].Or(row.Entry.Ports).With(row.port, true)
 	t.overflow[key.VLAN] = flooded
 	t.publishVLAN(key.VLAN)
 }
 
-// Retry offers the mirror some of the entries that it refused, and ends the
-// flooding once it has them all. It reports whether calling again at once would help.
+// Retry offers the mirror some of the entries that it refused, and ends the flooding once
+// the mirror has them all. It reports whether calling again at once would help.
 func (t *Table) Retry() (again bool) {
 	t.Flush()
-	tried := 0
+
+	written := 0
 	for key := range t.unsynced {
-		var err error
-		if n := t.groups.get(key); n != nil {
-			_, err = t.mirror.PutGroups([]Row{{Key: key, Entry: n.value.entry()}})
-		} else {
-			err = t.mirror.DeleteGroup(key)
-		}
-		if err != nil {
+		if err := t.rewrite(key); err != nil {
 			return false
 		}
 		delete(t.unsynced, key)
-		tried++
-		if tried == retryBudget {
+
+		written++
+		if written == retryBudget {
 			return true
 		}
 	}
+
 	for vlan := range t.overflow {
 		delete(t.overflow, vlan)
 		t.publishVLAN(vlan)
 	}
 	return false
+}
+
+// rewrite makes one entry of the mirror the same as the table's.
+func (t *Table) rewrite(key GroupKey) error {
+	n := t.groups.get(key)
+	if n == nil {
+		return t.mirror.DeleteGroup(key)
+	}
+
+	_, err := t.mirror.PutGroups([]Row{{Key: key, Entry: n.value.entry()}})
+	return err
 }
 
 // Overflowed reports whether a port is flooded because the mirror is full.

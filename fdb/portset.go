@@ -5,20 +5,27 @@ import "math/bits"
 // MaxPorts is the number of ports that a PortSet holds.
 const MaxPorts = 256
 
+// Port n is bit n%64 of word n/64.
+const (
+	wordBits  = 64
+	wordShift = 6
+	bitMask   = wordBits - 1
+)
+
 // PortSet is a set of port numbers.
-type PortSet [MaxPorts / 64]uint64
+type PortSet [MaxPorts / wordBits]uint64
 
 // AllPorts returns the set of every port number.
 func AllPorts() PortSet { return PortSet{^uint64(0), ^uint64(0), ^uint64(0), ^uint64(0)} }
 
 // Has reports whether port is in the set.
-func (s PortSet) Has(port int) bool { return s[port>>6]>>(port&63)&1 != 0 }
+func (s PortSet) Has(port int) bool { return s[port>>wordShift]>>(port&bitMask)&1 != 0 }
 
 // With returns the set with port in it, or out of it.
 func (s PortSet) With(port int, in bool) PortSet {
-	s[port>>6] &^= 1 << (port & 63)
+	s[port>>wordShift] &^= 1 << (port & bitMask)
 	if in {
-		s[port>>6] |= 1 << (port & 63)
+		s[port>>wordShift] |= 1 << (port & bitMask)
 	}
 	return s
 }
@@ -49,21 +56,23 @@ func (s PortSet) AndNot(t PortSet) PortSet {
 // All yields the ports in order.
 func (s PortSet) All(yield func(int) bool) {
 	for i, word := range s {
-		for ; word != 0; word &= word - 1 {
-			if !yield(i*64 + bits.TrailingZeros64(word)) {
+		for word != 0 {
+			if !yield(i*wordBits + bits.TrailingZeros64(word)) {
 				return
 			}
+			word &= word - 1 // clears the lowest bit that is set
 		}
 	}
 }
 
-// sharedSet is a PortSet that all entries with those ports point to.
+// sharedSet is a PortSet that all entries with those ports point to. Its ports never
+// change, so an entry is changed by storing one pointer.
 type sharedSet struct {
 	ports PortSet
 	users int
 }
 
-// get treats nil as the empty set.
+// get returns the ports. A nil sharedSet is the empty set.
 func (s *sharedSet) get() PortSet {
 	if s == nil {
 		return PortSet{}
@@ -71,24 +80,26 @@ func (s *sharedSet) get() PortSet {
 	return s.ports
 }
 
+// sharedSets holds each sharedSet that is in use.
 type sharedSets map[PortSet]*sharedSet
 
-// exchange gives up old and returns the shared form of ports.
+// exchange releases old, and returns the shared set that holds ports.
 func (sets sharedSets) exchange(old *sharedSet, ports PortSet) *sharedSet {
-	var s *sharedSet
+	var next *sharedSet
 	if !ports.Empty() {
-		s = sets[ports]
-		if s == nil {
-			s = &sharedSet{ports: ports}
-			sets[ports] = s
+		next = sets[ports]
+		if next == nil {
+			next = &sharedSet{ports: ports}
+			sets[ports] = next
 		}
-		s.users++
+		next.users++
 	}
+
 	if old != nil {
 		old.users--
 		if old.users == 0 {
 			delete(sets, old.ports)
 		}
 	}
-	return s
+	return next
 }

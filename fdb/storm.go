@@ -5,24 +5,30 @@ import (
 	"time"
 )
 
-// storm counts a port's flooded frames, in seconds that each begin with one.
-type storm struct {
-	mu    sync.Mutex
-	until time.Duration
-	count uint32
+// stormCounter counts a port's flooded frames in windows of one second. A window
+// begins with the first such frame after the end of the previous window.
+type stormCounter struct {
+	mu        sync.Mutex
+	windowEnd time.Duration
+	frames    uint32
 }
 
-// Police counts a frame whose verdict is Limited, and drops it if that is past
-// its port's StormLimit. now is on the clock that Decide is given.
+// Police counts a frame whose verdict is Limited, and drops the frame if its port
+// is past its StormLimit. now is on the clock that Decide is given.
 func (t *Table) Police(port int, now time.Duration, v *Verdict) {
-	s := &t.storms[port]
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if now >= s.until {
-		s.until, s.count = now+time.Second, 0
+	counter := &t.storms[port]
+	counter.mu.Lock()
+	defer counter.mu.Unlock()
+
+	if now >= counter.windowEnd {
+		counter.windowEnd = now + time.Second
+		counter.frames = 0
 	}
-	s.count++
-	if s.count > t.Settings().Ports[port].StormLimit {
-		v.Drop, v.Ports, v.TooBig = DropStorm, PortSet{}, PortSet{}
+	counter.frames++
+
+	if counter.frames > t.Settings().Ports[port].StormLimit {
+		v.Drop = DropStorm
+		v.Ports = PortSet{}
+		v.TooBig = PortSet{}
 	}
 }
