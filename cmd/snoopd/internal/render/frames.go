@@ -15,26 +15,30 @@ import (
 	"snoopd/snoop"
 )
 
-// Summary puts an Ethernet frame in words. length is what it had before it was cut short.
+// Summary describes an Ethernet frame in one line. length is the frame's length before the capture cut it short.
 func Summary(wire []byte, length int) string {
 	data, tag := fdb.Untag(slices.Clone(wire))
-	text := summary(data, length)
+	text := describeFrame(data, length)
 	if tag.TPID != 0 {
 		return fmt.Sprintf("VLAN %d  %s", tag.VID(), text)
 	}
 	return text
 }
 
-func summary(data []byte, length int) string {
+// describeFrame is Summary of a frame whose outer tag has been removed.
+func describeFrame(data []byte, length int) string {
 	packet := gopacket.NewPacket(data, layers.LayerTypeEthernet, gopacket.DecodeOptions{Lazy: true, NoCopy: true})
 	ethernet, ok := packet.LinkLayer().(*layers.Ethernet)
 	if !ok {
 		return fmt.Sprintf("%d bytes", length)
 	}
-	if (&fdb.Frame{Data: data}).IsTopologyChange() {
+
+	frame := fdb.Frame{Data: data}
+	if frame.IsTopologyChange() {
 		return fmt.Sprintf("%v  BPDU: topology change", ethernet.SrcMAC)
 	}
-	what := fmt.Sprintf("type %#04x", uint16(ethernet.EthernetType))
+
+	content := fmt.Sprintf("type %#04x", uint16(ethernet.EthernetType))
 	var parse func([]byte) (igmp.Packet, error)
 	switch ethernet.EthernetType {
 	case layers.EthernetTypeIPv4:
@@ -42,70 +46,93 @@ func summary(data []byte, length int) string {
 	case layers.EthernetTypeIPv6:
 		parse = mld.Parse
 	case layers.EthernetTypeARP:
-		what = "ARP"
+		content = "ARP"
 	}
 	if parse == nil || packet.NetworkLayer() == nil {
-		return fmt.Sprintf("%v > %v  %s, %d bytes", ethernet.SrcMAC, ethernet.DstMAC, what, length)
+		return fmt.Sprintf("%v > %v  %s, %d bytes", ethernet.SrcMAC, ethernet.DstMAC, content, length)
 	}
-	ends := packet.NetworkLayer().NetworkFlow()
+
 	message, err := parse(ethernet.Payload)
-	switch transport := packet.TransportLayer(); {
-	case err == nil:
-		return fmt.Sprintf("%v  %s", message.Source, describeMessage(message))
-	case transport != nil:
-		what = fmt.Sprintf("%v port %v", transport.LayerType(), transport.TransportFlow().Dst())
-	case !errors.Is(err, igmp.ErrNotControl):
-		what = "damaged: " + err.Error()
-	default:
-		what = "IP"
+	if err != nil {
+		flow := packet.NetworkLayer().NetworkFlow()
+		return fmt.Sprintf("%v > %v  %s, %d bytes", flow.Src(), flow.Dst(), describeOtherIP(packet, err), length)
 	}
-	return fmt.Sprintf("%v > %v  %s, %d bytes", ends.Src(), ends.Dst(), what, length)
+	return fmt.Sprintf("%v  %s", message.Source, describeMessage(message))
+}
+
+// describeOtherIP names the content of an IP packet that did not parse as a control message.
+func describeOtherIP(packet gopacket.Packet, parseErr error) string {
+	if transport := packet.TransportLayer(); transport != nil {
+		return fmt.Sprintf("%v port %v", transport.LayerType(), transport.TransportFlow().Dst())
+	}
+	if errors.Is(parseErr, igmp.ErrNotControl) {
+		return "IP"
+	}
+	return "damaged: " + parseErr.Error()
 }
 
 func describeMessage(m igmp.Packet) string {
 	family := snoop.FamilyOf(m.Source)
-	name := strings.ToUpper(family.String())
-	versioned := fmt.Sprintf("%sv%d", name, family.Number(m.Version))
-	switch {
-	case m.Kind == igmp.Hello:
+	protocol := strings.ToUpper(family.String())
+	version := fmt.Sprintf("%sv%d", protocol, family.Number(m.Version))
+
+	switch m.Kind {
+	case igmp.Hello:
 		return "PIM hello"
-	case m.Kind == igmp.Other:
-		return name + " of another type"
-	case m.Kind > igmp.Leave:
-		return fmt.Sprintf("%s router %v", name, m.Kind)
-	case m.Kind == igmp.Query && !m.Group.IsValid():
-		return fmt.Sprintf("%s general query, to be answered in %v", versioned, m.MaxResponse)
-	case m.Kind == igmp.Query:
-		return strings.TrimSuffix(fmt.Sprintf("%s query for %v from %s", versioned, m.Group, addrs(m.Sources)), " from ")
-	case m.Version != igmp.V3:
-		return fmt.Sprintf("%s %v of %v", versioned, m.Kind, m.Group)
+	case igmp.Other:
+		return protocol + " of another type"
+	case igmp.Advertisement, igmp.Solicitation, igmp.Termination:
+		return fmt.Sprintf("%s router %v", protocol, m.Kind)
+	case igmp.Query:
+		return version + " " + describeQuery(m)
 	}
-	const most = 4
-	var records []string
-	for _, r := range m.Records[:min(len(m.Records), most)] {
-		records = append(records, describeRecord(r))
+
+	if m.Version != igmp.V3 {
+		return fmt.Sprintf("%s %v of %v", version, m.Kind, m.Group)
 	}
-	if len(m.Records) > most {
-		records = append(records, fmt.Sprintf("and %d more", len(m.Records)-most))
-	}
-	return versioned + " report: " + strings.Join(records, "; ")
+	return version + " report: " + describeRecords(m.Records)
 }
 
+func describeQuery(query igmp.Packet) string {
+	switch {
+	case !query.Group.IsValid():
+		return fmt.Sprintf("general query, to be answered in %v", query.MaxResponse)
+	case len(query.Sources) == 0:
+		return fmt.Sprintf("query for %v", query.Group)
+	}
+	return fmt.Sprintf("query for %v from %s", query.Group, formatAddrs(query.Sources))
+}
+
+// describeRecords describes a report's first few group records, and counts the rest.
+func describeRecords(records []igmp.Record) string {
+	const maxDescribed = 4
+
+	var texts []string
+	for _, record := range records[:min(len(records), maxDescribed)] {
+		texts = append(texts, describeRecord(record))
+	}
+	if len(records) > maxDescribed {
+		texts = append(texts, fmt.Sprintf("and %d more", len(records)-maxDescribed))
+	}
+	return strings.Join(texts, "; ")
+}
+
+// describeRecord says what a group record means (RFC 3376 section 4.2.12).
 func describeRecord(r igmp.Record) string {
 	switch r.Type {
 	case igmp.IsExclude:
-		return fmt.Sprintf("wants %v, %s", r.Group, wants("exclude", nil, r.Sources))
+		return fmt.Sprintf("wants %v, %s", r.Group, formatFilter(modeExclude, nil, r.Sources))
 	case igmp.ToExclude:
-		return fmt.Sprintf("joins %v, %s", r.Group, wants("exclude", nil, r.Sources))
+		return fmt.Sprintf("joins %v, %s", r.Group, formatFilter(modeExclude, nil, r.Sources))
 	case igmp.IsInclude, igmp.ToInclude:
 		if len(r.Sources) == 0 {
 			return fmt.Sprint("leaves ", r.Group)
 		}
-		return fmt.Sprintf("wants %v, %s", r.Group, wants("include", r.Sources, nil))
+		return fmt.Sprintf("wants %v, %s", r.Group, formatFilter(modeInclude, r.Sources, nil))
 	case igmp.Allow:
-		return fmt.Sprintf("wants %v also from %s", r.Group, addrs(r.Sources))
+		return fmt.Sprintf("wants %v also from %s", r.Group, formatAddrs(r.Sources))
 	case igmp.Block:
-		return fmt.Sprintf("no longer wants %v from %s", r.Group, addrs(r.Sources))
+		return fmt.Sprintf("no longer wants %v from %s", r.Group, formatAddrs(r.Sources))
 	}
 	return fmt.Sprintf("a record of type %d for %v", r.Type, r.Group)
 }

@@ -3,69 +3,57 @@ package render
 import (
 	"fmt"
 	"slices"
-	"strings"
 
 	"snoopd/bridge"
 )
 
-// ranges lists VLANs with runs as ranges, each followed by a suffix. It counts those that would make it too long.
-func ranges(ids []uint16, suffix string) string {
-	const longest = 30
-	var parts []string
-	for rest := slices.Compact(slices.Sorted(slices.Values(ids))); len(rest) > 0; {
-		if len(strings.Join(parts, ",")) > longest {
-			return fmt.Sprintf("%s and %d more", strings.Join(parts, ","), len(rest))
+// vlanRanges lists VLAN IDs as in "1-4,7", with a suffix after each ID or range.
+// Once the list is long, it only counts the remaining IDs.
+func vlanRanges(ids []uint16, suffix string) string {
+	const longList = 30 // characters
+
+	list := ""
+	rest := slices.Compact(slices.Sorted(slices.Values(ids)))
+	for len(rest) > 0 {
+		if len(list) > longList {
+			return fmt.Sprintf("%s and %d more", list, len(rest))
 		}
-		n := 1
-		for n < len(rest) && rest[n] == rest[n-1]+1 {
-			n++
+
+		run := 1
+		for run < len(rest) && rest[run] == rest[run-1]+1 {
+			run++
 		}
-		if n == 1 {
-			parts = append(parts, fmt.Sprint(rest[0], suffix))
-		} else {
-			parts = append(parts, fmt.Sprintf("%d-%d%s", rest[0], rest[n-1], suffix))
+
+		item := fmt.Sprint(rest[0])
+		if run > 1 {
+			item = fmt.Sprintf("%d-%d", rest[0], rest[run-1])
 		}
-		rest = rest[n:]
+		list = joinNonEmpty(",", list, item+suffix)
+		rest = rest[run:]
 	}
-	return strings.Join(parts, ",")
+	return list
 }
 
-// vlans marks a port's tagged VLANs with a t.
-func vlans(port bridge.Port) string {
-	return strings.Trim(nonzero(port.VLAN)+","+ranges(port.Tagged, "t"), ",")
+// portVLANs lists a port's VLANs, and marks the tagged ones with a t.
+func portVLANs(port bridge.Port) string {
+	return joinNonEmpty(",", formatNonzero(port.VLAN), vlanRanges(port.Tagged, "t"))
 }
 
-// inVLANs names some VLANs, or nothing for the untagged one alone.
-func inVLANs(ids []uint16) string {
+// nameVLANs returns "VLAN 7" or "VLANs 1-4,7". For VLAN 0 alone, which is that of untagged frames, it returns nothing.
+func nameVLANs(ids ...uint16) string {
 	switch {
 	case slices.Max(ids) == 0:
 		return ""
 	case len(ids) == 1:
 		return fmt.Sprint("VLAN ", ids[0])
 	}
-	return "VLANs " + ranges(ids, "")
+	return "VLANs " + vlanRanges(ids, "")
 }
 
-// alike is rows that differ mainly in their VLAN.
-type alike[T any] struct {
-	rows  []T
-	vlans []uint16
-}
-
-// gather puts together the rows with the same key, in the order of their first.
-func gather[T any](rows []T, key func(T) (key string, vlan uint16)) (groups []alike[T]) {
-	place := map[string]int{}
-	for _, row := range rows {
-		k, vlan := key(row)
-		i, ok := place[k]
-		if !ok {
-			i, place[k], groups = len(groups), len(groups), append(groups, alike[T]{})
-		}
-		groups[i].rows, groups[i].vlans = append(groups[i].rows, row), append(groups[i].vlans, vlan)
+// portInVLAN returns "eth0 in VLAN 7", or the port alone for VLAN 0.
+func portInVLAN(port string, vlan uint16) string {
+	if vlan == 0 {
+		return port
 	}
-	return groups
-}
-
-func (a alike[T]) scope(protocol string) string {
-	return strings.TrimSuffix(strings.ToUpper(protocol)+", "+inVLANs(a.vlans), ", ")
+	return port + " in " + nameVLANs(vlan)
 }

@@ -3,56 +3,68 @@ package render
 import (
 	"cmp"
 	"fmt"
-	"strings"
 
 	"snoopd/bridge"
 	"snoopd/snoop"
 )
 
-// Explanation prints whether a stream arrives, whether routers know that it is wanted, and who gets it.
-func (p *Printer) Explanation(q bridge.Question, x *bridge.Explanation) {
+// Explanation prints the answer of `snoopd why`: whether a stream arrives, whether
+// the routers know that it is wanted, and which ports get it.
+func (p *Printer) Explanation(question bridge.Question, answer *bridge.Explanation) {
 	var streams []string
-	for _, a := range x.Streams {
-		where := strings.TrimSuffix(a.Ingress+" in "+inVLANs([]uint16{a.VLAN}), " in ")
+	for _, s := range answer.Streams {
 		streams = append(streams, fmt.Sprintf("%v from %v arrives on %s, at %s pkt/s and %s bit/s",
-			q.Group, a.Source, where, Scaled(max(a.PacketsPerSecond, 1)), Scaled(a.BitsPerSecond)))
+			question.Group, s.Source, portInVLAN(s.Ingress, s.VLAN), Scaled(max(s.PacketsPerSecond, 1)), Scaled(s.BitsPerSecond)))
 	}
-	p.few(Bold, "stream", streams)
-	if len(streams) == 0 && x.Looked > 0 {
-		p.field(Yellow, "stream",
-			fmt.Sprintf("none arrives for %s, in %.1f s of looking; below is who would get one", describe(q), x.Looked))
+	p.fields(Bold, "stream", streams)
+	if len(streams) == 0 && answer.Looked > 0 {
+		p.field(Yellow, "stream", fmt.Sprintf("none arrives for %s, in %.1f s of looking; below is who would get one",
+			describeQuestion(question), answer.Looked))
 	}
-	p.few(Yellow, "note", x.Notes)
-	if x.Routers != nil {
-		p.few(Bold, "router", upstreamLines(x.Routers))
+
+	p.fields(Yellow, "note", answer.Notes)
+	if answer.Routers != nil {
+		p.fields(Bold, "router", upstreamLines(answer.Routers))
 		p.Line(Plain, "")
 	}
 
-	portWidth, wordWidth, vlanWidth := 0, len("yes"), 0
-	for _, f := range x.Ports {
-		if f.Lossy {
+	p.portAnswers(answer)
+}
+
+// portAnswers prints, for each port, whether it gets the stream and why.
+func (p *Printer) portAnswers(answer *bridge.Explanation) {
+	var portWidth, vlanWidth int
+	wordWidth := len("yes")
+	for _, port := range answer.Ports {
+		portWidth = max(portWidth, len(Safe(port.Port)))
+		vlanWidth = max(vlanWidth, len(nameVLANs(port.VLAN)))
+		if port.Lossy {
 			wordWidth = len("some")
 		}
-		portWidth, vlanWidth = max(portWidth, len(Safe(f.Port))), max(vlanWidth, len(inVLANs([]uint16{f.VLAN})))
 	}
-	for _, f := range x.Ports {
-		p.put(Bold, fmt.Sprintf("%-*s  ", portWidth, Safe(f.Port)))
-		style, word := Red, "no"
+
+	cell := func(style Style, width int, text string) { p.print(style, fmt.Sprintf("%-*s  ", width, text)) }
+	for _, port := range answer.Ports {
+		cell(Bold, portWidth, Safe(port.Port))
+
+		wouldReceive := port.Forwarded && len(answer.Streams) == 0
 		switch {
-		case f.Lossy:
-			style, word = Yellow, "some"
-		case f.Receives, f.Forwarded && len(x.Streams) == 0:
-			style, word = Green, "yes"
+		case port.Lossy:
+			cell(Yellow, wordWidth, "some")
+		case port.Receives || wouldReceive:
+			cell(Green, wordWidth, "yes")
+		default:
+			cell(Red, wordWidth, "no")
 		}
-		p.put(style, fmt.Sprintf("%-*s  ", wordWidth, word))
+
 		if vlanWidth > 0 {
-			p.put(Dim, fmt.Sprintf("%-*s  ", vlanWidth, inVLANs([]uint16{f.VLAN})))
+			cell(Dim, vlanWidth, nameVLANs(port.VLAN))
 		}
-		p.Line(Plain, f.Reason)
+		p.Line(Plain, port.Reason)
 	}
 }
 
-func describe(q bridge.Question) string {
+func describeQuestion(q bridge.Question) string {
 	text := q.Group.String()
 	if q.Source.IsValid() {
 		text += " from " + q.Source.String()
@@ -61,22 +73,25 @@ func describe(q bridge.Question) string {
 		text += " on " + q.From
 	}
 	if q.VLAN != 0 {
-		text += fmt.Sprint(" in VLAN ", q.VLAN)
+		text += " in " + nameVLANs(q.VLAN)
 	}
 	return text
 }
 
-func upstreamLines(routers []snoop.Upstream) (lines []string) {
-	for _, r := range routers {
-		who, told := cmp.Or(addr(r.Address), "whatever is"), "has not been told"
-		if r.Told {
+// upstreamLines says, for each router port, whether the group's reports were forwarded there.
+func upstreamLines(routers []snoop.Upstream) []string {
+	if len(routers) == 0 {
+		return []string{"none is known, so only senders on this network reach it"}
+	}
+
+	var lines []string
+	for _, router := range routers {
+		who := cmp.Or(formatAddr(router.Address), "whatever is")
+		told := "has not been told"
+		if router.Told {
 			told = "has been told"
 		}
-		where := strings.TrimSuffix(r.Port+" in "+inVLANs([]uint16{r.VLAN}), " in ")
-		lines = append(lines, fmt.Sprintf("%s on %s %s: %s", who, where, told, r.Reason))
-	}
-	if len(lines) == 0 {
-		return []string{"none is known, so only senders on this network reach it"}
+		lines = append(lines, fmt.Sprintf("%s on %s %s: %s", who, portInVLAN(router.Port, router.VLAN), told, router.Reason))
 	}
 	return lines
 }
