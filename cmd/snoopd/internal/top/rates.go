@@ -1,4 +1,7 @@
-// Package top shows streams against ports, live.
+// Package top is the screen of `snoopd top`: which streams arrive, at what rates, and which ports get them.
+//
+// A Meter turns the daemon's totals into a Picture of rates. A View sorts and filters a
+// Picture and draws it as lines. Show puts the lines on a terminal and reads the keys.
 package top
 
 import (
@@ -9,8 +12,12 @@ import (
 	"snoopd/cmd/snoopd/internal/control"
 )
 
-// linger is how long a stream that has stopped stays in the picture.
-const linger = 10 * time.Second
+const (
+	// linger is how long a stream that has stopped stays in the picture.
+	linger = 10 * time.Second
+
+	bitsPerByte = 8
+)
 
 // Row is a stream with its rates.
 type Row struct {
@@ -25,44 +32,56 @@ type Picture struct {
 	Streams []Row    `json:"streams"`
 }
 
+// streamID identifies a stream from one sample to the next.
 type streamID struct {
 	vlan          uint16
 	group, source netip.Addr
 	ingress       string
 }
 
-type total struct {
+// streamTotals is a stream's counters in one sample.
+type streamTotals struct {
 	packets, bytes uint64
-	moved          time.Duration
+	lastActive     time.Duration // the time of the last sample in which packets had grown
 }
 
-// Meter turns totals into rates.
+// Meter turns totals into rates. The zero Meter is ready for use.
 type Meter struct {
-	at     time.Duration
-	totals map[streamID]total
+	lastSample time.Duration
+	totals     map[streamID]streamTotals
 }
 
-// Add returns the picture since the last sample. The first sample gives none.
-func (m *Meter) Add(s *control.Sample) (Picture, bool) {
-	picture, totals := Picture{s.Ports, []Row{}}, map[streamID]total{}
-	elapsed := (s.Elapsed - m.at).Seconds()
-	for _, st := range s.Streams {
-		id := streamID{st.VLAN, st.Group, st.Source, st.Ingress}
-		old := m.totals[id]
-		if st.Packets < old.packets { // the daemon's table was emptied
-			old = total{}
+// Add takes a sample, and returns the rates since the previous one. For the first sample it reports false.
+func (m *Meter) Add(sample *control.Sample) (Picture, bool) {
+	picture := Picture{Ports: sample.Ports, Streams: []Row{}}
+	totals := map[streamID]streamTotals{}
+	seconds := (sample.Elapsed - m.lastSample).Seconds()
+
+	for _, stream := range sample.Streams {
+		id := streamID{vlan: stream.VLAN, group: stream.Group, source: stream.Source, ingress: stream.Ingress}
+		before := m.totals[id]
+		if stream.Packets < before.packets {
+			// The daemon's table of streams was emptied.
+			before = streamTotals{}
 		}
-		now := total{st.Packets, st.Bytes, old.moved}
-		if now.packets > old.packets {
-			now.moved = s.Elapsed
+
+		now := streamTotals{packets: stream.Packets, bytes: stream.Bytes, lastActive: before.lastActive}
+		if now.packets > before.packets {
+			now.lastActive = sample.Elapsed
 		}
 		totals[id] = now
-		if s.Elapsed-now.moved <= linger {
-			packets, bits := float64(now.packets-old.packets), 8*float64(now.bytes-old.bytes)
-			picture.Streams = append(picture.Streams, Row{st, packets / elapsed, bits / elapsed})
+
+		if sample.Elapsed-now.lastActive <= linger {
+			picture.Streams = append(picture.Streams, Row{
+				Stream:           stream,
+				PacketsPerSecond: float64(now.packets-before.packets) / seconds,
+				BitsPerSecond:    bitsPerByte * float64(now.bytes-before.bytes) / seconds,
+			})
 		}
 	}
-	first := m.totals == nil
-	m.at, m.totals = s.Elapsed, totals
-	return picture, !first
+
+	hasRates := m.totals != nil
+	m.lastSample = sample.Elapsed
+	m.totals = totals
+	return picture, hasRates
 }

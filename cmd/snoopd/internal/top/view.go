@@ -10,10 +10,10 @@ import (
 // Order is what the streams are sorted by: an index of Orders.
 type Order int
 
-// Orders names them.
+// Orders has the name of each Order.
 var Orders = []string{"group", "rate", "packets", "source", "port"}
 
-// ParseOrder finds one by its name.
+// ParseOrder finds an Order by its name.
 func ParseOrder(name string) (Order, error) {
 	i := slices.Index(Orders, strings.ToLower(name))
 	if i < 0 {
@@ -22,7 +22,7 @@ func ParseOrder(name string) (Order, error) {
 	return Order(i), nil
 }
 
-// compare puts the highest rates first.
+// compare orders two rows. Rates are sorted from the highest down.
 func (o Order) compare(a, b Row) int {
 	switch Orders[o] {
 	case "rate":
@@ -34,19 +34,20 @@ func (o Order) compare(a, b Row) int {
 	case "port":
 		return cmp.Compare(a.Ingress, b.Ingress)
 	}
-	return 0 // as they come
+	return 0 // the daemon sends the streams sorted by VLAN and group
 }
 
 // View is the part of a picture that is shown, and how.
 type View struct {
-	Width, Height int // 0 for no limit, off a terminal
+	Width, Height int // in characters; 0 for no limit, as when the output is not a terminal
 	Order         Order
 	Reversed      bool
 	Search        string
 
-	typing      bool // the search
-	cursor      int  // the row whose details are shown
-	row, column int  // scrolled past
+	typing    bool // keys go into Search
+	cursor    int  // the row whose details are shown
+	firstRow  int  // how many rows are scrolled past
+	firstPort int  // how many ports are scrolled past
 }
 
 // Arrange returns the rows that the search finds, in order.
@@ -64,11 +65,17 @@ func (r Row) matches(search string) bool {
 	if search == "" {
 		return true
 	}
+
 	text := fmt.Sprintf("%v %v vlan%d %s %s", r.Group, r.Source, r.VLAN, r.Ingress, strings.Join(r.Ports, " "))
 	for _, loss := range r.Losses {
 		text += " " + loss.Port
 	}
 	text = strings.ToLower(text)
-	lacks := func(word string) bool { return !strings.Contains(text, word) }
-	return !slices.ContainsFunc(strings.Fields(strings.ToLower(search)), lacks)
+
+	for word := range strings.FieldsSeq(strings.ToLower(search)) {
+		if !strings.Contains(text, word) {
+			return false
+		}
+	}
+	return true
 }
