@@ -3,7 +3,6 @@ package replay
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"compress/gzip"
 	"encoding/binary"
 	"errors"
@@ -11,62 +10,133 @@ import (
 	"io"
 	"math"
 	"math/bits"
-	"strings"
 	"time"
-
-	"snoopd/cmd/snoopd/internal/pcapng"
 )
 
-// The files are read here because gopacket's readers keep link types in 8 bits,
-// which loses Linux cooked v2 (276), and allocate whatever length a file claims.
+// Capture files are read here, and not with gopacket, because its readers keep link types in
+// 8 bits, which loses Linux cooked v2 (276), and allocate whatever length a file claims.
 
 const (
-	maxBlock      = 16 << 20
-	maxInterfaces = 1 << 16
+	// maxRecordLen is the most that is allocated for one pcap record or pcapng block.
+	maxRecordLen  = 16 << 20
+	readBufferLen = 256 << 10
 
-	blockSection    = 0x0a0d0d0a
-	blockInterface  = 1
-	blockPacket     = 2 // obsolete
-	blockSimple     = 3
-	blockStatistics = 5
-	blockEnhanced   = 6
+	gzipMagic = "\x1f\x8b"
+	magicLen  = 4 // of pcap and pcapng
+
+	microsecondsPerSecond = 1e6
+	nanosecondsPerSecond  = 1e9
 )
-
-// record is a captured frame. Its data is valid until the next is read.
-type record struct {
-	time time.Time // zero if the file does not say
-	link uint16
-	data []byte
-	port string // the name of its interface, if the file tells them apart
-	out  bool   // it is known to have been sent
-}
-
-type captureInterface struct {
-	name      string
-	link      uint16
-	perSecond uint64
-	offset    int64
-}
-
-func (i captureInterface) time(ticks uint64) time.Time {
-	hi, lo := bits.Mul64(ticks%i.perSecond, 1e9)
-	ns, _ := bits.Div64(hi, lo, i.perSecond)
-	return time.Unix(int64(min(ticks/i.perSecond, math.MaxUint32))+i.offset, int64(ns))
-}
-
-type capture struct {
-	in         *bufio.Reader
-	order      binary.ByteOrder
-	next       func() (record, error) // io.EOF at the end
-	interfaces []captureInterface
-	buf        []byte
-
-	bySnoopd bool      // the file was written by `snoopd capture`
-	end      time.Time // of the capture, if the file has said
-}
 
 var errDamaged = errors.New("a length or an interface number in it is impossible")
 
+// record is a captured frame. Its data is valid until the next record is read.
+type record struct {
+	time  time.Time // zero if the file does not say
+	link  uint16    // the link type
+	data  []byte
+	iface string // the name of its interface, if the file has names
+	out   bool   // the file says that the capturing machine sent it
+}
+
+// captureInterface is what a file says about an interface that it was captured on.
+type captureInterface struct {
+	name           string
+	link           uint16
+	ticksPerSecond uint64
+	offsetSeconds  int64
+}
+
+// time converts one of the interface's timestamps.
+func (i captureInterface) time(ticks uint64) time.Time {
+	seconds := min(ticks/i.ticksPerSecond, math.MaxUint32)
+
+	// With a fine resolution, the product needs more than 64 bits.
+	high, low := bits.Mul64(ticks%i.ticksPerSecond, nanosecondsPerSecond)
+	nanoseconds, _ := bits.Div64(high, low, i.ticksPerSecond)
+
+	return time.Unix(int64(seconds)+i.offsetSeconds, int64(nanoseconds))
+}
+
+// capture is an open pcap or pcapng file.
+type capture struct {
+	in         *bufio.Reader
+	order      binary.ByteOrder
+	next       func() (record, error) // returns io.EOF at the end of the file
+	interfaces []captureInterface
+	buf        []byte
+
+	bySnoopd bool      // `snoopd capture` wrote the file
+	end      time.Time // when the capture ended, once the file has said so
+}
+
+// openCapture finds a file's format. Its errors follow the file's name in a message, so they call the file "it".
+func openCapture(file io.Reader) (*capture, error) {
+	in, err := decompress(file)
+	if err != nil {
+		return nil, err
+	}
+
+	head, err := in.Peek(pcapFileHeaderLen)
+	if len(head) == 0 && errors.Is(err, io.EOF) {
+		return nil, errors.New("it is empty")
+	}
+
+	order, magic := findMagic(head)
+	if order == nil {
+		return nil, explainNotCapture(head)
+	}
+	if err != nil {
+		return nil, errors.New("it is cut off inside its header")
+	}
+
+	c := &capture{in: in, order: order}
+	if magic == blockSection {
+		c.next = c.nextPcapng
+		return c, nil
+	}
+
+	c.next = c.nextPcap
+	if err := c.readPcapHeader(); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// decompress returns a buffered reader of a file's content, whether or not the file is gzipped.
+func decompress(file io.Reader) (*bufio.Reader, error) {
+	in := bufio.NewReaderSize(file, readBufferLen)
+	head, err := in.Peek(len(gzipMagic))
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	if string(head) != gzipMagic {
+		return in, nil
+	}
+
+	unzipped, err := gzip.NewReader(in)
+	if err != nil {
+		return nil, fmt.Errorf("its gzip header is damaged: %w", err)
+	}
+	return bufio.NewReaderSize(unzipped, readBufferLen), nil
+}
+
+// findMagic returns the byte order in which head begins with the magic number of pcap or pcapng, or else nil.
+func findMagic(head []byte) (order binary.ByteOrder, magic uint32) {
+	if len(head) < magicLen {
+		return nil, 0
+	}
+
+	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
+		switch magic := order.Uint32(head); magic {
+		case pcapMagicMicroseconds, pcapMagicNanoseconds, blockSection:
+			return order, magic
+		}
+	}
+	return nil, 0
+}
+
+// otherFormats are the files that a user may mistake for a capture that replay can read.
 var otherFormats = []struct{ magic, advice string }{
 	{"\x28\xb5\x2f\xfd", "it is compressed with zstd; use `zstdcat FILE | snoopd replay -`"},
 	{"\xfd7zXZ", "it is compressed with xz; use `xzcat FILE | snoopd replay -`"},
@@ -78,182 +148,42 @@ var otherFormats = []struct{ magic, advice string }{
 	{"\x34\xcd\xb2\xa1", "it is in the modified pcap format; convert it with `editcap -F pcap`"},
 }
 
-func openCapture(r io.Reader) (*capture, error) {
-	c := &capture{in: bufio.NewReaderSize(r, 256<<10)}
-	head, err := c.in.Peek(2)
-	if bytes.Equal(head, []byte{0x1f, 0x8b}) {
-		unzipped, err := gzip.NewReader(c.in)
-		if err != nil {
-			return nil, fmt.Errorf("its gzip header is damaged: %w", err)
-		}
-		c.in = bufio.NewReaderSize(unzipped, 256<<10)
-	} else if err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
-	}
-	head, err = c.in.Peek(24)
-	if len(head) == 0 && errors.Is(err, io.EOF) {
-		return nil, errors.New("it is empty")
-	}
-	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
-		if len(head) < 4 {
-			break
-		}
-		magic := order.Uint32(head)
-		perSecond, pcap := map[uint32]uint64{0xa1b2c3d4: 1e6, 0xa1b23c4d: 1e9}[magic]
-		switch {
-		case (pcap || magic == blockSection) && err != nil:
-			return nil, errors.New("it is cut off inside its header")
-		case magic == blockSection:
-			c.order, c.next = order, c.nextBlock
-			return c, nil
-		case pcap:
-			c.order, c.next = order, c.nextRecord
-			c.interfaces = []captureInterface{{link: uint16(order.Uint32(head[20:])), perSecond: perSecond}}
-			_, err = c.in.Discard(len(head))
-			return c, errors.Join(err, checkLink(c.interfaces[0].link))
+// explainNotCapture says what a file that begins with head is, and what to do about it.
+func explainNotCapture(head []byte) error {
+	for _, format := range otherFormats {
+		if bytes.HasPrefix(head, []byte(format.magic)) {
+			return errors.New(format.advice)
 		}
 	}
-	return nil, notCapture(head)
-}
 
-func notCapture(head []byte) error {
-	for _, f := range otherFormats {
-		if bytes.HasPrefix(head, []byte(f.magic)) {
-			return errors.New(f.advice)
-		}
-	}
-	if !bytes.ContainsFunc(head, func(r rune) bool { return r < '\t' }) {
+	isBinary := bytes.ContainsFunc(head, func(r rune) bool { return r < '\t' })
+	if !isBinary {
 		return errors.New("it is text, not a pcap or pcapng capture; record with `tcpdump -w FILE`")
 	}
 	return errors.New("it is not a pcap or pcapng capture")
 }
 
-// read returns n bytes, which are part of something that has begun.
-func (c *capture) read(n uint32) ([]byte, error) {
-	if n > maxBlock {
-		return nil, errDamaged
-	}
-	if int(n) > cap(c.buf) {
-		c.buf = make([]byte, n)
-	}
-	_, err := io.ReadFull(c.in, c.buf[:n])
-	if errors.Is(err, io.EOF) {
-		err = io.ErrUnexpectedEOF
-	}
-	return c.buf[:n], err
-}
-
-// begin reads the header of a record or block, or finds the end of the file.
-func (c *capture) begin(n uint32) ([]byte, error) {
+// readHeader returns the first n bytes of a record or block, or io.EOF if the file ends before them.
+func (c *capture) readHeader(n uint32) ([]byte, error) {
 	if _, err := c.in.Peek(1); err != nil {
 		return nil, err
 	}
 	return c.read(n)
 }
 
-func (c *capture) nextRecord() (record, error) {
-	head, err := c.begin(16)
-	if err != nil {
-		return record{}, err
+// read returns n bytes of a record or block that has begun, so the end of the
+// file is io.ErrUnexpectedEOF. The bytes are valid until the next read.
+func (c *capture) read(n uint32) ([]byte, error) {
+	if n > maxRecordLen {
+		return nil, errDamaged
 	}
-	i := c.interfaces[0]
-	r := record{time: i.time(uint64(c.order.Uint32(head))*i.perSecond + uint64(c.order.Uint32(head[4:]))), link: i.link}
-	r.data, err = c.read(c.order.Uint32(head[8:]))
-	return r, err
-}
+	if int(n) > cap(c.buf) {
+		c.buf = make([]byte, n)
+	}
 
-func (c *capture) nextBlock() (record, error) {
-	for {
-		kind, body, err := c.readBlock()
-		switch {
-		case err != nil:
-			return record{}, err
-		case kind == blockSection && len(body) >= 16:
-			const optionApplication = 4
-			c.bySnoopd = string(c.options(body[16:])[optionApplication]) == pcapng.Application
-		case kind == blockStatistics && len(body) >= 12 && c.order.Uint32(body) < uint32(len(c.interfaces)):
-			c.end = c.interfaces[c.order.Uint32(body)].time(c.ticks(body[4:]))
-		case kind == blockInterface && len(body) >= 8 && len(c.interfaces) < maxInterfaces:
-			c.interfaces = append(c.interfaces, c.parseInterface(body))
-		case kind == blockSimple && len(body) >= 4 && len(c.interfaces) > 0:
-			return record{link: c.interfaces[0].link, data: body[4:]}, nil
-		case (kind == blockEnhanced || kind == blockPacket) && len(body) >= 20:
-			index, length := c.order.Uint32(body), c.order.Uint32(body[12:])
-			if kind == blockPacket {
-				index = uint32(c.order.Uint16(body))
-			}
-			if index >= uint32(len(c.interfaces)) || length > uint32(len(body)-20) {
-				return record{}, errDamaged
-			}
-			i := c.interfaces[index]
-			const optionFlags, outbound = 2, 2
-			flags := c.options(body[min(len(body), 20+int(length+3)&^3):])[optionFlags]
-			out := len(flags) == 4 && c.order.Uint32(flags)&3 == outbound
-			return record{time: i.time(c.ticks(body[4:])), link: i.link, data: body[20:][:length], port: i.name, out: out}, nil
-		}
+	_, err := io.ReadFull(c.in, c.buf[:n])
+	if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
 	}
-}
-
-func (c *capture) ticks(b []byte) uint64 {
-	return uint64(c.order.Uint32(b))<<32 | uint64(c.order.Uint32(b[4:]))
-}
-
-// options returns a block's by their codes. They are valid until the next block is read.
-func (c *capture) options(b []byte) (options map[uint16][]byte) {
-	for len(b) >= 4 {
-		code, length := c.order.Uint16(b), int(c.order.Uint16(b[2:]))
-		b = b[4:]
-		if code == 0 || length > len(b) {
-			break
-		}
-		if options == nil {
-			options = map[uint16][]byte{}
-		}
-		options[code], b = b[:length], b[min(len(b), (length+3)&^3):]
-	}
-	return options
-}
-
-func (c *capture) readBlock() (kind uint32, body []byte, err error) {
-	head, err := c.begin(8)
-	if err != nil {
-		return 0, nil, err
-	}
-	kind = c.order.Uint32(head)
-	if kind == blockSection {
-		c.order, c.interfaces = binary.LittleEndian, nil
-		if magic, _ := c.in.Peek(1); len(magic) == 1 && magic[0] == 0x1a {
-			c.order = binary.BigEndian
-		}
-	}
-	length := c.order.Uint32(head[4:])
-	if length < 12 {
-		return 0, nil, errDamaged
-	}
-	body, err = c.read(length - 8)
-	if err != nil {
-		return 0, nil, err
-	}
-	if c.order.Uint32(body[len(body)-4:]) != length {
-		return 0, nil, errDamaged
-	}
-	return kind, body[:len(body)-4], nil
-}
-
-func (c *capture) parseInterface(body []byte) captureInterface {
-	const optionName, optionResolution, optionOffset = 2, 9, 14
-	options := c.options(body[8:])
-	i := captureInterface{link: c.order.Uint16(body), perSecond: 1e6}
-	i.name = cmp.Or(strings.TrimRight(string(options[optionName]), "\x00"), fmt.Sprint("interface", len(c.interfaces)))
-	switch resolution := options[optionResolution]; {
-	case len(resolution) != 1:
-	case resolution[0] >= 0x80:
-		i.perSecond = 1 << min(resolution[0]&0x7f, 63)
-	default:
-		i.perSecond = uint64(math.Pow10(int(min(resolution[0], 18))))
-	}
-	if offset := options[optionOffset]; len(offset) == 8 {
-		i.offset = int64(int32(c.order.Uint64(offset)))
-	}
-	return i
+	return c.buf[:n], err
 }

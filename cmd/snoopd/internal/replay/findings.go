@@ -11,141 +11,236 @@ import (
 	"snoopd/snoop"
 )
 
-const maxFindings = 500
+const (
+	maxFindings = 500
+	maxQueriers = maxPorts // in one domain
 
-var ssm4 = netip.MustParsePrefix("232.0.0.0/8")
+	// A query is overdue when it is late by a tenth of its interval, and by at least minQueryGrace.
+	queryGraceDivisor = 10
+	minQueryGrace     = 2 * time.Second
+)
 
-// place is a protocol in a VLAN.
-type place struct {
+// The key of an engine's warning is its domain's key and a suffix. These are the suffixes that need care here.
+const (
+	keyNoQuerier    = "/none"
+	keyOlderQuerier = "/older/" // the querier's address follows
+	keyRecovery     = "/doubt/" // the start of each recovery warning's suffix
+)
+
+// domain is a protocol in a VLAN.
+type domain struct {
 	family snoop.Family
 	vlan   uint16
 }
 
-func (p place) String() string { return fmt.Sprint(p.family, "/", p.vlan) } // as in the engine's keys
+// key returns the domain as it is written in the keys of the engine's warnings.
+func (d domain) key() string { return fmt.Sprint(d.family, "/", d.vlan) }
 
-func (p place) prefix() string {
-	if p.vlan == 0 {
+// prefix returns the start of a finding about the domain.
+func (d domain) prefix() string {
+	if d.vlan == 0 {
 		return ""
 	}
-	return fmt.Sprintf("VLAN %d: ", p.vlan)
+	return fmt.Sprintf("VLAN %d: ", d.vlan)
 }
 
-// evidence is what the capture has shown of a place.
+// evidence is what the capture has shown of a domain.
 type evidence struct {
-	place
-	newest   igmp.Version                // that anybody spoke
-	queriers map[netip.Addr]igmp.Version // by their general queries
-	last     message                     // of those
+	domain
+	newestVersion igmp.Version                // the newest that any host or querier has used
+	queriers      map[netip.Addr]igmp.Version // the senders of general queries
+	lastQuery     message                     // the last general query of the elected querier
 }
 
-// findings keeps only what a capture bears out.
+// findings collects what is wrong on the captured network. The engine was not on that
+// network, so of the engine's warnings it keeps only those that the capture confirms.
 type findings struct {
-	keys   []string // in the order found
-	texts  map[string]string
-	places []*evidence
-	byName map[string]*evidence
+	config snoop.Config
+
+	keys  []string          // in the order found
+	texts map[string]string // by key
+
+	domains     []*evidence // in the order seen
+	domainByKey map[string]*evidence
 }
 
+func newFindings(config snoop.Config) *findings {
+	return &findings{config: config, texts: map[string]string{}, domainByKey: map[string]*evidence{}}
+}
+
+// add records a finding, or replaces the text of the finding with the same key.
 func (f *findings) add(key, text string) {
-	if _, known := f.texts[key]; known || len(f.keys) < maxFindings {
-		if !known {
-			f.keys = append(f.keys, key)
+	if _, known := f.texts[key]; !known {
+		if len(f.keys) >= maxFindings {
+			return
 		}
-		f.texts[key] = text
+		f.keys = append(f.keys, key)
 	}
+	f.texts[key] = text
 }
 
-// hear takes a message, whether it came in or was the switch's own. at is its time into the capture.
-func (f *findings) hear(m message, at time.Duration, cfg snoop.Config) {
-	if m.Kind == igmp.Other || m.Kind > igmp.Leave {
+func (f *findings) evidenceOf(d domain) *evidence {
+	key := d.key()
+	if e, known := f.domainByKey[key]; known {
+		return e
+	}
+
+	e := &evidence{domain: d, queriers: map[netip.Addr]igmp.Version{}}
+	f.domains = append(f.domains, e)
+	f.domainByKey[key] = e
+	return e
+}
+
+// observe takes a message that the capturing machine received or sent. elapsed is its time into the capture.
+func (f *findings) observe(m message, elapsed time.Duration) {
+	if m.Kind != igmp.Query && m.Kind != igmp.Report && m.Kind != igmp.Leave {
 		return
 	}
-	where := place{family: snoop.FamilyOf(m.Source), vlan: m.vlan}
-	e := f.byName[where.String()]
-	if e == nil {
-		e = &evidence{place: where, queriers: map[netip.Addr]igmp.Version{}}
-		f.places, f.byName[where.String()] = append(f.places, e), e
+	e := f.evidenceOf(domain{family: snoop.FamilyOf(m.Source), vlan: m.vlan})
+
+	// snoopd's own queries take the querier's version, and so say nothing about the hosts.
+	isLocalQuery := m.out && m.Kind == igmp.Query
+	if !isLocalQuery {
+		e.newestVersion = max(e.newestVersion, m.Version)
 	}
-	if !m.out || m.Kind != igmp.Query { // snoopd's own follow the querier, and say nothing of the hosts
-		e.newest = max(e.newest, m.Version)
-	}
+
 	switch {
-	case m.Kind == igmp.Query && !m.Group.IsValid():
-		f.checkSilence(e, m.time, at)
-		if len(e.queriers) < maxSenders {
-			e.queriers[m.Source] = m.Version
-		}
-		if !loses(m.Source, e.last.Source) { // one that does may well fall silent
-			e.last = m
-		}
-	case m.Kind == igmp.Report && m.Version != igmp.V3 && isSSM(m.Group):
-		if !slices.ContainsFunc(cfg.SSMMaps, func(s snoop.SSMMap) bool { return s.Groups.Contains(m.Group) }) {
-			f.add(fmt.Sprint("ssm/", where, m.Source), fmt.Sprintf("%shost %v joined the source-specific group %v with %sv%d, "+
-				"which cannot name a source, so routers ignore it; update the host, or add an [[ssm_map]] with proxy = true",
-				where.prefix(), m.Source, m.Group, strings.ToUpper(where.family.String()), where.family.Number(m.Version)))
-		}
+	case m.isGeneralQuery():
+		f.checkSilence(e, m.time, elapsed)
+		e.noteGeneralQuery(m)
+	case m.Kind == igmp.Report:
+		f.checkSSM(e.domain, m)
 	}
 }
 
-// loses reports whether a querier yields to another, which may be the zero Addr.
-func loses(a, other netip.Addr) bool {
-	return other.IsValid() && !other.IsUnspecified() && (a.IsUnspecified() || other.Less(a))
+func (e *evidence) noteGeneralQuery(query message) {
+	if len(e.queriers) < maxQueriers {
+		e.queriers[query.Source] = query.Version
+	}
+
+	// A querier that loses the election is expected to fall silent.
+	if !losesElection(query.Source, e.lastQuery.Source) {
+		e.lastQuery = query
+	}
 }
 
-// isSSM is RFC 4607 section 1.
-func isSSM(group netip.Addr) bool {
-	b := group.As16()
-	return ssm4.Contains(group) || group.Is6() && b[0] == 0xff && b[1]>>4 == 3 && b[2] == 0 && b[3] == 0
+// losesElection reports whether a querier yields to a rival, which may be the zero Addr.
+// The lower address wins (RFC 3376 section 6.6.2), except that the unspecified address never does.
+func losesElection(querier, rival netip.Addr) bool {
+	if !rival.IsValid() || rival.IsUnspecified() {
+		return false
+	}
+	return querier.IsUnspecified() || rival.Less(querier)
 }
 
-// checkSilence finds a querier whose next query is overdue. Before version 3 a query announces no interval.
-func (f *findings) checkSilence(e *evidence, now time.Time, at time.Duration) {
-	q := e.last
-	gap := now.Sub(q.time)
-	if q.Interval == 0 || gap <= q.Interval+max(q.Interval/10, 2*time.Second) {
+// checkSilence adds a finding if the querier's next query is overdue. Before
+// IGMPv3 and MLDv2 a query announces no interval, and so is never overdue.
+func (f *findings) checkSilence(e *evidence, now time.Time, elapsed time.Duration) {
+	query := e.lastQuery
+	silence := now.Sub(query.time)
+	grace := max(query.Interval/queryGraceDivisor, minQueryGrace)
+	if query.Interval == 0 || silence <= query.Interval+grace {
 		return
 	}
-	f.add(fmt.Sprint("silent/", e.place, q.Source),
-		fmt.Sprintf("%squerier %v announced a query every %.0f s, and fell silent for %.0f s, "+
-			"from %.0f s into the capture; memberships may lapse meanwhile", e.prefix(), q.Source, q.Interval.Seconds(), gap.Seconds(),
-			(at-gap).Seconds()))
-	e.last = message{}
+
+	text := fmt.Sprintf("querier %v announced a query every %.0f s, and fell silent for %.0f s, "+
+		"from %.0f s into the capture; memberships may lapse meanwhile",
+		query.Source, query.Interval.Seconds(), silence.Seconds(), (elapsed - silence).Seconds())
+	f.add(fmt.Sprintf("silent/%s/%v", e.key(), query.Source), e.prefix()+text)
+	e.lastQuery = message{}
 }
 
-// take adds the engine's warnings, but for those that must wait for the end.
-func (f *findings) take(warnings []snoop.Warning) {
+// checkSSM adds a finding if a report joins a source-specific group in a version that cannot name a source.
+func (f *findings) checkSSM(d domain, report message) {
+	if report.Version == igmp.V3 || !isSSM(report.Group) {
+		return
+	}
+	if slices.ContainsFunc(f.config.SSMMaps, func(m snoop.SSMMap) bool { return m.Groups.Contains(report.Group) }) {
+		return
+	}
+
+	text := fmt.Sprintf("host %v joined the source-specific group %v with %sv%d, "+
+		"which cannot name a source, so routers ignore it; update the host, or add an [[ssm_map]] with proxy = true",
+		report.Source, report.Group, strings.ToUpper(d.family.String()), d.family.Number(report.Version))
+	f.add(fmt.Sprintf("ssm/%s/%v", d.key(), report.Source), d.prefix()+text)
+}
+
+var ssmIPv4 = netip.MustParsePrefix("232.0.0.0/8")
+
+// isSSM reports whether a group is source-specific: in 232.0.0.0/8 or ff3x::/32 (RFC 4607 section 1).
+func isSSM(group netip.Addr) bool {
+	if !group.Is6() {
+		return ssmIPv4.Contains(group)
+	}
+
+	const scopeMask = 0x0f
+	address := group.As16()
+	address[1] &^= scopeMask
+	return [4]byte(address[:]) == [4]byte{0xff, 0x30, 0x00, 0x00}
+}
+
+// addWarnings adds those of the engine's warnings that hold however long the capture turns out to be.
+func (f *findings) addWarnings(warnings []snoop.Warning) {
 	for _, w := range warnings {
-		name, isNone := strings.CutSuffix(w.Key, "/none")
-		switch {
-		case strings.Contains(w.Key, "/doubt/"): // of a switch that was not there, or not in this state
-		case isNone && (f.byName[name] == nil || len(f.byName[name].queriers) == 0):
-		default:
-			f.add(w.Key, w.Text)
+		// A recovery warning concerns the engine's own state, which the captured network's switch did not share.
+		if strings.Contains(w.Key, keyRecovery) {
+			continue
 		}
+
+		// Whether a querier that was never seen is missing depends on the capture's length, so conclude decides.
+		domainKey, isNoQuerier := strings.CutSuffix(w.Key, keyNoQuerier)
+		if isNoQuerier && !f.sawQuerier(domainKey) {
+			continue
+		}
+
+		f.add(w.Key, w.Text)
 	}
 }
 
-// conclude returns the findings at the end of a capture of this length.
-func (f *findings) conclude(warnings []snoop.Warning, end time.Time, length time.Duration, cfg snoop.Config) []string {
-	f.take(warnings)
-	for _, e := range f.places {
+func (f *findings) sawQuerier(domainKey string) bool {
+	e := f.domainByKey[domainKey]
+	return e != nil && len(e.queriers) > 0
+}
+
+// conclude takes the engine's last warnings, and returns all the findings of a capture with this end and length.
+func (f *findings) conclude(warnings []snoop.Warning, end time.Time, length time.Duration) []string {
+	f.addWarnings(warnings)
+	for _, e := range f.domains {
 		f.checkSilence(e, end, length)
-		interval := [...]time.Duration{cfg.IGMP.QueryInterval, cfg.MLD.QueryInterval}[e.family]
-		none := slices.IndexFunc(warnings, func(w snoop.Warning) bool { return w.Key == e.String()+"/none" })
-		if none >= 0 && length > interval {
-			f.add(warnings[none].Key, warnings[none].Text)
-		}
-		for address, version := range e.queriers {
-			if version >= e.newest { // it holds nobody back
-				delete(f.texts, fmt.Sprint(e.place, "/older/", address))
-			}
-		}
+		f.checkNoQuerier(e.domain, warnings, length)
+		f.dropHarmlessOlderQueriers(e)
 	}
-	texts := []string{}
+
+	texts := []string{} // never nil, so that it is [] in JSON
 	for _, key := range f.keys {
-		if text, ok := f.texts[key]; ok {
+		if text, kept := f.texts[key]; kept {
 			texts = append(texts, text)
 		}
 	}
 	return texts
+}
+
+// checkNoQuerier adds the engine's warning that a domain has no querier, if the capture is long enough to hold a query.
+func (f *findings) checkNoQuerier(d domain, warnings []snoop.Warning, length time.Duration) {
+	interval := f.config.IGMP.QueryInterval
+	if d.family == snoop.MLD {
+		interval = f.config.MLD.QueryInterval
+	}
+	if length <= interval {
+		return
+	}
+
+	key := d.key() + keyNoQuerier
+	if i := slices.IndexFunc(warnings, func(w snoop.Warning) bool { return w.Key == key }); i >= 0 {
+		f.add(key, warnings[i].Text)
+	}
+}
+
+// dropHarmlessOlderQueriers removes the warning about a querier's older version if nobody in its domain used a newer one.
+func (f *findings) dropHarmlessOlderQueriers(e *evidence) {
+	for address, version := range e.queriers {
+		if version >= e.newestVersion {
+			delete(f.texts, e.key()+keyOlderQuerier+address.String())
+		}
+	}
 }

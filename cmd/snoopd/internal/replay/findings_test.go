@@ -11,7 +11,7 @@ import (
 	"snoopd/igmp"
 )
 
-// passage is a packet on one of the capturing box's interfaces.
+// passage is a packet on one of the capturing machine's interfaces.
 type passage struct {
 	packet
 	ifindex byte

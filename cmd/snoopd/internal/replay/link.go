@@ -7,65 +7,109 @@ import (
 	"snoopd/fdb"
 )
 
-// Link types of pcap.
+// The link types that replay can read. Linux's "cooked" headers are what `tcpdump -i any` writes.
 const (
 	linkEthernet = 1
 	linkCooked   = 113
 	linkCooked2  = 276
 )
 
+// linkHeader is the layout of a link type's header.
+type linkHeader struct {
+	senderAt, etherTypeAt, length int
+}
+
+var linkHeaders = map[uint16]linkHeader{
+	linkEthernet: {senderAt: 6, etherTypeAt: 12, length: fdb.HeaderLen},
+	linkCooked:   {senderAt: 6, etherTypeAt: 14, length: 16},
+	linkCooked2:  {senderAt: 12, etherTypeAt: 0, length: 20},
+}
+
+// The fields that only the cooked headers have.
+const (
+	cookedPacketTypeAt  = 1
+	cooked2IfindexAt    = 4
+	cooked2PacketTypeAt = 10
+
+	packetOutgoing = 4 // Linux's PACKET_OUTGOING
+)
+
+// otherLinks names the common link types that replay cannot read.
+var otherLinks = map[uint16]string{
+	0:   "BSD loopback",
+	9:   "PPP",
+	12:  "raw IP",
+	101: "raw IP",
+	105: "802.11",
+	127: "802.11 with radiotap",
+	228: "raw IPv4",
+	229: "raw IPv6",
+}
+
+// checkLink returns an error for a link type that replay cannot read.
 func checkLink(link uint16) error {
-	if link == linkEthernet || link == linkCooked || link == linkCooked2 {
+	if _, readable := linkHeaders[link]; readable {
 		return nil
 	}
-	name := map[uint16]string{
-		0: "BSD loopback", 9: "PPP", 12: "raw IP", 101: "raw IP",
-		105: "802.11", 127: "802.11 with radiotap", 228: "raw IPv4", 229: "raw IPv6",
-	}[link]
-	if name == "" {
+
+	name, known := otherLinks[link]
+	if !known {
 		name = "unknown here"
 	}
 	return fmt.Errorf("its link type is %d (%s); replay needs Ethernet, or the Linux cooked form of `tcpdump -i any`", link, name)
 }
 
-// frame is a record without its link layer.
+// frame is a record whose link header and VLAN tags have been decoded.
 type frame struct {
 	sender    [6]byte
-	vlan      uint16 // of the outer tag
+	vlan      uint16 // the ID in the outer tag
 	etherType uint16
 	payload   []byte
-	port      string // the interface, if the file says
-	out       bool
+	iface     string // the name of its interface, if the file says
+	out       bool   // the file says that the capturing machine sent it
 }
 
-func (r record) frame() (f frame, ok bool) {
-	var sender, etherType, length int
+// decode reports false for a record that is too short, or of a link type that replay cannot read.
+func (r record) decode() (frame, bool) {
+	header, readable := linkHeaders[r.link]
+	if !readable || len(r.data) < header.length {
+		return frame{}, false
+	}
+
+	f := frame{
+		sender:    [6]byte(r.data[header.senderAt:]),
+		etherType: binary.BigEndian.Uint16(r.data[header.etherTypeAt:]),
+		payload:   r.data[header.length:],
+	}
 	switch r.link {
 	case linkEthernet:
-		sender, etherType, length = 6, 12, 14
+		f.iface = r.iface
+		f.out = r.out
 	case linkCooked:
-		sender, etherType, length = 6, 14, 16
+		f.out = r.data[cookedPacketTypeAt] == packetOutgoing
 	case linkCooked2:
-		sender, etherType, length = 12, 0, 20
+		f.iface = fmt.Sprint("if", binary.BigEndian.Uint32(r.data[cooked2IfindexAt:]))
+		f.out = r.data[cooked2PacketTypeAt] == packetOutgoing
 	}
-	if length == 0 || len(r.data) < length {
-		return f, false
-	}
-	f = frame{sender: [6]byte(r.data[sender:]), etherType: binary.BigEndian.Uint16(r.data[etherType:]), payload: r.data[length:]}
-	const outgoing = 4 // PACKET_OUTGOING
-	f.port, f.out = r.port, r.out
-	switch r.link {
-	case linkCooked:
-		f.port, f.out = "", r.data[1] == outgoing
-	case linkCooked2:
-		f.port, f.out = fmt.Sprint("if", binary.BigEndian.Uint32(r.data[4:])), r.data[10] == outgoing
-	}
-	tagged := func() bool { return f.etherType == fdb.TPIDCustomer || f.etherType == fdb.TPIDService }
-	for outer := true; tagged() && len(f.payload) >= fdb.TagLen; outer = false {
-		if outer {
-			f.vlan = binary.BigEndian.Uint16(f.payload) & 0xfff
-		}
-		f.etherType, f.payload = binary.BigEndian.Uint16(f.payload[2:]), f.payload[fdb.TagLen:]
-	}
+
+	f.removeTags()
 	return f, true
+}
+
+// removeTags takes all VLAN tags off the payload, and keeps the ID of the outer one.
+func (f *frame) removeTags() {
+	const innerTypeAt = 2 // after the TCI
+
+	if f.isTagged() {
+		f.vlan = fdb.Tag{TCI: binary.BigEndian.Uint16(f.payload)}.VID()
+	}
+	for f.isTagged() {
+		f.etherType = binary.BigEndian.Uint16(f.payload[innerTypeAt:])
+		f.payload = f.payload[fdb.TagLen:]
+	}
+}
+
+func (f *frame) isTagged() bool {
+	isTPID := f.etherType == fdb.TPIDCustomer || f.etherType == fdb.TPIDService
+	return isTPID && len(f.payload) >= fdb.TagLen
 }
