@@ -17,7 +17,9 @@ type Settings struct {
 	Hairpin PortSet
 	// Looped ports lead to each other outside the switch. Any frame between two of them counts against the StormLimit.
 	Looped PortSet
-	// AdmitsAll has, by Family, the ports whose joins no setting refuses. A mirror may act on their reports itself.
+	// AdmitsAll has no effect.
+	//
+	// Deprecated: Only the engine acts on reports, so nothing reads this field. Leave it unset.
 	AdmitsAll [2]PortSet
 
 	minMTU int
