@@ -204,14 +204,10 @@ func (h *Host) StreamOf(to netip.Addr, size int, limit time.Duration) *Stream {
 	conn := h.Socket(to, 0)
 	go func() {
 		defer close(s.done)
-		for range limit / period {
+		for range Ticks(ctx, period, int(limit/period)) {
 			datagram := append(payload(s.id, s.sent.Load()), make([]byte, max(0, size-payloadLen))...)
 			if _, err := conn.WriteToUDPAddrPort(datagram, netip.AddrPortFrom(to, UDPPort)); err == nil {
 				s.sent.Add(1)
-			}
-			time.Sleep(period)
-			if ctx.Err() != nil {
-				return
 			}
 		}
 	}()

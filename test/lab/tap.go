@@ -119,6 +119,7 @@ func observe(among, want []*Host, n int, send func(), count func(*Tap) int) erro
 		before[i] = count(h.Tap())
 	}
 	send()
+	excess := false
 	compare := func() (err error) {
 		for i, h := range among {
 			expected := 0
@@ -127,11 +128,13 @@ func observe(among, want []*Host, n int, send func(), count func(*Tap) int) erro
 			}
 			if got := count(h.Tap()) - before[i]; got != expected {
 				err = errors.Join(err, fmt.Errorf("%s got %d frames, want %d", h.Name, got, expected))
+				excess = excess || got > expected
 			}
 		}
 		return err
 	}
-	for i := 0; i < 100 && compare() != nil; i++ {
+	// Once a host has too many, no wait can put that right.
+	for i := 0; i < 100 && compare() != nil && !excess; i++ {
 		time.Sleep(5 * time.Millisecond)
 	}
 	time.Sleep(grace)
