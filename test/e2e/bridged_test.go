@@ -426,7 +426,7 @@ func TestJoinThatIsSilencedDuringAPauseOutlastsIt(t *testing.T) {
 }
 
 func TestMembersPastTheLimit(t *testing.T) {
-	on(t, []string{"tc"}, func(r *rig) {
+	alone(t, []string{"tc"}, func(r *rig) {
 		h := r.bridged(3, "")
 		r.Sysctl("ipv6/conf/default/disable_ipv6", "1")
 		var batch strings.Builder

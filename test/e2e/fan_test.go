@@ -17,7 +17,7 @@ import (
 // withFans is where tc makes the copies. On xdp it does so beside a port with a shaper, or for tagged and untagged ports at once.
 var withFans = []string{"xdp", "tc", "forward"}
 
-// alone is on without other tests beside it, which could keep a stream from getting busy.
+// alone is on without other tests beside it, for a test that needs a whole CPU or the kernel's lock on interfaces.
 func alone(t *testing.T, datapaths []string, test func(*rig)) {
 	for _, datapath := range datapaths {
 		t.Run(datapath, func(t *testing.T) { test(newRig(t, datapath)) })
@@ -62,7 +62,7 @@ func (r *rig) shaped(port string) int {
 }
 
 func TestBusyStreamToManyPorts(t *testing.T) {
-	alone(t, withFans, func(r *rig) {
+	on(t, withFans, func(r *rig) {
 		h := r.add(40)
 		r.shape("p1")
 		d := r.start(quiet).Settle()
@@ -103,7 +103,7 @@ func TestBusyStreamToManyPorts(t *testing.T) {
 }
 
 func TestFansKeepTags(t *testing.T) {
-	alone(t, lab.Datapaths[:2], func(r *rig) {
+	inKernel(t, func(r *rig) {
 		h := r.add(10)
 		r.configured(quiet, "[[port]]\nname = 'p[0-4]'\nvlan = 10\n[[port]]\nname = 'p[5-8]'\ntagged = [10]").Settle()
 		r.busy(h[0], broadcastFrom(h[0]))
@@ -115,7 +115,7 @@ func TestFansKeepTags(t *testing.T) {
 }
 
 func TestFanIsRepaired(t *testing.T) {
-	alone(t, withFans, func(r *rig) {
+	on(t, withFans, func(r *rig) {
 		h := r.add(7)
 		r.shape("p1")
 		r.start(quiet).Settle()
@@ -139,7 +139,7 @@ func TestFanIsRepaired(t *testing.T) {
 }
 
 func TestNoFrameIsLostWithTheFansDaemon(t *testing.T) {
-	alone(t, withFans, func(r *rig) {
+	on(t, withFans, func(r *rig) {
 		h := r.add(6)
 		r.shape("p1")
 		d := r.start(quiet, "--hitless").Settle()
@@ -167,7 +167,7 @@ func TestNoFrameIsLostWithTheFansDaemon(t *testing.T) {
 
 // A port's number goes to the next interface, and the fan must not go on sending to the old one.
 func TestFanFollowsItsPorts(t *testing.T) {
-	alone(t, lab.Datapaths[:2], func(r *rig) {
+	inKernel(t, func(r *rig) {
 		h := r.add(7)
 		r.shape("p1")
 		d := r.Run(append(slices.Clone(quiet), r.ports[:6]...)...).Settle()
@@ -183,7 +183,7 @@ func TestFanFollowsItsPorts(t *testing.T) {
 }
 
 func TestFansBesideTcpdumpAndAnotherSwitch(t *testing.T) {
-	alone(t, []string{"tc"}, func(r *rig) {
+	on(t, []string{"tc"}, func(r *rig) {
 		h := r.add(12)
 		r.Run(slices.Concat(quiet, r.ports[:6])...).Settle()
 		r.busy(h[0], broadcastFrom(h[0]))
@@ -203,7 +203,7 @@ func TestFansBesideTcpdumpAndAnotherSwitch(t *testing.T) {
 }
 
 func TestBusyStreamWithoutTun(t *testing.T) {
-	alone(t, []string{"tc"}, func(r *rig) {
+	on(t, []string{"tc"}, func(r *rig) {
 		h := r.add(6)
 		d := r.startWithout("/dev/net").Settle()
 		stream := h[0].Stream(group)
@@ -222,7 +222,7 @@ func TestBusyStreamWithoutTun(t *testing.T) {
 
 // A broadcast at generic XDP fails this: it stops at the first port that cannot take the frame.
 func TestOneMembersTroubleCostsTheOthersNoFrame(t *testing.T) {
-	alone(t, withFans, func(r *rig) {
+	on(t, withFans, func(r *rig) {
 		h := r.add(9)
 		r.start(quiet).Settle()
 		for _, m := range h[1:] {
@@ -250,7 +250,7 @@ func TestOneMembersTroubleCostsTheOthersNoFrame(t *testing.T) {
 }
 
 func TestPatternDoesNotTakeTheFans(t *testing.T) {
-	alone(t, []string{"tc"}, func(r *rig) {
+	on(t, []string{"tc"}, func(r *rig) {
 		h := r.add(6)
 		d := r.Run(append(slices.Clone(quiet), "--up", "*")...).Settle()
 		r.busy(h[0], broadcastFrom(h[0]))
@@ -280,6 +280,7 @@ func TestMoreBusySetsThanFans(t *testing.T) {
 			}
 			frames = append(frames, slices.Repeat([][]byte{h[0].Data(g, 100)}, 600)...)
 		}
+		r.until("all have joined", func() bool { return len(d.Groups()) == len(slices.Concat(members...)) })
 		before, rounds := d.Port("p1").TxFrames, 0
 		r.until("there are as many fans as can be", func() bool {
 			h[0].Send(frames...)
@@ -302,7 +303,7 @@ func TestMoreBusySetsThanFans(t *testing.T) {
 }
 
 func TestFanCarriesTheShortestFrames(t *testing.T) {
-	alone(t, []string{"tc"}, func(r *rig) {
+	on(t, []string{"tc"}, func(r *rig) {
 		h := r.add(6)
 		r.start(quiet).Settle()
 		r.busy(h[0], broadcastFrom(h[0]))

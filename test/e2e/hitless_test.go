@@ -72,6 +72,7 @@ func TestHitlessRestart(t *testing.T) {
 }
 
 func TestJoinJustBeforeAKill(t *testing.T) {
+	inShort(t)
 	inKernel(t, func(r *rig) {
 		h := r.add(3)
 		d := r.start(nil, "--hitless").Settle()

@@ -34,12 +34,13 @@ func switchesAStream(t *testing.T, installed string) {
 	})
 }
 
-// These two build at length, so they do not run beside the others.
+// These two build at length, so they do it under nice, in the time that the other tests leave.
 
 func TestInstalledFromThePackage(t *testing.T) {
 	needRoot(t)
+	t.Parallel()
 	dist, root := t.TempDir(), t.TempDir()
-	built := host(t, "../..", "env", "VERSION=1.2.3", "scripts/package", dist)
+	built := host(t, "../..", "nice", "-n", "19", "env", "VERSION=1.2.3", "scripts/package", dist)
 	for _, name := range []string{"snoopd-1.2.3-linux-amd64", "snoopd-1.2.3-linux-arm64", "snoopd_1.2.3_amd64.deb",
 		"snoopd_1.2.3_arm64.deb"} {
 		if !strings.Contains(built, name) {
@@ -73,26 +74,34 @@ func TestInstalledFromThePackage(t *testing.T) {
 
 func TestInstalledByGoInstall(t *testing.T) {
 	needRoot(t)
+	t.Parallel()
 	dir, checkout := t.TempDir(), strings.TrimSpace(host(t, ".", "git", "rev-parse", "--show-toplevel"))
 	host(t, dir, "git", "clone", "-q", "file://"+checkout, "clone")
-	host(t, dir+"/clone", "env", "GOBIN="+dir, "go", "install", "./cmd/snoopd")
+	host(t, dir+"/clone", "nice", "-n", "19", "env", "GOBIN="+dir, "go", "install", "./cmd/snoopd")
 	host(t, dir, "rm", "-r", "clone")
 	switchesAStream(t, dir+"/snoopd")
 }
 
+// The demo waits for fixed times, so only its two forms run beside each other.
 func TestDemo(t *testing.T) {
 	needRoot(t)
-	demo := func(flags ...string) string {
-		return strings.Join(strings.Fields(host(t, "../..", append([]string{"scripts/demo"}, flags...)...)), " ")
-	}
-	const some, none = `[1-9]\d+ from \S+`, `0 from \S+`
-	want := `anysource ` + some + ` ` + some + ` onesource ` + some + ` ` + none + ` nojoin ` + none + ` ` + none +
-		` .* anysource leaves.* anysource ` + none + ` ` + none + ` onesource ` + some
-	if out := demo(); !regexp.MustCompile(want).MatchString(out) {
-		t.Errorf("the demo printed: %s", out)
-	}
-	want += `.* onesource ` + none + ` ` + none + ` .* mode prune .* onesource no the firewall`
-	if out := demo("--bridge"); !regexp.MustCompile(want).MatchString(out) {
-		t.Errorf("with --bridge it printed: %s", out)
+	const (
+		some     = `[1-9]\d+ from \S+`
+		none     = `0 from \S+`
+		snooping = `anysource ` + some + ` ` + some + ` onesource ` + some + ` ` + none + ` nojoin ` + none + ` ` + none +
+			` .* anysource leaves.* anysource ` + none + ` ` + none + ` onesource ` + some
+		firewall = `.* onesource ` + none + ` ` + none + ` .* mode prune .* onesource no the firewall`
+	)
+	for _, c := range []struct{ name, command, want string }{
+		{"switch", "scripts/demo", snooping},
+		{"bridge", "scripts/demo --bridge", snooping + firewall},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			out := strings.Join(strings.Fields(host(t, "../..", strings.Fields(c.command)...)), " ")
+			if !regexp.MustCompile(c.want).MatchString(out) {
+				t.Errorf("the demo printed: %s", out)
+			}
+		})
 	}
 }

@@ -2,13 +2,14 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"net/netip"
 	"os"
+	"os/exec"
 	"runtime/debug"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -66,16 +67,31 @@ type rig struct {
 
 func needRoot(t *testing.T) {
 	t.Helper()
-	if unusable != nil && os.Getenv("CI") == "" {
-		t.Skip(unusable)
-	} else if unusable != nil {
-		t.Fatal(unusable)
+	skipIfLeftOutOfShort(t)
+	need(t, unusable)
+}
+
+// need skips a test if the machine lacks something. In CI it fails the test.
+func need(t *testing.T, lack error) {
+	t.Helper()
+	if lack == nil {
+		return
 	}
+	if os.Getenv("CI") == "" {
+		t.Skip(lack)
+	}
+	t.Fatal(lack)
 }
 
 func newRig(t *testing.T, datapath string) *rig {
 	needRoot(t)
+	if slices.Contains(lab.BridgeModes, datapath) {
+		_, err := exec.LookPath("ip")
+		need(t, err)
+	}
 	t.Parallel()
+	admit(t)
+
 	l := lab.New(binaryPath, datapath, func(err error) { t.Fatalf("%v\n%s", err, caller()) })
 	t.Cleanup(func() {
 		if logs := l.Logs(); t.Failed() || strings.Contains(logs, "DATA RACE") || strings.Contains(logs, "panic") {
@@ -108,11 +124,21 @@ func inEachVersion(t *testing.T, test func(r *rig, version int)) {
 	inEachVersionOn(t, everywhere, test)
 }
 
+// inEachVersionOn makes only one level of subtests. Deeper levels start last, and IGMPv1's tests are the longest.
 func inEachVersionOn(t *testing.T, datapaths []string, test func(r *rig, version int)) {
 	t.Parallel()
 	for version := 1; version <= 3; version++ {
-		t.Run(fmt.Sprint("v", version), func(t *testing.T) { on(t, datapaths, func(r *rig) { test(r, version) }) })
+		for _, datapath := range datapaths {
+			t.Run(fmt.Sprintf("v%d/%s", version, datapath), func(t *testing.T) { test(newRig(t, datapath), version) })
+		}
 	}
+}
+
+// awaitLinkLocal waits until an interface can send from its IPv6 link-local address, as MLD does.
+func (r *rig) awaitLinkLocal(n *lab.Net, device string) {
+	r.until(device+" has its link-local address", func() bool {
+		return strings.Contains(n.Sh("ip -6 addr show -tentative dev "+device), "fe80::")
+	})
 }
 
 // add makes hosts on the ports p0 and up.
@@ -223,20 +249,16 @@ func membership(d *lab.Daemon, port string, g netip.Addr) (snoop.Membership, boo
 
 // every sends frames at a steady rate, for at most a minute, until stopped.
 func (r *rig) every(period time.Duration, h *lab.Host, frames ...[]byte) (stop func()) {
-	quit, done := make(chan struct{}), make(chan struct{})
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
 	h.Send(frames...)
 	go func() {
 		defer close(done)
-		for range time.Minute / period {
-			select {
-			case <-quit:
-				return
-			case <-time.After(period):
-				h.Send(frames...)
-			}
+		for range lab.Ticks(ctx, period, int(time.Minute/period)) {
+			h.Send(frames...)
 		}
 	}()
-	stop = sync.OnceFunc(func() { close(quit); <-done })
+	stop = func() { cancel(); <-done }
 	r.Defer(stop)
 	return stop
 }

@@ -117,7 +117,7 @@ func TestMLD(t *testing.T) {
 			onAll(t, func(r *rig) {
 				h := r.add(3)
 				h[1].ForceMLD(version)
-				r.until("the host has its address", func() bool { return strings.Contains(h[1].Exec("ip", "-6", "addr"), "fe80") })
+				r.awaitLinkLocal(h[1].Net, h[1].Device)
 				receiver := h[1].Join(group6)
 				time.Sleep(300 * time.Millisecond)
 				d := r.configured(quick, "")

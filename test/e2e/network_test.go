@@ -311,7 +311,7 @@ func TestStartUnderALinuxBridgeThatIsTheQuerier(t *testing.T) {
 		b.member.ForceMLD(version - 1)
 		upstream.AddAddress("br0", "10.0.0.1/16")
 		upstream.SetUp("br0", true)
-		r.until("the bridge can send MLD", func() bool { return strings.Contains(upstream.Exec("ip", "addr", "show", "br0"), "fe80") })
+		r.awaitLinkLocal(upstream.Net, "br0")
 		upstream.Exec("ip", "link", "set", "br0", "type", "bridge", "mcast_querier", "1")
 		pairs := []streams{between(upstream.member, b.member, group), between(upstream.member, b.member, group6)}
 		for _, g := range []netip.Addr{group, group6} { // until then the bridge floods

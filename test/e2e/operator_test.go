@@ -17,6 +17,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
+
 	"snoopd/bridge"
 	"snoopd/igmp"
 	"snoopd/snoop"
@@ -57,6 +60,27 @@ func TestWhyAgreesWithTheWire(t *testing.T) {
 		}
 		_, err := d.TryCtl("why", "10.0.0.1")
 		r.expect(err != nil && strings.Contains(err.Error(), "not a multicast group"), "why of a unicast address: %v", err)
+	})
+}
+
+// The lab reads the status from the control socket, so this holds the command against that.
+func TestStatusAsJSON(t *testing.T) {
+	inShort(t)
+	onAll(t, func(r *rig) {
+		h := r.add(2)
+		d := r.start(quiet, "--router-port", "p0").Settle()
+		h[1].Join(group)
+		r.reaches(h[0], group, h[1])
+
+		r.Eventually(lab.Patience, func() error { // until no counter moves between the two
+			var printed bridge.Status
+			r.Check(json.Unmarshal([]byte(d.Ctl("status", "--json")), &printed))
+			times := cmpopts.IgnoreTypes(float64(0))
+			if diff := cmp.Diff(d.Status(), printed, times, cmpopts.EquateComparable(netip.Addr{})); diff != "" {
+				return fmt.Errorf("status (-socket +command):\n%s", diff)
+			}
+			return nil
+		})
 	})
 }
 

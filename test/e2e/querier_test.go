@@ -33,6 +33,7 @@ func TestQuerierDies(t *testing.T) {
 }
 
 func TestElection(t *testing.T) {
+	inShort(t)
 	onAll(t, func(r *rig) {
 		h := r.add(3)
 		ours := addr("10.0.0.5")

@@ -15,7 +15,11 @@ import (
 )
 
 func TestJoinAndLeave(t *testing.T) {
+	inShort(t)
 	inEachVersion(t, func(r *rig, version int) {
+		if version == 1 && testing.Short() {
+			r.t.Skip("an IGMPv1 membership takes long to run out")
+		}
 		h := r.add(4)
 		r.force(version)
 		d := r.start(quick).Settle()
@@ -40,6 +44,7 @@ func TestJoinAndLeave(t *testing.T) {
 }
 
 func TestSourceFilters(t *testing.T) {
+	inShort(t)
 	t.Parallel()
 	for _, g := range []netip.Addr{group, group6} {
 		t.Run(g.String(), func(t *testing.T) {
@@ -149,6 +154,7 @@ func TestJoinedBeforeTheStart(t *testing.T) {
 }
 
 func TestControlForwarding(t *testing.T) {
+	inShort(t)
 	onAll(t, func(r *rig) {
 		h := r.add(4)
 		router, host := h[0], h[1]

@@ -22,6 +22,7 @@ import (
 const experimental = 0x88b5
 
 func TestTCP(t *testing.T) {
+	inShort(t)
 	onOwn(t, func(r *rig) {
 		h := r.add(2)
 		r.start(quick).Settle()
@@ -64,6 +65,7 @@ func TestFragmentedAndSegmentedUDP(t *testing.T) {
 }
 
 func TestLearning(t *testing.T) {
+	inShort(t)
 	onOwn(t, func(r *rig) {
 		h := r.add(3)
 		d := r.start(quiet).Settle()
