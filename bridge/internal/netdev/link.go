@@ -1,8 +1,7 @@
-// Package netdev owns Linux interfaces: what is observed of them, and each change
-// to one with its undo. It knows nothing of the engine, the tables or the config.
+// Package netdev tells the switch what the network interfaces of its namespace are like, and when they change.
+// It reads them and follows netlink's events. It changes nothing, and knows nothing of BPF, the engine or the config.
 //
-// A Watcher and each Held are for one goroutine at a time, which in a running
-// switch is whichever holds the lock of package reconcile.
+// A Watcher is for one goroutine at a time. In a running switch that is whichever holds the lock of package reconcile.
 package netdev
 
 import (
@@ -21,18 +20,18 @@ type Link struct {
 	Index    int
 	Name     string
 	AltNames []string
-	Kind     string // KindNIC, KindVeth or another of netlink's
+	Kind     string // KindNIC, KindVeth or another of netlink's kinds
 	Ethernet bool
 	MAC      net.HardwareAddr
 	MTU      int
 	Master   int
-	Peer     int    // the other end of a pair, or what it is stacked on; 0 if that is in another namespace
+	Peer     int    // the other end of a pair, or the link that it is stacked on; 0 if that is in another namespace
 	VLAN     uint16 // of a VLAN device
 	Enabled  bool   // administratively up
-	Up       bool   // and able to send
+	Up       bool   // enabled, and able to send
 	Promisc  bool
-	Downs    int // times that it went down, which shows a flap between two looks
-	// Settling says that it came, or changed its name or master, and has not been up for a moment since.
+	Downs    int // how often it has gone down, which shows a flap between two observations
+	// Settling says that the link appeared, or changed its name or master, and has not been enabled for settleTime since.
 	Settling bool
 
 	Addresses []Address
@@ -44,62 +43,60 @@ type Link struct {
 	XDPFeatures XDPFeatures // of a NIC, or of a link with a program
 }
 
-// The kinds of link that are told apart.
+// The kinds of link that snoopd tells apart.
 const (
 	KindNIC    = "device"
 	KindVeth   = "veth"
 	KindBridge = "bridge"
 )
 
+const macLength = 6
+
 // Exists reports whether the link was seen.
 func (l Link) Exists() bool { return l.Index != 0 }
 
-func LinkOf(l netlink.Link) Link {
-	const up = unix.IFF_UP | unix.IFF_RUNNING | unix.IFF_LOWER_UP
-	a := l.Attrs()
-	out := Link{
-		Index: a.Index, Name: a.Name, Kind: l.Type(), Ethernet: a.EncapType == "ether" && len(a.HardwareAddr) == 6,
-		AltNames: a.AltNames, MAC: a.HardwareAddr, MTU: a.MTU, Master: a.MasterIndex, VFs: len(a.Vfs),
-		Enabled: a.RawFlags&unix.IFF_UP != 0, Up: a.RawFlags&up == up, Promisc: a.RawFlags&unix.IFF_PROMISC != 0,
+// LinkOf converts netlink's record of an interface. The fields that need other requests stay zero.
+func LinkOf(record netlink.Link) Link {
+	const upFlags = unix.IFF_UP | unix.IFF_RUNNING | unix.IFF_LOWER_UP
+
+	a := record.Attrs()
+	l := Link{
+		Index:    a.Index,
+		Name:     a.Name,
+		AltNames: a.AltNames,
+		Kind:     record.Type(),
+		Ethernet: a.EncapType == "ether" && len(a.HardwareAddr) == macLength,
+		MAC:      a.HardwareAddr,
+		MTU:      a.MTU,
+		Master:   a.MasterIndex,
+		Enabled:  a.RawFlags&unix.IFF_UP != 0,
+		Up:       a.RawFlags&upFlags == upFlags,
+		Promisc:  a.RawFlags&unix.IFF_PROMISC != 0,
+		VFs:      len(a.Vfs),
 	}
-	if a.NetNsID < 0 {
-		out.Peer = a.ParentIndex
+
+	if a.NetNsID < 0 { // the peer is in this namespace
+		l.Peer = a.ParentIndex
 	}
-	if vlan, ok := l.(*netlink.Vlan); ok {
-		out.VLAN = uint16(vlan.VlanId)
+	if vlan, ok := record.(*netlink.Vlan); ok {
+		l.VLAN = uint16(vlan.VlanId)
 	}
 	if a.Xdp != nil {
-		out.XDPProgram = a.Xdp.ProgId
+		l.XDPProgram = a.Xdp.ProgId
 	}
-	return out
+	return l
 }
 
 // Links is the interfaces of a namespace, by index.
 type Links map[int]Link
 
-// Stacked returns the interfaces that get their frames through l: its VLAN devices and
-// macvlans, their masters, and so on upwards.
-func (ls Links) Stacked(l Link) (uppers []Link) {
-	seen := map[int]bool{l.Index: true}
-	for next := []Link{l}; len(next) > 0; next = next[1:] {
-		lower := next[0]
-		for _, u := range ls {
-			isUpper := u.Peer == lower.Index && lower.Peer != u.Index || u.Index == lower.Master
-			if isUpper && !seen[u.Index] {
-				seen[u.Index] = true
-				next, uppers = append(next, u), append(uppers, u)
-			}
-		}
-	}
-	slices.SortFunc(uppers, func(a, b Link) int { return a.Index - b.Index })
-	return uppers
-}
-
+// ListLinks returns the namespace's interfaces, as LinkOf gives them.
 func ListLinks() (Links, error) {
 	all, err := nlmsg.Dump(netlink.LinkList)
 	if err != nil {
 		return nil, fmt.Errorf("list the interfaces: %w", err)
 	}
+
 	links := Links{}
 	for _, l := range all {
 		links[l.Attrs().Index] = LinkOf(l)
@@ -107,19 +104,28 @@ func ListLinks() (Links, error) {
 	return links, nil
 }
 
-var shapers = []string{"cake", "cbs", "etf", "hfsc", "htb", "netem", "taprio", "tbf"}
+// Stacked returns the interfaces that get their frames through l: its VLAN devices and
+// macvlans, their masters, and so on upwards.
+func (ls Links) Stacked(l Link) (uppers []Link) {
+	seen := map[int]bool{l.Index: true}
+	for queue := []Link{l}; len(queue) > 0; queue = queue[1:] {
+		for _, upper := range ls {
+			if seen[upper.Index] || !upper.isDirectlyAbove(queue[0]) {
+				continue
+			}
 
-// listShaped returns the interfaces that have a shaper.
-func listShaped() (map[int]bool, error) {
-	all, err := nlmsg.Dump(func() ([]netlink.Qdisc, error) { return netlink.QdiscList(nil) })
-	if err != nil {
-		return nil, fmt.Errorf("list the qdiscs: %w", err)
-	}
-	shaped := map[int]bool{}
-	for _, q := range all {
-		if slices.Contains(shapers, q.Type()) {
-			shaped[q.Attrs().LinkIndex] = true
+			seen[upper.Index] = true
+			queue = append(queue, upper)
+			uppers = append(uppers, upper)
 		}
 	}
-	return shaped, nil
+
+	slices.SortFunc(uppers, func(a, b Link) int { return a.Index - b.Index })
+	return uppers
+}
+
+// isDirectlyAbove reports whether l is stacked on lower, or is its master. The ends of a pair name each other as Peer.
+func (l Link) isDirectlyAbove(lower Link) bool {
+	isStacked := l.Peer == lower.Index && lower.Peer != l.Index
+	return isStacked || l.Index == lower.Master
 }

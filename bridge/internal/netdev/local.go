@@ -8,8 +8,14 @@ import (
 	"os"
 )
 
-// The box's own interface is one end of a veth pair. The other, inner end is an
-// ordinary port, so every datapath serves it.
+// A local interface connects this machine to the switch. It is the outer end of a veth pair.
+// The inner end is an ordinary port, so every datapath serves it.
+
+// The flags in the first byte of a MAC address.
+const (
+	macGroupBit = 1 << 0
+	macLocalBit = 1 << 1 // locally administered
+)
 
 // InnerName names the inner end of a local interface.
 func InnerName(local string) string {
@@ -19,18 +25,23 @@ func InnerName(local string) string {
 // IsLocal reports whether l is either end of some snoopd's local interface.
 func (ls Links) IsLocal(l Link) bool {
 	peer, ok := ls[l.Peer]
-	return ok && l.Kind == KindVeth && (l.Name == InnerName(peer.Name) || peer.Name == InnerName(l.Name))
+	if !ok || l.Kind != KindVeth {
+		return false
+	}
+	return l.Name == InnerName(peer.Name) || peer.Name == InnerName(l.Name)
 }
 
 // StableMAC returns an address for a local interface that is the same each time on this
-// box and in this namespace, and differs between boxes and between namespaces.
+// machine and in this namespace, and differs between machines and between namespaces.
 func StableMAC(name string) net.HardwareAddr {
-	box, _ := os.ReadFile("/etc/machine-id")
-	if len(box) == 0 {
+	machine, _ := os.ReadFile("/etc/machine-id")
+	if len(machine) == 0 {
 		host, _ := os.Hostname() // without either, the namespace and the name must do
-		box = []byte(host)
+		machine = []byte(host)
 	}
-	sum := sha256.Sum256(fmt.Appendf(nil, "snoopd local %q %d %q", box, Namespace(), name))
-	sum[0] = sum[0]&^1 | 2 // unicast, and locally administered
-	return sum[:6]
+
+	sum := sha256.Sum256(fmt.Appendf(nil, "snoopd local %q %d %q", machine, Namespace(), name))
+	sum[0] &^= macGroupBit
+	sum[0] |= macLocalBit
+	return sum[:macLength]
 }

@@ -10,31 +10,46 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Machine is what is observed of the machine.
+// Machine is what is observed of this machine, where that decides what a driver can do.
 type Machine struct {
 	Kernel Version
 	CPUs   int // one more than the highest number of a CPU that is online
 }
 
-// Version is that of a kernel.
+// Version is the version of a Linux kernel.
 type Version struct{ Major, Minor int }
 
-// Before reports whether v is the older.
-func (v Version) Before(o Version) bool {
-	return v.Major < o.Major || v.Major == o.Major && v.Minor < o.Minor
+// Before reports whether v is older than other.
+func (v Version) Before(other Version) bool {
+	if v.Major != other.Major {
+		return v.Major < other.Major
+	}
+	return v.Minor < other.Minor
 }
 
-// ObserveMachine looks at the machine.
+// ObserveMachine reads the kernel's version and the number of CPUs.
 func ObserveMachine() Machine {
-	box := Machine{CPUs: runtime.NumCPU()}
+	return Machine{Kernel: kernelVersion(), CPUs: cpuCount()}
+}
+
+// kernelVersion returns the zero Version, which counts as the oldest, if the kernel does not tell.
+func kernelVersion() (v Version) {
 	var name unix.Utsname
-	if unix.Uname(&name) == nil {
-		_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &box.Kernel.Major, &box.Kernel.Minor) // else the oldest
+	if unix.Uname(&name) != nil {
+		return Version{}
 	}
+
+	_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &v.Major, &v.Minor)
+	return v
+}
+
+func cpuCount() int {
 	text, _ := os.ReadFile("/sys/devices/system/cpu/online") // as in "0-3,8"
 	online := strings.TrimSpace(string(text))
-	if last, err := strconv.Atoi(online[strings.LastIndexAny(online, ",-")+1:]); err == nil {
-		box.CPUs = last + 1
+
+	last, err := strconv.Atoi(online[strings.LastIndexAny(online, ",-")+1:])
+	if err != nil {
+		return runtime.NumCPU()
 	}
-	return box
+	return last + 1
 }

@@ -22,20 +22,17 @@ func inode(path string) uint64 {
 	return st.Ino
 }
 
-// InNamespace runs f in another network namespace, if something still holds that.
+// InNamespace runs f in another network namespace. It does nothing if the namespace is gone.
 func InNamespace(id uint64, f func() error) error {
 	path := findNamespace(id)
 	if path == "" {
 		return nil
 	}
+
 	done := make(chan error)
 	go func() {
-		runtime.LockOSThread() // never unlocked, so the thread ends here
-		ns, err := netns.GetFromPath(path)
-		if err == nil {
-			err = errors.Join(netns.Set(ns), ns.Close())
-		}
-		if err != nil {
+		runtime.LockOSThread() // never unlocked, so the thread ends with the goroutine
+		if err := enter(path); err != nil {
 			done <- fmt.Errorf("enter the switch's network namespace %s: %w", path, err)
 			return
 		}
@@ -44,15 +41,31 @@ func InNamespace(id uint64, f func() error) error {
 	return <-done
 }
 
+func enter(path string) error {
+	ns, err := netns.GetFromPath(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(netns.Set(ns), ns.Close())
+}
+
+// findNamespace returns the path of a mount, a process or an open file that keeps the namespace alive.
 func findNamespace(id uint64) string {
 	for _, pattern := range []string{"/run/netns/*", "/run/docker/netns/*", "/proc/[0-9]*/ns/net", "/proc/[0-9]*/fd/*"} {
 		paths, _ := filepath.Glob(pattern) // the patterns are valid
 		for _, path := range paths {
-			target, notLink := os.Readlink(path)
-			if target == fmt.Sprintf("net:[%d]", id) || notLink != nil && inode(path) == id {
+			if isNamespace(path, id) {
 				return path
 			}
 		}
 	}
 	return ""
+}
+
+func isNamespace(path string, id uint64) bool {
+	target, err := os.Readlink(path)
+	if err != nil { // a mount is no symbolic link
+		return inode(path) == id
+	}
+	return target == fmt.Sprintf("net:[%d]", id)
 }

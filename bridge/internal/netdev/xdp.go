@@ -5,88 +5,96 @@ import (
 	"slices"
 
 	"github.com/mdlayher/genetlink"
-	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"snoopd/bridge/internal/nlmsg"
 )
 
 // From linux/netdev.h.
 const (
+	netdevFamily     = "netdev"
+	netdevEventGroup = "mgmt"
+
 	netdevCmdDevGet       = 1
 	netdevAttrIfindex     = 1
 	netdevAttrXDPFeatures = 3
 
-	xdpReceive  = 1 << 0
-	xdpRedirect = 1 << 1
-	xdpTransmit = 1 << 2
+	xdpReceive  = 1 << 0 // NETDEV_XDP_ACT_BASIC
+	xdpRedirect = 1 << 1 // NETDEV_XDP_ACT_REDIRECT
+	xdpTransmit = 1 << 2 // NETDEV_XDP_ACT_NDO_XMIT
 )
 
 // XDPFeatures is what a driver says that it can do with XDP frames.
 type XDPFeatures struct {
-	Known                       bool // the kernel tells from Linux 6.3
-	Receive, Redirect, Transmit bool
+	Known    bool // the kernel tells from Linux 6.3
+	Receive  bool
+	Redirect bool
+	Transmit bool
 }
 
-func askXDPFeatures(index int) XDPFeatures {
+func readXDPFeatures(index int) XDPFeatures {
 	conn, err := genetlink.Dial(nil)
 	if err != nil {
 		return XDPFeatures{}
 	}
 	defer conn.Close()
-	family, err := conn.GetFamily("netdev")
+
+	family, err := conn.GetFamily(netdevFamily)
 	if err != nil {
 		return XDPFeatures{}
 	}
-	reply, _ := askAbout(conn, family, netdevCmdDevGet, netdevAttrIfindex, index) // without one, nothing is known
-	_, features := parseXDPFeatures(reply)
-	return features
-}
 
-func parseXDPFeatures(m genetlink.Message) (index int, features XDPFeatures) {
-	attrs, err := netlink.NewAttributeDecoder(m.Data)
-	for err == nil && attrs.Next() {
-		switch attrs.Type() {
-		case netdevAttrIfindex:
-			index = int(attrs.Uint32())
-		case netdevAttrXDPFeatures:
-			bits := attrs.Uint64()
-			features = XDPFeatures{
-				Known: true, Receive: bits&xdpReceive != 0, Redirect: bits&xdpRedirect != 0, Transmit: bits&xdpTransmit != 0,
-			}
-		}
+	reply := requestByIndex(conn, family, netdevCmdDevGet, netdevAttrIfindex, index)
+	bits := reply.Number(netdevAttrXDPFeatures)
+	return XDPFeatures{
+		Known:    reply.Has(netdevAttrXDPFeatures),
+		Receive:  bits&xdpReceive != 0,
+		Redirect: bits&xdpRedirect != 0,
+		Transmit: bits&xdpTransmit != 0,
 	}
-	return index, features
 }
 
 // followXDPFeatures notices when a link gains or loses the means to transmit
-// XDP frames, as a veth does with its far end's settings.
+// XDP frames, as a veth does with the settings of its far end.
 func (w *Watcher) followXDPFeatures() {
 	conn, err := genetlink.Dial(nil)
 	if err != nil {
 		return
 	}
-	family, err := conn.GetFamily("netdev")
-	i := slices.IndexFunc(family.Groups, func(g genetlink.MulticastGroup) bool { return g.Name == "mgmt" })
-	if err != nil || i < 0 || conn.JoinGroup(family.Groups[i].ID) != nil {
+	if !joinNetdevEvents(conn) {
 		_ = conn.Close() // before Linux 6.3
 		return
 	}
-	w.workers.Go(func() {
-		<-w.quit
-		_ = conn.Close() // ends Receive
-	})
+
+	w.closeOnQuit(conn)
 	w.workers.Go(func() {
 		for {
 			messages, _, err := conn.Receive()
-			if err != nil && !errors.Is(err, unix.ENOBUFS) {
+			lost := errors.Is(err, unix.ENOBUFS)
+			if err != nil && !lost {
 				return
 			}
-			w.inbox.add(func(n *news) {
-				n.lost = n.lost || err != nil
-				for _, m := range messages {
-					index, _ := parseXDPFeatures(m)
-					n.features = append(n.features, index)
-				}
-			})
+
+			w.queue.add(func(e *events) { e.addXDPFeatures(messages, lost) })
 		}
 	})
+}
+
+func joinNetdevEvents(conn *genetlink.Conn) (ok bool) {
+	family, err := conn.GetFamily(netdevFamily)
+	if err != nil {
+		return false
+	}
+
+	i := slices.IndexFunc(family.Groups, func(g genetlink.MulticastGroup) bool { return g.Name == netdevEventGroup })
+	return i >= 0 && conn.JoinGroup(family.Groups[i].ID) == nil
+}
+
+func (e *events) addXDPFeatures(messages []genetlink.Message, lost bool) {
+	e.lost = e.lost || lost
+
+	for _, m := range messages {
+		index := nlmsg.Parse(m.Data).Number(netdevAttrIfindex)
+		e.xdpFeatures = append(e.xdpFeatures, int(index))
+	}
 }
