@@ -12,45 +12,56 @@ import (
 	"snoopd/bridge/internal/store"
 )
 
-// Detach removes what a hitless switch with this state directory left behind, or one
-// that was killed on a Linux bridge, and returns the interfaces that it put back. The switch must not be running.
-// With anyDir it also removes what other stopped switches left in the namespace.
+// Detach removes what a switch with this state directory has left behind, and returns the interfaces that it put back.
+// That is a hitless switch, or one that was killed on a Linux bridge. The switch must not be running.
+// With anyDir, Detach also removes what other stopped switches left in the network namespace.
 func Detach(stateDir string, anyDir bool) (names []string, err error) {
 	var saved *store.State
 	switch st, err := store.Open(stateDir); {
 	case err == nil:
 		defer st.Close()
-		saved, _ = st.Read() // without it there is nowhere else to look
+		saved, _ = st.Read() // without the state, its namespace is not searched
 	case !errors.Is(err, os.ErrNotExist):
 		return nil, err
 	}
+
 	if missing := lacking(capNetAdmin); missing != "" {
 		return nil, fmt.Errorf("permission denied: the process lacks %s; run snoopd as root", missing)
 	}
-	own := func(owner string) bool { return owner == store.Owner(stateDir) }
-	undo, _ := store.ReadUndo(stateDir)
-	names, err = attach.PutBackLeftovers(notesIn(undo, netdev.Namespace()), func(owner string) bool { return anyDir || own(owner) })
-	bridges, unlisted := store.Bridges(stateDir)
-	err = errors.Join(err, unlisted)
-	for _, namespace := range otherNamespaces(saved, bridges) {
-		err = errors.Join(err, netdev.InNamespace(namespace, func() error {
-			more, err := attach.PutBackLeftovers(notesIn(undo, namespace), own)
-			names = append(names, more...)
-			return err
-		}))
-	}
-	if err != nil {
+
+	bridges, listErr := store.Bridges(stateDir)
+	names, err = putBackEverywhere(stateDir, anyDir, otherNamespaces(saved, bridges))
+	if err := errors.Join(err, listErr); err != nil {
 		return names, err
 	}
+
 	for _, b := range bridges {
-		if slices.Contains(names, b.Name) { // else its daemon may be running
+		if slices.Contains(names, b.Name) { // otherwise the bridge's daemon may be running
 			store.ForgetBridge(stateDir, b.Name, b.Namespace)
 		}
 	}
 	return names, store.Discard(stateDir)
 }
 
-// otherNamespaces lists where else than here a state directory's switches have run.
+// putBackEverywhere puts back a state directory's interfaces in this namespace and in the others. anyDir holds only in this one.
+func putBackEverywhere(stateDir string, anyDir bool, others []uint64) (names []string, _ error) {
+	undo, _ := store.ReadUndo(stateDir)
+	putBack := func(namespace uint64, anyOwner bool) error {
+		ports, err := attach.PutBackLeftovers(undo.RecordsIn(namespace), func(owner string) bool {
+			return anyOwner || owner == store.Owner(stateDir)
+		})
+		names = append(names, ports...)
+		return err
+	}
+
+	errs := []error{putBack(netdev.Namespace(), anyDir)}
+	for _, namespace := range others {
+		errs = append(errs, netdev.InNamespace(namespace, func() error { return putBack(namespace, false) }))
+	}
+	return names, errors.Join(errs...)
+}
+
+// otherNamespaces lists the network namespaces, but for the process's own, in which a state directory's switches have run.
 func otherNamespaces(saved *store.State, bridges []store.Bridge) (ids []uint64) {
 	if saved != nil {
 		ids = append(ids, saved.Namespace)
@@ -58,32 +69,39 @@ func otherNamespaces(saved *store.State, bridges []store.Bridge) (ids []uint64) 
 	for _, b := range bridges {
 		ids = append(ids, b.Namespace)
 	}
-	ids = slices.DeleteFunc(ids, func(id uint64) bool { return id == 0 || id == netdev.Namespace() })
-	return slices.Compact(slices.Sorted(slices.Values(ids)))
+
+	ids = slices.DeleteFunc(ids, func(id uint64) bool { return !isOtherNamespace(id) })
+	slices.Sort(ids)
+	return slices.Compact(ids)
 }
 
-// Unattended returns the ports on which a hitless switch whose daemon has stopped is
-// still forwarding: those of the switch with this state directory, or, with an
-// empty one, of any in the network namespace. What it may not see, it leaves out.
+// isOtherNamespace reports whether a saved namespace is known, and is not the process's own.
+func isOtherNamespace(id uint64) bool { return id != 0 && id != netdev.Namespace() }
+
+// Unattended returns the ports on which a hitless switch is still forwarding, though its daemon has stopped.
+// They are those of the switch with this state directory or, with an empty one, of any switch in the network
+// namespace. Ports that the process has no permission to see are left out.
 func Unattended(stateDir string) (ports []string) {
 	var undo store.Undo
 	if stateDir != "" {
 		undo, _ = store.ReadUndo(stateDir)
 	}
+
 	find := func() error {
-		left, err := attach.FindLeftovers(undo.Notes)
-		for _, l := range left {
+		leftovers, err := attach.FindLeftovers(undo.Records)
+		for _, l := range leftovers {
 			if stateDir == "" || l.Owner == store.Owner(stateDir) {
 				ports = append(ports, l.Port)
 			}
 		}
 		return err
 	}
-	if undo.Namespace == 0 || undo.Namespace == netdev.Namespace() {
-		_ = find()
-	} else {
+	if isOtherNamespace(undo.Namespace) {
 		_ = netdev.InNamespace(undo.Namespace, find)
+	} else {
+		_ = find()
 	}
+
 	slices.SortFunc(ports, portnames.Compare)
 	return ports
 }

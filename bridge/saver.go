@@ -17,25 +17,31 @@ import (
 
 const (
 	saveEvery = time.Second
-	// Later than this after the old daemon's last sign of life, its programs may
-	// begin to flood, and serve joins that nobody recorded.
+
+	// stateIsFresh is how long after the old daemon's last sign of life its state counts as complete.
+	// Later than that its programs may begin to flood, and so serve joins that nobody recorded.
 	stateIsFresh = datapath.OrphanAfter - 3*time.Second
 )
 
-// saver carries the loop's state from one process to the next.
+// saver carries the switch's state from one process to the next. Only that of a hitless switch does anything.
 type saver interface {
 	loop.Journal
-	// owner names the programs that outlive the process, and is empty if none do.
+
+	// owner names the programs that outlive the process. It is empty if none do.
 	owner() string
-	// legacy returns what the last process has left for this loop.
-	legacy(l *loop.Loop) (reconcile.Legacy, error)
-	keepNotes(attach.Notes)
+	// previousRun returns what the last process has left, and the means to restore its tables in l.
+	previousRun(l *loop.Loop) (reconcile.PreviousRun, error)
+	// putBackFormerPorts puts back the last process's ports that this process has not taken.
+	putBackFormerPorts(saved attach.UndoRecords) error
+
+	// save saves the loop's state if that has changed, and keepSaved does so regularly until quit closes.
+	save(l *loop.Loop)
+	keepSaved(l *loop.Loop, quit <-chan struct{})
+	saveUndoRecords(attach.UndoRecords)
+
+	// These are as in store.Store.
 	LoadEdits() edits.List
 	KeepEdits(edits.List) error
-	// putBackStrays puts back the last process's ports that are ports no longer.
-	putBackStrays(former attach.Notes) error
-	keepSaved(l *loop.Loop, quit <-chan struct{})
-	save(l *loop.Loop)
 	Warnings() []snoop.Warning
 	Close()
 }
@@ -44,6 +50,7 @@ func newSaver(cfg Config) (saver, error) {
 	if !cfg.Hitless {
 		return noSaver{}, nil
 	}
+
 	st, err := store.Create(cfg.StateDir)
 	if err != nil {
 		return nil, err
@@ -51,67 +58,84 @@ func newSaver(cfg Config) (saver, error) {
 	return hitlessSaver{Store: st, name: store.Owner(cfg.StateDir), dir: cfg.StateDir}, nil
 }
 
+// noSaver is the saver of a switch that is not hitless.
 type noSaver struct{ loop.NoJournal }
 
-func (noSaver) owner() string                         { return "" }
-func (noSaver) keepNotes(attach.Notes)                {}
-func (noSaver) putBackStrays(attach.Notes) error      { return nil }
-func (noSaver) keepSaved(*loop.Loop, <-chan struct{}) {}
-func (noSaver) LoadEdits() edits.List                 { return edits.List{} }
-func (noSaver) KeepEdits(edits.List) error            { return nil }
-func (noSaver) save(*loop.Loop)                       {}
-func (noSaver) Warnings() []snoop.Warning             { return nil }
-func (noSaver) Close()                                {}
+func (noSaver) owner() string                               { return "" }
+func (noSaver) putBackFormerPorts(attach.UndoRecords) error { return nil }
+func (noSaver) save(*loop.Loop)                             {}
+func (noSaver) keepSaved(*loop.Loop, <-chan struct{})       {}
+func (noSaver) saveUndoRecords(attach.UndoRecords)          {}
+func (noSaver) LoadEdits() edits.List                       { return edits.List{} }
+func (noSaver) KeepEdits(edits.List) error                  { return nil }
+func (noSaver) Warnings() []snoop.Warning                   { return nil }
+func (noSaver) Close()                                      {}
 
-func (noSaver) legacy(*loop.Loop) (reconcile.Legacy, error) {
-	return reconcile.Legacy{Restore: func(map[string]string) {}}, nil
+func (noSaver) previousRun(*loop.Loop) (reconcile.PreviousRun, error) {
+	return reconcile.PreviousRun{}, nil
 }
 
+// hitlessSaver saves to the state directory.
 type hitlessSaver struct {
 	*store.Store
-	name, dir string
+	name string // of the switch, as the owner of programs
+	dir  string
 }
 
 func (h hitlessSaver) owner() string { return h.name }
 
-func (h hitlessSaver) legacy(l *loop.Loop) (reconcile.Legacy, error) {
+func (h hitlessSaver) previousRun(l *loop.Loop) (reconcile.PreviousRun, error) {
 	undo, hasRun := store.ReadUndo(h.dir)
-	notes := notesIn(undo, netdev.Namespace())
-	left, err := attach.FindLeftovers(notes)
-	maps.DeleteFunc(left, func(_ int, l attach.Leftover) bool { return l.Owner != h.name })
-	restore := func(formerOwners map[string]string) { h.restore(l, formerOwners) }
-	return reconcile.Legacy{Restart: hasRun || len(left) > 0, Notes: notes, Interfaces: left, Restore: restore}, err
-}
+	records := undo.RecordsIn(netdev.Namespace())
 
-// notesIn returns the notes if they are about this namespace's interfaces.
-func notesIn(undo store.Undo, namespace uint64) attach.Notes {
-	if undo.Namespace != namespace {
-		return nil
+	leftovers, err := attach.FindLeftovers(records)
+	if err != nil {
+		return reconcile.PreviousRun{}, err
 	}
-	return undo.Notes
+	maps.DeleteFunc(leftovers, func(_ int, left attach.Leftover) bool { return left.Owner != h.name })
+
+	return reconcile.PreviousRun{
+		Exists:      hasRun || len(leftovers) > 0,
+		UndoRecords: records,
+		Interfaces:  leftovers,
+		Restore:     func(formerOwners map[string]string) { h.restore(l, formerOwners) },
+	}, nil
 }
 
-func (h hitlessSaver) keepNotes(notes attach.Notes) {
-	h.KeepUndo(store.Undo{Namespace: netdev.Namespace(), Notes: notes})
-}
-
+// restore gives the loop the saved state. A port's memberships count as known only if
+// the state is complete, and this switch's programs have been forwarding on the port throughout.
 func (h hitlessSaver) restore(l *loop.Loop, formerOwners map[string]string) {
 	state, complete := h.Load(stateIsFresh)
 	if state == nil {
 		return
 	}
-	unbroken := slices.DeleteFunc(state.Ports, func(name string) bool { return !complete || formerOwners[name] != h.name })
-	l.Restore(loop.Saved{Ports: unbroken, VLANs: state.VLANs, Static: state.Static}, state.Groups)
+
+	known := slices.DeleteFunc(state.Ports, func(name string) bool { return !complete || formerOwners[name] != h.name })
+	l.Restore(loop.Saved{Ports: known, VLANs: state.VLANs, Static: state.Static}, state.Groups)
 }
 
-func (h hitlessSaver) putBackStrays(former attach.Notes) error {
-	_, err := attach.PutBackLeftovers(former, func(owner string) bool { return owner == h.name })
+func (h hitlessSaver) putBackFormerPorts(saved attach.UndoRecords) error {
+	_, err := attach.PutBackLeftovers(saved, func(owner string) bool { return owner == h.name })
 	return err
+}
+
+func (h hitlessSaver) save(l *loop.Loop) {
+	head := func() store.Head {
+		saved, _ := l.Save() // if the loop has stopped, SaveGroups fails too, and nothing is written
+		return store.Head{
+			Namespace: netdev.Namespace(),
+			Ports:     saved.Ports,
+			VLANs:     saved.VLANs,
+			Static:    saved.Static,
+		}
+	}
+	h.Save(head, l.SaveGroups)
 }
 
 func (h hitlessSaver) keepSaved(l *loop.Loop, quit <-chan struct{}) {
 	ticker := time.NewTicker(saveEvery)
 	defer ticker.Stop()
+
 	for {
 		h.save(l)
 		select {
@@ -122,10 +146,6 @@ func (h hitlessSaver) keepSaved(l *loop.Loop, quit <-chan struct{}) {
 	}
 }
 
-func (h hitlessSaver) save(l *loop.Loop) {
-	head := func() store.Head {
-		saved, _ := l.Save() // if the loop has stopped, so do the groups, and nothing is written
-		return store.Head{Namespace: netdev.Namespace(), Ports: saved.Ports, VLANs: saved.VLANs, Static: saved.Static}
-	}
-	h.Save(head, l.SaveGroups)
+func (h hitlessSaver) saveUndoRecords(records attach.UndoRecords) {
+	h.KeepUndo(store.Undo{Namespace: netdev.Namespace(), Records: records})
 }

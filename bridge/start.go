@@ -28,136 +28,172 @@ func Start(cfg Config) (*Switch, error) {
 	if err := checkCapabilities(cfg); err != nil {
 		return nil, err
 	}
+
 	if cfg.Datapath == Packet {
 		return start(cfg, plan.Named(plan.Packet))
 	}
+
 	s, err := start(cfg, plan.Named(plan.TC))
+	if err != nil {
+		return fallBack(cfg, err)
+	}
+	return s, nil
+}
+
+// fallBack follows a start in the kernel that failed. It starts on
+// AF_PACKET where the config allows that, and otherwise adds advice to the error.
+func fallBack(cfg Config, err error) (*Switch, error) {
 	const hint = "--datapath auto picks one that works"
 	if _, ok := errors.AsType[plan.XDPError](err); ok {
 		return nil, fmt.Errorf("%w; %s", err, hint)
 	}
-	switch unavailable, ok := errors.AsType[datapath.UnavailableError](err); {
-	case ok && cfg.Bridge != "":
+
+	unavailable, ok := errors.AsType[datapath.UnavailableError](err)
+	switch {
+	case !ok:
+		return nil, err
+	case cfg.Bridge != "":
 		return nil, fmt.Errorf("--bridge needs BPF: %w", err)
-	case ok && cfg.asked() == Auto:
-		return start(cfg, plan.Path{Name: plan.Packet, Reason: "BPF is not available: " + unavailable.Error(), Fallback: true})
-	case ok:
+	case cfg.asked() != Auto:
 		return nil, fmt.Errorf("cannot use the %s datapath: %w; %s", cfg.Datapath, err, hint)
 	}
-	return s, err
+
+	return start(cfg, plan.Path{Name: plan.Packet, Reason: "BPF is not available: " + unavailable.Error(), Fallback: true})
 }
 
 // start starts on AF_PACKET, or else in the kernel, where the plan picks between xdp and tc.
 func start(cfg Config, path plan.Path) (*Switch, error) {
-	s := &Switch{first: cfg, started: time.Now(), events: &events.Stream{}, recorder: &record.Recorder{}, quit: make(chan struct{})}
+	s := &Switch{
+		first:    cfg,
+		started:  time.Now(),
+		events:   &events.Stream{},
+		recorder: &record.Recorder{},
+		quit:     make(chan struct{}),
+	}
 	logged := s.events.SubscribeLogged()
-	shared := datapath.Shared{Outlets: &afpacket.Outlets{}, Moves: datapath.NewMoves(), Recorder: s.recorder}
-	if err := s.assemble(path, shared); err != nil {
+
+	deps := datapath.Deps{Outlets: &afpacket.Outlets{}, Moves: datapath.NewMoves(), Recorder: s.recorder}
+	if err := s.assemble(path, deps); err != nil {
+		s.closeParts()
 		return nil, err
 	}
-	if cfg.Bridge != "" {
-		store.KeepBridge(cfg.StateDir, cfg.Bridge, netdev.Namespace())
-	}
-	s.desired.cfg = s.first
-	s.desired.edits = s.saver.LoadEdits()
-	s.Warn(unsetSnoopKey, cfg.unsetSnoopWarning())
-	legacy, err := s.saver.legacy(s.loop)
-	if err == nil {
-		err = s.ports.Start(s.first.forPorts(s.desired.edits), legacy)
-	}
-	if err != nil {
+
+	if err := s.takePorts(); err != nil {
 		return nil, errors.Join(err, s.release(reconcile.LeaveInherited))
 	}
-	s.events.Complain(s.saver.putBackStrays(legacy.Notes))
 
 	s.loop.Run()
-	go logged.Log(cfg.logger()) // not waited for: it may be stuck on a full pipe
+	go logged.Log(cfg.logger()) // not waited for, since it may be stuck on a full pipe
 	s.workers.Go(func() { s.ports.Follow(s.quit) })
-	s.workers.Go(func() { shared.Moves.Follow(s.quit, s.loop.StationMoved) })
+	s.workers.Go(func() { deps.Moves.Follow(s.quit, s.loop.StationMoved) })
 	s.workers.Go(func() { s.saver.keepSaved(s.loop, s.quit) })
 	s.workers.Go(s.housekeep)
 	return s, nil
 }
 
-// assemble makes the parts, and touches no interface.
-func (s *Switch) assemble(path plan.Path, shared datapath.Shared) (err error) {
+// assemble makes the switch's parts, and touches no interface. After an error, closeParts closes those that were made.
+func (s *Switch) assemble(path plan.Path, deps datapath.Deps) (err error) {
 	s.watcher, err = netdev.Watch()
 	if err != nil {
 		return err
 	}
 	links, err := s.watcher.Observe()
-	if err == nil {
-		s.saver, err = newSaver(s.first)
-	}
 	if err != nil {
-		s.watcher.Close()
-		return err
-	}
-	heartbeat, err := s.openDatapath(path, shared)
-	if err != nil {
-		s.watcher.Close()
-		s.saver.Close()
 		return err
 	}
 	s.first.Snoop.LinkLocal = linkLocal(plan.FirstMAC(s.first.forPlan(), links))
-	s.stations, s.watchers = newStations(s.datapath, s.table), &watchers{from: s.datapath, table: s.table}
-	s.watchers.bridged, _ = s.datapath.(*datapath.Bridged)
-	send := func(port int, frame []byte) {
-		head := record.Head{Time: time.Now().UnixNano(), Port: int32(port), Length: int32(len(frame)), Own: true}
-		s.recorder.Control(record.Frame{Head: head, Data: frame})
-		shared.Outlets.Send(port, frame)
+
+	s.saver, err = newSaver(s.first)
+	if err != nil {
+		return err
 	}
+
+	opened, err := openDatapath(s.first, path, s.saver.owner(), deps)
+	if err != nil {
+		return err
+	}
+	s.datapath = opened.datapath
+	s.kernel = opened.kernel
+	s.table = opened.table
+	s.persistent = opened.persistent
+
+	s.stations = newStations(s.datapath, s.table)
+	s.watchers = &watchers{from: s.datapath, table: s.table, bridged: opened.bridged}
 	s.loop = loop.New(s.first.Snoop, loop.Surroundings{
-		Table: s.table, Events: s.events, Journal: s.saver, Send: send,
-		ForgotStations: s.stations.sweepSoon, Heartbeat: heartbeat,
+		Table:          s.table,
+		Events:         s.events,
+		Journal:        s.saver,
+		Send:           ownFrameSender(deps),
+		ForgotStations: s.stations.sweepSoon,
+		Heartbeat:      opened.heartbeat,
 	})
+
 	if s.first.Bridge != "" {
 		s.firewall = firewall.Watch(s.watcher.Wake)
 	}
-	s.ports = reconcile.New(reconcile.Parts{
-		Watcher: s.watcher, Datapath: s.datapath, Loop: s.loop, Events: s.events, Persistent: s.persistent,
-		KeepNotes: s.saver.keepNotes, Recorder: s.recorder, Firewall: s.firewall,
+	s.ports = reconcile.New(reconcile.Deps{
+		Links:           s.watcher,
+		System:          reconcile.Linux{Datapath: s.datapath, Programs: opened.programs},
+		Loop:            s.loop,
+		Programs:        opened.programs,
+		Firewall:        s.firewall,
+		Persistent:      s.persistent,
+		Announce:        s.events.Announce,
+		Warn:            s.events.Complain,
+		NamePort:        s.recorder.Name,
+		SaveUndoRecords: s.saver.saveUndoRecords,
 	}, path)
 	return nil
 }
 
-// openDatapath is the one place that tells the datapaths apart. It returns the
-// heartbeat of one that needs it.
-func (s *Switch) openDatapath(path plan.Path, shared datapath.Shared) (heartbeat loop.Heartbeat, _ error) {
-	if path.Name == plan.Packet {
-		s.datapath, s.table = datapath.NewPacket(shared)
-		return heartbeat, nil
+// takePorts takes the interfaces, from a previous run's programs if those are still forwarding.
+func (s *Switch) takePorts() error {
+	cfg := s.first
+	if cfg.Bridge != "" {
+		store.KeepBridge(cfg.StateDir, cfg.Bridge, netdev.Namespace())
 	}
-	if missing := lacking(capsKernel...); missing != "" {
-		return heartbeat, datapath.UnavailableError{Cause: errors.New("the process lacks " + missing)}
-	}
-	if s.first.Bridge != "" {
-		bridged, table, err := datapath.NewBridged(store.Owner(s.first.StateDir), shared)
-		if err != nil {
-			return heartbeat, err
-		}
-		s.datapath, s.table = bridged, table
-		return loop.Heartbeat{Beat: bridged.Heartbeat, Lasts: datapath.PausedAfter}, nil
-	}
-	kernel, table, err := datapath.NewKernel(s.saver.owner(), shared)
+
+	s.desired.cfg = cfg
+	s.desired.edits = s.saver.LoadEdits()
+	s.Warn(unsetSnoopKey, cfg.unsetSnoopWarning())
+
+	previous, err := s.saver.previousRun(s.loop)
 	if err != nil {
-		return heartbeat, err
+		return err
 	}
-	s.datapath, s.table, s.persistent = kernel, table, s.first.Hitless
-	if s.persistent {
-		heartbeat = loop.Heartbeat{Beat: kernel.Heartbeat, Lasts: datapath.OrphanAfter}
+	if err := s.ports.Start(cfg.forPorts(s.desired.edits), previous); err != nil {
+		return err
 	}
-	return heartbeat, nil
+
+	s.events.Complain(s.saver.putBackFormerPorts(previous.UndoRecords))
+	return nil
 }
 
-// linkLocal makes the source of MLD queries: higher than any address that a router
-// is likely to have, so that it loses the election, and with a mac the same after a restart.
-func linkLocal(mac net.HardwareAddr) netip.Addr {
-	b := [16]byte{0xfe, 0x80, 8: 0xff, 9: 0xff, 10: 0xff, 11: 0xff}
-	if mac != nil {
-		copy(b[12:], mac[2:])
-	} else {
-		_, _ = rand.Read(b[12:]) // never fails
+// ownFrameSender returns the function that records and sends the frames that the switch itself makes.
+func ownFrameSender(deps datapath.Deps) func(port int, frame []byte) {
+	return func(port int, frame []byte) {
+		head := record.Head{
+			Time:   time.Now().UnixNano(),
+			Port:   int32(port),
+			Length: int32(len(frame)),
+			Own:    true,
+		}
+		deps.Recorder.Control(record.Frame{Head: head, Data: frame})
+		deps.Outlets.Send(port, frame)
 	}
-	return netip.AddrFrom16(b)
+}
+
+// linkLocal makes the source address of MLD queries. It is higher than any address that a router is likely
+// to have, so that snoopd loses the election. If there is a mac, the address is the same after a restart.
+func linkLocal(mac net.HardwareAddr) netip.Addr {
+	const uniqueBytes = 4
+
+	address := netip.MustParseAddr("fe80::ffff:ffff:0:0").As16()
+	unique := address[len(address)-uniqueBytes:]
+	if mac != nil {
+		copy(unique, mac[len(mac)-uniqueBytes:])
+	} else {
+		_, _ = rand.Read(unique) // never fails
+	}
+	return netip.AddrFrom16(address)
 }

@@ -3,7 +3,6 @@ package bridge
 import (
 	"cmp"
 	"fmt"
-	"slices"
 	"time"
 
 	"snoopd/bridge/internal/loop"
@@ -31,133 +30,202 @@ func (s *Switch) status() (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
+	summary := s.ports.Summary()
+
+	hitlessOnBridge := s.first.Hitless && s.first.Bridge != "" // the bridge forwards during a restart
 	st := Status{
-		Datapath: Datapath(interfaces.Path.Name), DatapathReason: interfaces.Path.Reason,
-		Hitless: s.persistent || s.first.Hitless && s.first.Bridge != "",
-		Uptime:  time.Since(s.started).Round(time.Second).Seconds(), Features: features(engine, interfaces.Local),
-		Routers: engine.Routers, Flooding: engine.Flooding, KernelMemory: s.datapath.KernelMemory(),
-		Warnings: []string{}, Ports: []Port{}, Queriers: []snoop.Querier{}, MLDQueriers: []snoop.Querier{},
+		Datapath:       Datapath(interfaces.Path.Name),
+		DatapathReason: interfaces.Path.Reason,
+		Hitless:        s.persistent || hitlessOnBridge,
+		Uptime:         time.Since(s.started).Round(time.Second).Seconds(),
+		Features:       features(engine, interfaces.Local),
+		Ports:          portViews(engine, interfaces.Counters, summary.Refusals),
+		Routers:        engine.Routers,
+		Flooding:       engine.Flooding,
+		Warnings:       []string{},
+	}
+	st.Queriers, st.MLDQueriers = splitQueriers(engine.Queriers)
+
+	if s.kernel != nil {
+		st.KernelMemory = s.kernel.Memory()
+	}
+	if b := summary.Bridge; b != nil {
+		st.Bridge = &LinuxBridge{Name: b.Name, Mode: BridgeMode(b.Mode), Reason: b.Reason}
 	}
 	for _, w := range s.warnings(interfaces) {
 		st.Warnings = append(st.Warnings, w.Text)
 	}
-	routers, outlook := map[string]bool{}, s.ports.Summary()
-	if b := outlook.Bridge; b != nil {
-		st.Bridge = &LinuxBridge{Name: b.Name, Mode: BridgeMode(b.Mode), Reason: b.Reason}
-	}
-	for _, r := range engine.Routers {
-		routers[r.Port] = routers[r.Port] || r.Protocol == snoop.IGMP.String()
-	}
-	for _, p := range engine.Ports {
-		view := portView(p, interfaces.Counters[p.Config.Name])
-		view.Router, view.Reason = routers[view.Name], cmp.Or(outlook.Refusals[view.Name], p.Link.Blocked)
-		st.Ports = append(st.Ports, view)
-	}
-	for _, q := range engine.Queriers {
-		if q.Address.Is4() {
-			st.Queriers = append(st.Queriers, q)
-		} else {
-			st.MLDQueriers = append(st.MLDQueriers, q)
-		}
-	}
-	st.Tables = append(engine.Tables, s.stations.usage(), snoop.Usage{Table: "ports", Used: len(st.Ports), Limit: MaxPorts})
+
+	portUsage := snoop.Usage{Table: "ports", Used: len(st.Ports), Limit: MaxPorts}
+	st.Tables = append(engine.Tables, s.stations.usage(), portUsage)
 	return st, nil
 }
 
-// warnings collects those of every part.
-func (s *Switch) warnings(interfaces reconcile.Status) []snoop.Warning {
-	return slices.Concat(s.notices.all(), interfaces.Warnings,
-		s.saver.Warnings(), s.stations.warnings(interfaces.NotLearned), s.loop.Warnings())
+// splitQueriers returns lists that are never nil, so that JSON has arrays for them.
+func splitQueriers(all []snoop.Querier) (ipv4, ipv6 []snoop.Querier) {
+	ipv4 = []snoop.Querier{}
+	ipv6 = []snoop.Querier{}
+
+	for _, q := range all {
+		if q.Address.Is4() {
+			ipv4 = append(ipv4, q)
+		} else {
+			ipv6 = append(ipv6, q)
+		}
+	}
+	return ipv4, ipv6
+}
+
+// portViews joins what the loop knows of each port with what is known of its interface.
+func portViews(engine loop.Status, counters map[string]reconcile.Counters, refusals map[string]string) []Port {
+	hasIGMPRouter := map[string]bool{}
+	for _, r := range engine.Routers {
+		if r.Protocol == snoop.IGMP.String() {
+			hasIGMPRouter[r.Port] = true
+		}
+	}
+
+	views := []Port{}
+	for _, p := range engine.Ports {
+		name := p.Config.Name
+		view := portView(p, counters[name])
+		view.Router = hasIGMPRouter[name]
+		view.Reason = cmp.Or(refusals[name], p.Link.Blocked)
+		views = append(views, view)
+	}
+	return views
 }
 
 func portView(p loop.PortStatus, c reconcile.Counters) Port {
-	v := Port{
-		Name: p.Config.Name, Up: p.Link.Up, State: "down", MTU: p.Link.MTU, Groups: p.Groups,
-		VLAN: p.Config.VLAN, Tagged: append([]uint16{}, p.Config.Tagged...), Features: portFeatures(p.Config),
-		RxFrames: c.RxFrames, RxBytes: c.RxBytes, TxFrames: c.TxFrames, TxBytes: c.TxBytes,
-		Drops:   map[string]uint64{"rx_overrun": c.Overruns, "control_overrun": c.ControlOverruns, "unreadable": c.Unreadable},
-		Refused: map[string]uint64{}, Messages: messageCounts(p),
+	return Port{
+		Name:     p.Config.Name,
+		Up:       p.Link.Up,
+		State:    linkState(p.Link),
+		MTU:      p.Link.MTU,
+		Groups:   p.Groups,
+		VLAN:     p.Config.VLAN,
+		Tagged:   append([]uint16{}, p.Config.Tagged...),
+		Features: portFeatures(p.Config),
+		RxFrames: c.RxFrames,
+		RxBytes:  c.RxBytes,
+		TxFrames: c.TxFrames,
+		TxBytes:  c.TxBytes,
+		Drops:    dropCounts(p, c),
+		Refused:  refusalCounts(p),
+		Messages: messageCounts(p),
 	}
-	switch {
-	case p.Link.Up:
-		v.State = "up"
-	case !p.Link.Present:
-		v.State = "missing"
-	case p.Link.Blocked != "":
-		v.State = "blocked"
-	}
-	for reason := range fdb.Drops {
-		v.Drops[reason.Name()] = *c.Dropped(reason)
-	}
-	for reason := igmp.ErrNotControl + 1; reason < igmp.NumErrors; reason++ {
-		v.Drops[reason.Name()] = p.Invalid[reason]
-	}
-	v.Drops[igmp.ErrIPHeader.Name()] += p.Invalid[igmp.ErrNotControl]
-	for reason := snoop.Accepted + 1; reason < snoop.NumRefusals; reason++ {
-		v.Refused[reason.Name()] = p.Refused[reason]
-	}
-	return v
 }
 
+func linkState(l loop.Link) string {
+	switch {
+	case l.Up:
+		return "up"
+	case !l.Present:
+		return "missing"
+	case l.Blocked != "":
+		return "blocked"
+	default:
+		return "down"
+	}
+}
+
+// dropCounts returns a port's dropped frames and invalid control messages, by reason.
+func dropCounts(p loop.PortStatus, c reconcile.Counters) map[string]uint64 {
+	counts := map[string]uint64{
+		"rx_overrun":      c.Overruns,
+		"control_overrun": c.ControlOverruns,
+		"unreadable":      c.Unreadable,
+	}
+	for reason := range fdb.Drops {
+		counts[reason.Name()] = *c.Dropped(reason)
+	}
+	for reason := igmp.ErrNotControl + 1; reason < igmp.NumErrors; reason++ {
+		counts[reason.Name()] = p.Invalid[reason]
+	}
+
+	// A frame that was classified as a control message, and that the parser takes for none, counts as a bad IP header.
+	counts[igmp.ErrIPHeader.Name()] += p.Invalid[igmp.ErrNotControl]
+	return counts
+}
+
+// refusalCounts returns what the engine has refused of a port's valid messages, by reason.
+func refusalCounts(p loop.PortStatus) map[string]uint64 {
+	counts := map[string]uint64{}
+	for reason := snoop.Accepted + 1; reason < snoop.NumRefusals; reason++ {
+		counts[reason.Name()] = p.Refused[reason]
+	}
+	return counts
+}
+
+// messageCounts returns a row for each protocol, type and version of which the port has received a valid message.
 func messageCounts(p loop.PortStatus) []MessageCount {
 	counts := []MessageCount{}
 	for _, family := range []snoop.Family{snoop.IGMP, snoop.MLD} {
 		for kind, byVersion := range p.Valid[family] {
 			for version, n := range byVersion {
-				if n > 0 {
-					number := family.Number(igmp.Version(version))
-					counts = append(counts, MessageCount{Protocol: family.String(), Type: igmp.Kind(kind).String(), Version: number, Count: n})
+				if n == 0 {
+					continue
 				}
+
+				counts = append(counts, MessageCount{
+					Protocol: family.String(),
+					Type:     igmp.Kind(kind).String(),
+					Version:  family.Number(igmp.Version(version)),
+					Count:    n,
+				})
 			}
 		}
 	}
 	return counts
 }
 
-// words collects the settings that are on.
-type words []string
+// featureList names the settings that are on, or that differ from the default.
+type featureList []string
 
-func (w *words) add(on bool, text string) {
+func (list *featureList) add(on bool, text string) {
 	if on {
-		*w = append(*w, text)
+		*list = append(*list, text)
 	}
 }
 
 func portFeatures(c snoop.PortConfig) []string {
-	w := words{}
-	w.add(c.Router == snoop.RouterAlways, "router always")
-	w.add(c.Router == snoop.RouterNever, "router never")
-	w.add(c.FastLeave, "fast_leave")
-	w.add(c.FloodUnregistered, "flood_unregistered")
-	w.add(c.MaxGroups != 0 && c.MaxGroups != snoop.DefaultMaxGroups, fmt.Sprint("max_groups ", c.MaxGroups))
-	w.add(c.Isolated, "isolated")
-	w.add(c.NoLearning, "learning off")
-	w.add(c.StormLimit != 0, fmt.Sprint("storm_limit ", c.StormLimit))
-	w.add(len(c.Allow) > 0, fmt.Sprint("allow ", c.Allow))
-	w.add(len(c.Deny) > 0, fmt.Sprint("deny ", c.Deny))
-	return w
+	list := featureList{}
+	list.add(c.Router == snoop.RouterAlways, "router always")
+	list.add(c.Router == snoop.RouterNever, "router never")
+	list.add(c.FastLeave, "fast_leave")
+	list.add(c.FloodUnregistered, "flood_unregistered")
+	list.add(c.MaxGroups != 0 && c.MaxGroups != snoop.DefaultMaxGroups, fmt.Sprint("max_groups ", c.MaxGroups))
+	list.add(c.Isolated, "isolated")
+	list.add(c.NoLearning, "learning off")
+	list.add(c.StormLimit != 0, fmt.Sprint("storm_limit ", c.StormLimit))
+	list.add(len(c.Allow) > 0, fmt.Sprint("allow ", c.Allow))
+	list.add(len(c.Deny) > 0, fmt.Sprint("deny ", c.Deny))
+	return list
 }
 
 func features(engine loop.Status, local string) []string {
-	w, cfg := words{}, engine.Setup
-	w.add(cfg.VLANAware, "VLAN modes")
-	w.add(local != "", "local interface "+local)
-	w.add(cfg.ForwardLLDP, "forward_lldp")
-	w.add(cfg.ForwardEAPOL, "forward_eapol")
-	w.add(len(cfg.ForwardLinkLocal) > 0, fmt.Sprint("forward_link_local ", cfg.ForwardLinkLocal))
-	w.add(engine.Static > 0, fmt.Sprintf("static entries (%d)", engine.Static))
-	w.add(len(cfg.Snoop.SSMMaps) > 0, fmt.Sprintf("ssm_map (%d)", len(cfg.Snoop.SSMMaps)))
+	cfg := engine.Setup
+
+	list := featureList{}
+	list.add(cfg.VLANAware, "VLAN modes")
+	list.add(local != "", "local interface "+local)
+	list.add(cfg.ForwardLLDP, "forward_lldp")
+	list.add(cfg.ForwardEAPOL, "forward_eapol")
+	list.add(len(cfg.ForwardLinkLocal) > 0, fmt.Sprint("forward_link_local ", cfg.ForwardLinkLocal))
+	list.add(engine.Static > 0, fmt.Sprintf("static entries (%d)", engine.Static))
+	list.add(len(cfg.Snoop.SSMMaps) > 0, fmt.Sprintf("ssm_map (%d)", len(cfg.Snoop.SSMMaps)))
+
 	for i, p := range []snoop.Protocol{cfg.Snoop.IGMP, cfg.Snoop.MLD} {
 		family := snoop.Family(i)
 		name := family.String() + " "
-		w.add(!p.Snooping, name+"snooping off")
-		w.add(p.Proxy, name+"proxy")
-		w.add(p.SSMStrict, name+"ssm_strict")
-		w.add(p.SnoopLinkScope, name+"snoop_link_scope")
-		w.add(p.RequireRouterAlert, name+"require_router_alert")
-		w.add(len(p.ReportSubnets) > 0, fmt.Sprint(name, "report_subnets ", p.ReportSubnets))
-		w.add(p.IgnoreV1, name+"ignores version 1")
-		w.add(p.IgnoreV2, fmt.Sprint(name, "ignores version ", family.Number(igmp.V2)))
+		list.add(!p.Snooping, name+"snooping off")
+		list.add(p.Proxy, name+"proxy")
+		list.add(p.SSMStrict, name+"ssm_strict")
+		list.add(p.SnoopLinkScope, name+"snoop_link_scope")
+		list.add(p.RequireRouterAlert, name+"require_router_alert")
+		list.add(len(p.ReportSubnets) > 0, fmt.Sprint(name, "report_subnets ", p.ReportSubnets))
+		list.add(p.IgnoreV1, name+"ignores version 1")
+		list.add(p.IgnoreV2, fmt.Sprint(name, "ignores version ", family.Number(igmp.V2)))
 	}
-	return w
+	return list
 }

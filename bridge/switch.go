@@ -1,6 +1,8 @@
-// Package bridge is the running switch. It puts together the parts in its internal
-// folder, each of which has one owner, and offers them as one Switch whose methods
-// any goroutine may call.
+// Package bridge runs an IGMP- and MLD-snooping layer-2 switch on Linux network interfaces, or adds
+// snooping to a Linux bridge. It is all that the snoopd daemon does, for a Go program to embed.
+//
+// Start takes the interfaces that a Config names, and returns a Switch whose methods any goroutine may call.
+// Close puts the interfaces back. The work is done by the packages in the internal folder, which Start wires together.
 package bridge
 
 import (
@@ -24,16 +26,17 @@ var ErrClosed = loop.ErrClosed
 
 // Switch is a running switch. Its methods may be called from any goroutine.
 type Switch struct {
-	// All of these are fixed by Start, and see to their own locking.
-	first      Config // as it started
+	// Start sets every field, and each part does its own locking.
+	first      Config // as the switch started
 	started    time.Time
-	persistent bool // the kernel programs outlive the process
+	persistent bool // the kernel's programs outlive the process
 
 	events   *events.Stream
 	watcher  *netdev.Watcher
 	firewall *firewall.Watcher // nil but on a Linux bridge
 	datapath datapath.Datapath
-	table    *fdb.Table // only to read
+	kernel   *datapath.Kernel // nil on the packet datapath
+	table    *fdb.Table       // only the loop writes it
 	loop     *loop.Loop
 	ports    *reconcile.Manager
 	stations *stations
@@ -46,29 +49,31 @@ type Switch struct {
 
 	quit    chan struct{} // ends the workers
 	workers sync.WaitGroup
-	life    life
+	life    lifetime
 }
 
-// life keeps a switch from closing under the methods that use its datapath.
-type life struct {
+// lifetime keeps a switch from closing while a method is using its datapath.
+type lifetime struct {
 	mu     sync.RWMutex
 	closed bool
 }
 
 // during runs f, unless the switch has closed.
-func (l *life) during(f func() error) error {
+func (l *lifetime) during(f func() error) error {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
+
 	if l.closed {
 		return ErrClosed
 	}
 	return f()
 }
 
-// end runs f, the first time that it is called.
-func (l *life) end(f func() error) error {
+// end marks the switch as closed and runs f. A second call does nothing.
+func (l *lifetime) end(f func() error) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+
 	if l.closed {
 		return nil
 	}
@@ -79,8 +84,8 @@ func (l *life) end(f func() error) error {
 // Alive returns once the engine has shown that it is serving.
 func (s *Switch) Alive() error { return s.loop.Alive() }
 
-// Close stops the switch and puts the interfaces back. A hitless switch saves
-// its state instead, and leaves the kernel forwarding; a Linux bridge does that by itself.
+// Close stops the switch and puts the interfaces back. A hitless switch saves its
+// state instead, and leaves the kernel forwarding. A Linux bridge goes on forwarding by itself.
 func (s *Switch) Close() error {
 	if s.persistent {
 		return s.shutdown(reconcile.LeaveAll)
@@ -102,29 +107,43 @@ func (s *Switch) shutdown(leave reconcile.Leave) error {
 		close(s.quit)
 		s.workers.Wait()
 		s.saver.save(s.loop)
+
 		if s.first.Bridge == "" {
 			return s.release(leave)
 		}
-		s.bequeath()
-		err := s.release(leave)
-		if err == nil {
-			store.ForgetBridge(s.first.StateDir, s.first.Bridge, netdev.Namespace())
+
+		s.prepareHandover()
+		if err := s.release(leave); err != nil {
+			return err // the bridge's file stays, so that `snoopd detach` finds the bridge
 		}
-		return err
+		store.ForgetBridge(s.first.StateDir, s.first.Bridge, netdev.Namespace())
+		return nil
 	})
 }
 
-// release lets go of the parts, in the order in which they use each other.
+// release stops the loop, releases the interfaces and closes the parts. Each goes before those that it uses.
 func (s *Switch) release(leave reconcile.Leave) error {
 	s.loop.Stop()
 	s.events.Close()
+
 	err := s.ports.Close(leave)
 	s.tap.close()
-	s.datapath.Close()
+	s.closeParts()
+	return err
+}
+
+// closeParts closes what assemble has opened.
+func (s *Switch) closeParts() {
+	if s.kernel != nil {
+		s.kernel.Close()
+	}
 	if s.firewall != nil {
 		s.firewall.Close()
 	}
-	s.watcher.Close()
-	s.saver.Close()
-	return err
+	if s.watcher != nil {
+		s.watcher.Close()
+	}
+	if s.saver != nil {
+		s.saver.Close()
+	}
 }

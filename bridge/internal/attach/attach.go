@@ -1,4 +1,10 @@
-// Package attach makes each change to an interface, with its undo.
+// Package attach makes each change that snoopd needs on a network interface, and undoes it, so that
+// the interface ends up as it was found. That holds after a kill too, through the next start or `snoopd detach`.
+//
+// A change that outlives the process is entered in the interface's undo record before it is made. The
+// record is a bpf.Note, which is stored in the name of snoopd's tc filter. No other package writes it.
+//
+// An Interface is for one goroutine at a time. In a running switch that is whichever holds the lock of package reconcile.
 package attach
 
 import (
@@ -11,116 +17,123 @@ import (
 	"golang.org/x/sys/unix"
 
 	"snoopd/bpf"
-	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/netdev"
 )
 
-// ErrInUse says that another snoopd holds the interface.
+// ErrInUse says that another snoopd has claimed the interface.
 var ErrInUse = errors.New("in use by another snoopd")
 
-// Held is an interface that this process alone may change, and all that must be put back.
-type Held struct {
-	Link netdev.Link // as it was taken
-	// Hook is the programs on it. Its note is the part of the undo that outlives the process.
-	Hook *bpf.Hook
-	// FormerOwner names the hitless switch that was forwarding on it, if one was.
-	FormerOwner string
-	// Troubles are changes that could not be made, in words.
-	Troubles []string
-	// Of a bridge: the permanent entries that StopSnooping found, and what it is to be told when it is put back.
-	Permanent []linuxbridge.GroupEntry
-	Bequest   linuxbridge.Handover
+// Interface is a network interface that this process alone may change, with all that must be undone on it.
+type Interface struct {
+	// Link is the interface as it was when it was claimed.
+	Link netdev.Link
 
-	readMDB      bool
-	snoopingNote string // the altname, while the snooping is off
-	local        bool   // it is the inner end of a local interface, and goes when it is put back
-	lock         net.Conn
-	sysctls      map[string]string // former values
-	muting       map[string]string // and ours
+	lock        net.Conn
+	hook        *bpf.Hook // snoopd's programs on it; hook.Note is the undo record
+	formerOwner string
+	local       bool // it is the inner end of a local interface, which PutBack deletes
+
+	sysctls  sysctls
+	snooping Snooping
+	warnings []string
 }
 
-// Hold claims an interface, and changes nothing on it.
-func Hold(l netdev.Link, local bool, former Notes) (*Held, error) {
-	lock, err := net.ListenUnixgram("unixgram", lockOf(l))
+// Claim keeps every other snoopd off an interface, and reads what an earlier process left on it. It changes nothing.
+func Claim(l netdev.Link, local bool, saved UndoRecords) (*Interface, error) {
+	lock, err := net.ListenUnixgram("unixgram", lockAddress(l))
 	if errors.Is(err, unix.EADDRINUSE) {
 		return nil, ErrInUse
 	}
 	if err != nil {
 		return nil, err
 	}
-	hook, err := former.inspect(l)
+
+	hook, err := saved.readHook(l)
 	if err != nil {
 		return nil, errors.Join(err, lock.Close())
 	}
-	note, owner := snoopingNote(l)
-	hook.Note.Bridge = cmp.Or(owner, hook.Note.Bridge)
-	return &Held{Link: l, Hook: hook, FormerOwner: hook.Note.Owner, snoopingNote: note, local: local, lock: lock}, nil
+
+	mark, bridgeOwner := findSnoopingMark(l)
+	hook.Note.Bridge = cmp.Or(bridgeOwner, hook.Note.Bridge)
+
+	return &Interface{
+		Link:        l,
+		lock:        lock,
+		hook:        hook,
+		formerOwner: hook.Note.Owner,
+		local:       local,
+		snooping:    Snooping{link: l, mark: mark},
+	}, nil
 }
 
-// lockOf names an abstract socket. That belongs to the network namespace, as interfaces do, and ends with its process.
-func lockOf(l netdev.Link) *net.UnixAddr {
+// lockAddress names an abstract socket. Such a socket belongs to the network namespace,
+// as interfaces do, and ends with its process.
+func lockAddress(l netdev.Link) *net.UnixAddr {
 	return &net.UnixAddr{Net: "unixgram", Name: fmt.Sprint("@snoopd/port/", l.Index)}
 }
 
-// Release lets others have the interface. What has not been put back stays.
-func (h *Held) Release() error { return h.lock.Close() }
-
-// StayPromiscuous sets the flag itself, so that it outlives the process's sockets.
-func (h *Held) StayPromiscuous() error {
-	l, err := netlink.LinkByIndex(h.Link.Index)
-	if err != nil || netdev.LinkOf(l).Promisc {
-		return err
-	}
-	h.Hook.Note.Promisc = true
-	return errors.Join(h.Hook.SaveNote(), netlink.SetPromiscOn(device(h.Link.Index)))
-}
-
-// LeaveXDP takes the XDP program off, and turns every offload back on.
-func (h *Held) LeaveXDP() error {
-	return errors.Join(h.Hook.DetachXDP(), h.restoreOffloads(h.Link.Name), h.Hook.SaveNote())
-}
-
-// AtMTU runs f while the interface has another MTU.
-func (h *Held) AtMTU(mtu int, f func() error) error {
-	l, err := netlink.LinkByIndex(h.Link.Index)
+// isClaimed reports whether a running snoopd has claimed the interface.
+func isClaimed(l netdev.Link) bool {
+	conn, err := net.DialUnix("unixgram", nil, lockAddress(l))
 	if err != nil {
-		return err
+		return false
 	}
-	return errors.Join(netlink.LinkSetMTU(l, mtu), f(), netlink.LinkSetMTU(l, l.Attrs().MTU))
+
+	_ = conn.Close() // nothing was sent
+	return true
 }
 
-// Clear removes the programs and undoes the changes, those of an earlier process too.
-func (h *Held) Clear() error { return h.clear(h.Link.Name) }
+// Release ends the claim. Changes that have not been undone stay.
+func (i *Interface) Release() error { return i.lock.Close() }
 
-// clear is Clear for an interface that now has the given name.
-func (h *Held) clear(name string) error {
-	err := errors.Join(h.Hook.Remove(), h.resumeSnooping(), h.restoreSysctls(name))
-	if h.Hook.Note.Promisc {
-		h.Hook.Note.Promisc = false
-		err = errors.Join(err, netlink.SetPromiscOff(device(h.Link.Index)))
-	}
-	return errors.Join(err, h.restoreOffloads(name))
-}
+// FormerOwner names the hitless switch whose programs were forwarding on the interface when it was claimed, if any was.
+func (i *Interface) FormerOwner() string { return i.formerOwner }
 
-// PutBack removes snoopd from the interface, if that still exists.
-func (h *Held) PutBack() error {
-	l, err := netlink.LinkByIndex(h.Link.Index)
+// UndoRecord returns the undo record, in the form that UndoRecords holds.
+func (i *Interface) UndoRecord() string { return i.hook.Note.String() }
+
+// Warnings describes the changes that could not be made, and that the switch does without.
+func (i *Interface) Warnings() []string { return i.warnings }
+
+// PutBack removes snoopd from the interface, if the interface still exists.
+func (i *Interface) PutBack() error {
+	l, err := netlink.LinkByIndex(i.Link.Index)
 	switch {
 	case isGone(err):
-		return h.Hook.Close()
+		return i.hook.Close()
 	case err != nil:
-	case h.local:
-		err = errors.Join(h.Hook.Close(), netlink.LinkDel(l))
+	case i.local:
+		err = errors.Join(i.hook.Close(), netlink.LinkDel(l))
 	default:
-		err = errors.Join(h.undoUp(l), h.clear(l.Attrs().Name))
+		err = errors.Join(i.undoBringUp(l), i.clear(l.Attrs().Name))
 	}
+
 	if err != nil {
-		return fmt.Errorf("put %s back: %w", h.Link.Name, err)
+		return fmt.Errorf("put %s back: %w", i.Link.Name, err)
 	}
 	return nil
+}
+
+// Clear removes snoopd's programs and undoes its changes, those of an earlier process too. The interface stays up.
+func (i *Interface) Clear() error { return i.clear(i.Link.Name) }
+
+// clear is Clear for an interface that may have been renamed. Sysctls and offloads go by its present name.
+func (i *Interface) clear(name string) error {
+	return errors.Join(
+		i.hook.Remove(),
+		i.snooping.resume(),
+		i.sysctls.restore(name),
+		i.undoPromiscuous(),
+		i.restoreOffloads(name),
+	)
 }
 
 // device names an interface to netlink, by its index alone.
 func device(index int) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
+}
+
+func isGone(err error) bool {
+	_, gone := errors.AsType[netlink.LinkNotFoundError](err)
+	return gone
 }

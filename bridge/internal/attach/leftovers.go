@@ -3,7 +3,6 @@ package attach
 import (
 	"cmp"
 	"errors"
-	"net"
 	"slices"
 
 	"snoopd/bpf"
@@ -11,69 +10,85 @@ import (
 	"snoopd/bridge/internal/netdev"
 )
 
-// Notes holds copies of the interfaces' undo records, by index, in case their tc filters are removed.
-type Notes map[int]string
+// UndoRecords holds copies of the interfaces' undo records, by index, in case another program removes their tc filters.
+type UndoRecords map[int]string
 
-func (n Notes) inspect(l netdev.Link) (*bpf.Hook, error) {
+// readHook returns what snoopd has on an interface. If the tc filter is gone, the undo record comes from the copy.
+func (saved UndoRecords) readHook(l netdev.Link) (*bpf.Hook, error) {
 	hook, err := bpf.Inspect(l.Index)
-	if err == nil {
-		hook.Recall(n[l.Index], l.XDPProgram, l.Promisc)
+	if err != nil {
+		return nil, err
 	}
-	return hook, err
+
+	hook.Recall(saved[l.Index], l.XDPProgram, l.Promisc)
+	return hook, nil
 }
 
 // Leftover is an interface on which the programs of a stopped, hitless switch are forwarding.
 type Leftover struct {
-	Port  string
-	Owner string
-	XDP   bool
+	Port  string // its name as a port
+	Owner string // names the switch
+	XDP   bool   // the switch's XDP program is attached
 }
 
-// FindLeftovers returns them by index. It claims nothing, and needs no privilege.
-func FindLeftovers(former Notes) (map[int]Leftover, error) {
+// FindLeftovers returns the namespace's leftovers, by index. It claims nothing, and needs no privilege.
+func FindLeftovers(saved UndoRecords) (map[int]Leftover, error) {
 	links, err := netdev.ListLinks()
+	if err != nil {
+		return nil, err
+	}
+
 	found := map[int]Leftover{}
 	for index, l := range links {
-		hook, gone := former.inspect(l)
-		if gone == nil && hook.Note.Owner != "" && !isHeld(l) {
-			found[index] = Leftover{Port: portName(links, l), Owner: hook.Note.Owner, XDP: hook.OwnsXDP(l.XDPProgram)}
-		}
-	}
-	return found, err
-}
-
-func isHeld(l netdev.Link) bool {
-	conn, err := net.DialUnix("unixgram", nil, lockOf(l))
-	if err == nil {
-		_ = conn.Close() // nothing was sent
-	}
-	return err == nil
-}
-
-// portName names the inner end of a local interface by the outer one.
-func portName(ls netdev.Links, l netdev.Link) string {
-	if ls.IsLocal(l) {
-		return ls[l.Peer].Name
-	}
-	return l.Name
-}
-
-// PutBackLeftovers puts back the interfaces that no daemon holds, and whose
-// programs' owner is selected. It returns their names as ports.
-func PutBackLeftovers(former Notes, selected func(owner string) bool) (ports []string, _ error) {
-	links, err := netdev.ListLinks()
-	for _, l := range links {
-		h, unavailable := Hold(l, links.IsLocal(l), former)
-		if unavailable != nil {
+		hook, err := saved.readHook(l)
+		if err != nil { // the interface has gone since it was listed
 			continue
 		}
-		owner := cmp.Or(h.FormerOwner, h.Hook.Note.Bridge)
-		if (h.Hook.Inherited() || owner != "") && selected(owner) {
-			ports = append(ports, portName(links, l))
-			err = errors.Join(err, h.PutBack())
+		if hook.Note.Owner == "" || isClaimed(l) {
+			continue
 		}
-		err = errors.Join(err, h.Release())
+
+		found[index] = Leftover{
+			Port:  portName(links, l),
+			Owner: hook.Note.Owner,
+			XDP:   hook.OwnsXDP(l.XDPProgram),
+		}
 	}
+	return found, nil
+}
+
+// PutBackLeftovers puts back each interface that no daemon has claimed, and that still has
+// programs or changes of a selected owner. It returns their names as ports.
+func PutBackLeftovers(saved UndoRecords, selected func(owner string) bool) (ports []string, _ error) {
+	links, err := netdev.ListLinks()
+	if err != nil {
+		return nil, err
+	}
+
+	var errs []error
+	for _, l := range links {
+		i, err := Claim(l, links.IsLocal(l), saved)
+		if err != nil { // a running snoopd has the interface, or it has gone
+			continue
+		}
+
+		owner := cmp.Or(i.formerOwner, i.hook.Note.Bridge)
+		wasChanged := i.hook.Inherited() || owner != ""
+		if wasChanged && selected(owner) {
+			ports = append(ports, portName(links, l))
+			errs = append(errs, i.PutBack())
+		}
+		errs = append(errs, i.Release())
+	}
+
 	slices.SortFunc(ports, names.Compare)
-	return ports, err
+	return ports, errors.Join(errs...)
+}
+
+// portName returns an interface's name as a port. The inner end of a local interface goes by the outer end's name.
+func portName(links netdev.Links, l netdev.Link) string {
+	if links.IsLocal(l) {
+		return links[l.Peer].Name
+	}
+	return l.Name
 }

@@ -8,67 +8,78 @@ import (
 	"github.com/safchain/ethtool"
 )
 
-func offloads(name string) (map[string]bool, error) {
+func readOffloads(name string) (map[string]bool, error) {
 	tool, err := ethtool.NewEthtool()
 	if err != nil {
 		return nil, err
 	}
 	defer tool.Close()
+
 	return tool.Features(name)
 }
 
-// TurnOff turns off those of the offloads that are on.
-func (h *Held) TurnOff(features []string) error {
-	if len(features) == 0 {
-		return nil
-	}
+func changeOffloads(name string, change map[string]bool) error {
 	tool, err := ethtool.NewEthtool()
 	if err != nil {
 		return err
 	}
 	defer tool.Close()
-	state, err := tool.Features(h.Link.Name)
-	if err != nil {
-		return err
-	}
-	change, note := map[string]bool{}, &h.Hook.Note
-	for _, feature := range features {
-		if !state[feature] {
-			continue
-		}
-		change[feature] = false
-		if !slices.Contains(note.Features, feature) {
-			note.Features = append(note.Features, feature)
-		}
-	}
-	if len(change) == 0 {
-		return nil
-	}
-	if err := errors.Join(h.Hook.SaveNote(), tool.Change(h.Link.Name, change)); err != nil {
-		return err
-	}
-	state, err = tool.Features(h.Link.Name)
-	for feature := range change {
-		if state[feature] {
-			return fmt.Errorf("the driver keeps %s on", feature)
-		}
-	}
-	return err
+
+	return tool.Change(name, change)
 }
 
-func (h *Held) restoreOffloads(name string) error {
-	change := map[string]bool{}
-	for _, feature := range h.Hook.Note.Features {
-		change[feature] = true
-	}
-	h.Hook.Note.Features = nil
-	if len(change) == 0 {
+// TurnOffOffloads turns off those of the offloads that are on. They have ethtool's names.
+func (i *Interface) TurnOffOffloads(offloads []string) error {
+	if len(offloads) == 0 {
 		return nil
 	}
-	tool, err := ethtool.NewEthtool()
+
+	isOn, err := readOffloads(i.Link.Name)
 	if err != nil {
 		return err
 	}
-	defer tool.Close()
-	return tool.Change(name, change)
+
+	change := map[string]bool{}
+	record := &i.hook.Note
+	for _, offload := range offloads {
+		if !isOn[offload] {
+			continue
+		}
+		change[offload] = false
+		if !slices.Contains(record.Features, offload) {
+			record.Features = append(record.Features, offload)
+		}
+	}
+	if len(change) == 0 {
+		return nil
+	}
+
+	if err := errors.Join(i.hook.SaveNote(), changeOffloads(i.Link.Name, change)); err != nil {
+		return err
+	}
+
+	// A driver may accept the change and not make it.
+	isOn, err = readOffloads(i.Link.Name)
+	if err != nil {
+		return err
+	}
+	for offload := range change {
+		if isOn[offload] {
+			return fmt.Errorf("the driver keeps %s on", offload)
+		}
+	}
+	return nil
+}
+
+func (i *Interface) restoreOffloads(name string) error {
+	change := map[string]bool{}
+	for _, offload := range i.hook.Note.Features {
+		change[offload] = true
+	}
+	i.hook.Note.Features = nil
+
+	if len(change) == 0 {
+		return nil
+	}
+	return changeOffloads(name, change)
 }

@@ -1,7 +1,6 @@
 package attach
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -14,15 +13,15 @@ import (
 	"snoopd/bridge/internal/netdev"
 )
 
-// While a bridge's snooping is off it has an altname that says so, and by which switch. That lasts as long
-// as the bridge does. A note in a tc filter would too, but adding its qdisc drops frames for a moment.
-// Later releases must be able to read it.
-const snoopingNotePrefix = "snoopd-turned-snooping-off."
+// While a bridge's own snooping is off, the bridge has an altname that says so and names the switch: the
+// snooping mark. It lasts as long as the bridge does. A tc filter's name would too, but adding the filter's
+// qdisc drops frames for a moment. Later releases must be able to read the mark.
+const snoopingMarkPrefix = "snoopd-turned-snooping-off."
 
-// snoopingNote returns a link's altname of that sort, and the switch that it names.
-func snoopingNote(l netdev.Link) (altName, owner string) {
+// findSnoopingMark returns a link's snooping mark if it has one, and the switch that the mark names.
+func findSnoopingMark(l netdev.Link) (mark, owner string) {
 	for _, name := range l.AltNames {
-		if rest, ok := strings.CutPrefix(name, snoopingNotePrefix); ok {
+		if rest, ok := strings.CutPrefix(name, snoopingMarkPrefix); ok {
 			owner, _, _ = strings.Cut(rest, ".")
 			return name, owner
 		}
@@ -30,44 +29,91 @@ func snoopingNote(l netdev.Link) (altName, owner string) {
 	return "", ""
 }
 
-// KeepSnoopingNote puts the altname back, if the link as last seen has lost it.
-func (h *Held) KeepSnoopingNote(l netdev.Link) error {
-	if h.snoopingNote == "" || slices.Contains(l.AltNames, h.snoopingNote) {
-		return nil
-	}
-	if err := netlink.LinkAddAltName(device(l.Index), h.snoopingNote); !errors.Is(err, unix.EEXIST) {
-		return err
-	}
-	return nil
+// Snooping turns a Linux bridge's own snooping off, until the bridge is put back.
+type Snooping struct {
+	// Permanent is the permanent MDB entries that Stop found.
+	Permanent []linuxbridge.GroupEntry
+	// Handover is what the bridge is told when its snooping is turned on again.
+	Handover linuxbridge.Handover
+
+	link         netdev.Link
+	owner        string // names this switch in a new mark
+	mark         string // empty unless some snoopd has turned the snooping off
+	hasPermanent bool   // Permanent has been read
 }
 
-// StopSnooping turns a held bridge's own snooping off, until it is put back, and
-// reads its permanent entries into Permanent.
-func (h *Held) StopSnooping() error {
-	b, err := linuxbridge.Observe(h.Link.Index)
-	if err != nil || !b.Snooping && (h.readMDB || h.snoopingNote == "") {
-		return err
-	}
-	permanent, err := b.StopSnooping(func() error {
-		h.snoopingNote = cmp.Or(h.snoopingNote, fmt.Sprint(snoopingNotePrefix, h.Hook.Note.Bridge, ".", b.Index))
-		return h.KeepSnoopingNote(netdev.Link{Index: b.Index})
-	})
+// Snooping returns the control of the interface's own snooping. It does nothing unless the interface is a Linux bridge.
+func (i *Interface) Snooping() *Snooping { return &i.snooping }
+
+// Stop turns the snooping off if it is on, and fills Permanent.
+func (s *Snooping) Stop() error {
+	bridge, err := linuxbridge.Observe(s.link.Index)
 	if err != nil {
-		return fmt.Errorf("turn off the own snooping of %s: %w", h.Link.Name, err)
+		return err
 	}
-	h.Permanent, h.readMDB = permanent, true
+
+	var permanent []linuxbridge.GroupEntry
+	switch {
+	case bridge.Snooping:
+		permanent, err = s.turnOff(bridge)
+	case s.mark != "" && !s.hasPermanent: // a killed process left it off
+		permanent, err = bridge.PermanentEntries()
+	default:
+		return nil
+	}
+	if err != nil {
+		return fmt.Errorf("turn off the own snooping of %s: %w", s.link.Name, err)
+	}
+
+	s.Permanent = permanent
+	s.hasPermanent = true
 	return nil
 }
 
-// resumeSnooping undoes StopSnooping, that of a killed process too.
-func (h *Held) resumeSnooping() error {
-	if h.snoopingNote == "" {
+// turnOff sets the mark before it makes the change, and returns the permanent entries.
+func (s *Snooping) turnOff(bridge linuxbridge.Bridge) ([]linuxbridge.GroupEntry, error) {
+	permanent, err := bridge.PermanentEntries()
+	if err != nil {
+		return nil, err
+	}
+
+	if s.mark == "" {
+		s.mark = fmt.Sprint(snoopingMarkPrefix, s.owner, ".", bridge.Index)
+	}
+	if err := s.addMark(); err != nil {
+		return nil, err
+	}
+
+	return permanent, bridge.StopSnooping()
+}
+
+// RepairMark puts the snooping mark back, if the link as last seen has lost it.
+func (s *Snooping) RepairMark(l netdev.Link) error {
+	if s.mark == "" || slices.Contains(l.AltNames, s.mark) {
 		return nil
 	}
-	if err := linuxbridge.ResumeSnooping(h.Link.Index, h.Bequest); err != nil {
+	return s.addMark()
+}
+
+func (s *Snooping) addMark() error {
+	err := netlink.LinkAddAltName(device(s.link.Index), s.mark)
+	if errors.Is(err, unix.EEXIST) {
+		return nil
+	}
+	return err
+}
+
+// resume undoes Stop, that of a killed process too.
+func (s *Snooping) resume() error {
+	if s.mark == "" {
+		return nil
+	}
+
+	if err := linuxbridge.ResumeSnooping(s.link.Index, s.Handover); err != nil {
 		return err
 	}
-	_ = netlink.LinkDelAltName(device(h.Link.Index), h.snoopingNote) // somebody may have removed it
-	h.snoopingNote = ""
+
+	_ = netlink.LinkDelAltName(device(s.link.Index), s.mark) // somebody may have removed it
+	s.mark = ""
 	return nil
 }

@@ -1,9 +1,9 @@
-// Package datapath owns what moves data frames: the kernel's programs, alone or on a Linux
-// bridge, or AF_PACKET sockets and their readers. It hands control frames to a Judge and
-// sends them where that says. It knows nothing of the engine.
+// Package datapath moves the switch's data frames. There are three ways: BPF programs in the kernel (Kernel),
+// the same programs on a Linux bridge (Bridged), and AF_PACKET sockets that the process reads (Packet).
+// Each passes control frames to a ControlHandler, and sends them where that says. None knows the engine.
 //
-// Open, Attach, Mend, Plug, Unplug and Steer are for one goroutine at a time, which in a
-// running switch holds the lock of package reconcile. Any may call the rest, until Close.
+// Open, AttachXDP, Steer and the methods of an Endpoint are for one goroutine at a time. In a running switch
+// that is whichever holds the lock of package reconcile. Any goroutine may call the rest, until Close.
 package datapath
 
 import (
@@ -18,81 +18,76 @@ import (
 
 // Datapath switches frames by the table that it was made with.
 type Datapath interface {
-	Ports
+	// Open opens an interface's sockets. It changes nothing on the interface.
+	Open(*attach.Interface) (Endpoint, error)
 	Readout
-	Close()
 }
 
-// Ports is how interfaces get on and off a datapath: Open, Attach, Plug, and
-// later Unplug and Wire.Close. What Attach changed, the attach.Held puts back.
-type Ports interface {
-	// Open opens an interface's sockets.
-	Open(*attach.Held) (*Wire, error)
-	// Attach takes the interface's frames away from the box, or from an earlier process.
-	Attach(*attach.Held, Layer) error
-	// Mend undoes what others have done to Attach's work on the Base layer, as a Condition shows it.
-	// On a Linux bridge it also keeps the interface's programs those that the last Steer needs.
-	Mend(*attach.Held, attach.Condition) error
-	// Plug makes an interface a port, and switches its frames.
+// Endpoint is one interface's place on a datapath. What it changes on the interface, attach.Interface.PutBack undoes.
+type Endpoint interface {
+	// Attach takes the interface's frames away from this machine's stack, or from an earlier process.
+	Attach() error
+	// Repair restores what Attach set up, where the condition shows that another program has changed it.
+	// On a Linux bridge it also attaches or detaches the egress program, as the last Steer requires.
+	Repair(attach.Condition) error
+	// Plug makes the interface a port, and switches its frames.
 	Plug(Binding) error
+	// Unplug undoes Plug.
 	Unplug(port int) error
-	Steer(Steering)
-	// Counters returns what was counted under each port number, beside the Binding's Stats.
-	Counters() (*[fdb.MaxPorts]fdb.Counters, error)
-	// XDPFailures returns how many of the transmit errors among them were of XDP frames.
-	XDPFailures() (*[fdb.MaxPorts]uint64, error)
+	// CollectOverruns adds to stats the frames that the sockets had no room for since the last call.
+	CollectOverruns(stats *afpacket.Stats)
+	// Close closes the sockets, and waits for their readers.
+	Close()
 }
 
 // Readout is what a datapath has learned and counted.
 type Readout interface {
-	// SweepStations shows every station to remove, and removes those for which it returns true.
+	// SweepStations calls remove with every station, and removes those for which it returns true.
 	SweepStations(remove func(fdb.Station) bool) error
 	// Watch turns the counting of each stream on or off.
 	Watch(on bool)
 	// SweepTraffic is SweepStations for the counted streams.
 	SweepTraffic(remove func(fdb.Traffic) bool) error
-	// KernelMemory returns the bytes of its BPF maps.
-	KernelMemory() uint64
 	// Tap offers a listener the data frames of some ports, and of one group if that is valid, until
-	// stop is called. There is one tap at a time, and it must be stopped before Close.
+	// stop is called. There is one tap at a time, and it must be stopped before the datapath is closed.
 	Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), err error)
 }
 
-// Steering says which way frames take.
+// Programs is what only the datapaths in the kernel can do: Kernel and Bridged.
+type Programs interface {
+	// AttachXDP puts the XDP program in front of the tc program that Endpoint.Attach has attached.
+	AttachXDP(*attach.Interface) error
+	// Steer says which of the programs carry the frames.
+	Steer(Steering)
+	// Counters returns what the programs counted under each port number. A Binding's Stats has the rest.
+	Counters() (*[fdb.MaxPorts]fdb.Counters, error)
+	// XDPFailures returns how many of the transmit errors in Counters were of XDP frames.
+	XDPFailures() (*[fdb.MaxPorts]uint64, error)
+}
+
+// Steering says which way frames take through the kernel.
 type Steering struct {
-	XDP    bool        // they are switched there
-	ViaTC  fdb.PortSet // but never those of these ports
+	XDP    bool        // frames are switched at XDP
+	ViaTC  fdb.PortSet // but for those of these ports
 	Bridge bpf.Bridge
 }
 
-// Layer is where on an interface frames are taken.
-type Layer int
-
-const (
-	// Base can carry every frame.
-	Base Layer = iota
-	// XDP goes in front of Base, and carries what it can.
-	XDP
-)
-
 // Binding ties an interface to a port.
 type Binding struct {
-	Port  int
-	Wire  *Wire
-	Stats *afpacket.Stats
-	Judge Judge
+	Port   int
+	Stats  *afpacket.Stats
+	Handle ControlHandler
 }
 
-// Judge takes classified control frames, and narrows each verdict's Ports to
-// where its frame goes. It sets readdressed to those of them that get the frame
-// only after Readdress. It is called from the port's reader.
-type Judge func(frames []fdb.Frame, verdicts []fdb.Verdict, readdressed []fdb.PortSet)
+// ControlHandler takes classified control frames, and narrows each verdict's Ports to where its frame goes.
+// It sets readdressed to those of the ports that get the frame only after Readdress. The port's reader calls it.
+type ControlHandler func(frames []fdb.Frame, verdicts []fdb.Verdict, readdressed []fdb.PortSet)
 
-// Shared is what a datapath has in common with the rest of the switch.
-type Shared struct {
-	Outlets  *afpacket.Outlets // it fills these
-	Moves    *Moves            // and adds to these
-	Recorder *record.Recorder  // and tells this of every control frame
+// Deps is what a datapath shares with the rest of the switch.
+type Deps struct {
+	Outlets  *afpacket.Outlets // gets each plugged port's sender
+	Moves    *Moves            // gets the moves of stations
+	Recorder *record.Recorder  // gets every control frame
 }
 
 // UnavailableError says that the kernel's datapath cannot be had.

@@ -19,11 +19,18 @@ import (
 // OrphanAfter is how long programs that outlive their daemon go on filtering without a Heartbeat.
 const OrphanAfter = 10 * time.Second
 
+const (
+	standardMTU = 1500
+
+	// repeatedMovePause keeps a MAC address that flaps between ports from occupying a CPU.
+	repeatedMovePause = time.Millisecond
+)
+
 // Kernel is the Datapath of the BPF programs, at tc and XDP.
 type Kernel struct {
 	programs   *bpf.Datapath
 	control    controlPath
-	persistent bool
+	persistent bool // the programs stay attached after the process ends
 
 	moves   *bpf.Moves
 	workers sync.WaitGroup
@@ -31,118 +38,100 @@ type Kernel struct {
 
 // NewKernel loads the programs, and returns the table that they mirror. With an
 // owner they stay attached after the process ends. The error is an UnavailableError.
-func NewKernel(owner string, shared Shared) (*Kernel, *fdb.Table, error) {
+func NewKernel(owner string, deps Deps) (*Kernel, *fdb.Table, error) {
 	programs, err := bpf.Load(owner)
 	if err != nil {
 		return nil, nil, UnavailableError{Cause: err}
 	}
-	k, table, err := newKernel(programs, shared)
-	if err == nil {
-		k.persistent = owner != ""
-		k.Heartbeat()
+
+	k, table, err := newKernel(programs, deps)
+	if err != nil {
+		return nil, nil, err
 	}
-	return k, table, err
+
+	k.persistent = owner != ""
+	k.Heartbeat()
+	return k, table, nil
 }
 
-func newKernel(programs *bpf.Datapath, shared Shared) (*Kernel, *fdb.Table, error) {
+func newKernel(programs *bpf.Datapath, deps Deps) (*Kernel, *fdb.Table, error) {
 	moves, err := programs.Moves()
 	if err != nil {
 		programs.Close()
 		return nil, nil, UnavailableError{Cause: fmt.Errorf("set up the BPF maps: %w", err)}
 	}
+
 	table := fdb.New(programs)
 	k := &Kernel{
-		programs: programs, moves: moves,
-		control: controlPath{Shared: shared, table: table, wrapped: true},
+		programs: programs,
+		control:  controlPath{Deps: deps, table: table, wrapped: true},
+		moves:    moves,
 	}
-	k.workers.Go(func() { k.readMoves(shared.Moves) })
+	k.workers.Go(func() { k.readMoves(deps.Moves) })
 	return k, table, nil
 }
 
-// unwrap undoes hand_up in bpf/tc.h.
-func unwrap(f *fdb.Frame) {
-	data, _ := fdb.Untag(f.Data)
-	f.Data, f.Tag = fdb.Untag(data)
-}
-
 func (k *Kernel) readMoves(to *Moves) {
-	for move, ok := k.moves.Next(); ok; move, ok = k.moves.Next() {
+	for {
+		move, ok := k.moves.Next()
+		if !ok {
+			return
+		}
+
 		if isNew := to.add(move); !isNew {
-			time.Sleep(time.Millisecond)
+			time.Sleep(repeatedMovePause)
 		}
 	}
 }
 
-// Heartbeat tells programs that outlive their daemon that it is still there.
+// Heartbeat tells programs that outlive their daemon that the daemon is still there.
 func (k *Kernel) Heartbeat() {
 	if k.persistent {
 		k.programs.FloodAfter(OrphanAfter)
 	}
 }
 
-// Open implements Ports.
-func (k *Kernel) Open(h *attach.Held) (*Wire, error) {
-	return openWire(h.Link.Index, h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_8021Q})
+// Memory returns the bytes of the BPF maps.
+func (k *Kernel) Memory() uint64 { return k.programs.Memory() }
+
+// Close lets go of the programs. Those that are attached go on as they are.
+func (k *Kernel) Close() {
+	k.moves.Close()
+	k.workers.Wait()
+	k.programs.Close()
 }
 
-// Attach implements Ports.
-func (k *Kernel) Attach(h *attach.Held, layer Layer) error {
-	k.Heartbeat() // many ports take seconds
-	if layer == XDP {
-		return k.attachXDP(h)
+// Open implements Datapath.
+func (k *Kernel) Open(iface *attach.Interface) (Endpoint, error) {
+	index := iface.Link.Index
+	s, err := openSockets(index, index, afpacket.Options{Protocol: unix.ETH_P_8021Q})
+	if err != nil {
+		return nil, err
 	}
-	if err := h.Hook.AttachTC(k.programs); err != nil {
-		return UnavailableError{Cause: fmt.Errorf("attach to %s at tc: %w", h.Link.Name, err)}
-	}
-	if !k.persistent {
+	return &kernelEndpoint{sockets: s, kernel: k, iface: iface}, nil
+}
+
+// AttachXDP implements Programs.
+func (k *Kernel) AttachXDP(iface *attach.Interface) error {
+	k.Heartbeat() // attaching to many ports takes seconds
+
+	err := iface.AttachXDP(k.programs)
+	if err == nil {
 		return nil
 	}
-	if err := h.StayPromiscuous(); err != nil {
-		return fmt.Errorf("port %s: make it promiscuous: %w", h.Link.Name, err)
-	}
-	return nil
-}
 
-func (k *Kernel) attachXDP(h *attach.Held) error {
-	l, err := h.Link, h.Hook.AttachXDP(k.programs)
-	switch {
-	case errors.Is(err, unix.ERANGE), errors.Is(err, unix.EINVAL) && l.MTU > 1500:
+	switch l := iface.Link; {
+	case errors.Is(err, unix.ERANGE), errors.Is(err, unix.EINVAL) && l.MTU > standardMTU:
 		return fmt.Errorf("the MTU of %s (%d) or of its far end is too large for native XDP", l.Name, l.MTU)
 	case errors.Is(err, unix.EOPNOTSUPP):
 		return fmt.Errorf("the driver of %s has no native XDP, or none at an MTU of %d", l.Name, l.MTU)
-	case err != nil:
+	default:
 		return fmt.Errorf("attach to %s at XDP: %w", l.Name, err)
 	}
-	return nil
 }
 
-// Mend implements Ports.
-func (k *Kernel) Mend(h *attach.Held, c attach.Condition) error {
-	if c.Displaced {
-		if err := h.Hook.MoveBehind(k.programs); err != nil {
-			return fmt.Errorf("snoopd's tc filter could not be put in place, so frames may not be switched: %w", err)
-		}
-	}
-	if k.persistent && !c.Promisc {
-		return h.StayPromiscuous()
-	}
-	return nil
-}
-
-// Plug implements Ports.
-func (k *Kernel) Plug(b Binding) error {
-	k.control.plug(b)
-	return k.programs.SetInterface(b.Port, b.Wire.ifindex)
-}
-
-// Unplug implements Ports.
-func (k *Kernel) Unplug(port int) error {
-	k.control.unplug(port)
-	return k.programs.SetInterface(port, 0)
-}
-
-// Steer implements Ports. With XDP off the program stays and passes everything
-// to tc, since detaching it resets many NICs.
+// Steer implements Programs. With XDP off, the XDP program stays and passes
+// everything to tc, since detaching it resets many NICs.
 func (k *Kernel) Steer(s Steering) {
 	if s.XDP {
 		_ = k.programs.TraceXDP() // where the kernel does not report failures, the table of drivers must do
@@ -150,11 +139,11 @@ func (k *Kernel) Steer(s Steering) {
 	k.programs.SetXDP(s.XDP, s.ViaTC)
 }
 
-// XDPFailures implements Ports.
-func (k *Kernel) XDPFailures() (*[fdb.MaxPorts]uint64, error) { return k.programs.XDPFailures() }
-
-// Counters implements Ports.
+// Counters implements Programs.
 func (k *Kernel) Counters() (*[fdb.MaxPorts]fdb.Counters, error) { return k.programs.Counters() }
+
+// XDPFailures implements Programs.
+func (k *Kernel) XDPFailures() (*[fdb.MaxPorts]uint64, error) { return k.programs.XDPFailures() }
 
 // SweepStations implements Readout.
 func (k *Kernel) SweepStations(remove func(fdb.Station) bool) error { return k.programs.Sweep(remove) }
@@ -167,33 +156,79 @@ func (k *Kernel) SweepTraffic(remove func(fdb.Traffic) bool) error {
 	return k.programs.SweepTraffic(remove)
 }
 
-// KernelMemory implements Readout.
-func (k *Kernel) KernelMemory() uint64 { return k.programs.Memory() }
-
 // Tap implements Readout.
 func (k *Kernel) Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), _ error) {
 	tap, err := k.programs.Tap(ports, group)
 	if err != nil {
 		return nil, err
 	}
+
 	var reader sync.WaitGroup
-	reader.Go(func() {
-		for s, ok := tap.Next(); ok; s, ok = tap.Next() {
-			f := recordOf(&s.Frame, s.Out, time.Now())
-			f.Length = int32(s.Length)
-			to.Offer(f)
-			to.Missed.Add(tap.Missed())
-		}
-	})
+	reader.Go(func() { readTap(tap, to) })
+
 	return func() {
 		tap.Close()
 		reader.Wait()
 	}, nil
 }
 
-// Close lets go of the programs. Those that are attached go on as they are.
-func (k *Kernel) Close() {
-	k.moves.Close()
-	k.workers.Wait()
-	k.programs.Close()
+func readTap(tap *bpf.Tap, to *record.Listener) {
+	for {
+		sample, ok := tap.Next()
+		if !ok {
+			return
+		}
+
+		f := recordOf(&sample.Frame, sample.Out, time.Now())
+		f.Length = int32(sample.Length)
+		to.Offer(f)
+		to.Missed.Add(tap.Missed())
+	}
+}
+
+// kernelEndpoint is the Endpoint of a Kernel.
+type kernelEndpoint struct {
+	*sockets
+	kernel *Kernel
+	iface  *attach.Interface
+}
+
+func (e *kernelEndpoint) Attach() error {
+	e.kernel.Heartbeat() // attaching to many ports takes seconds
+
+	name := e.iface.Link.Name
+	if err := e.iface.AttachTC(e.kernel.programs); err != nil {
+		return UnavailableError{Cause: fmt.Errorf("attach to %s at tc: %w", name, err)}
+	}
+	if !e.kernel.persistent {
+		return nil
+	}
+
+	if err := e.iface.StayPromiscuous(); err != nil {
+		return fmt.Errorf("port %s: make it promiscuous: %w", name, err)
+	}
+	return nil
+}
+
+func (e *kernelEndpoint) Repair(c attach.Condition) error {
+	if c.Displaced {
+		if err := e.iface.ReattachTC(e.kernel.programs); err != nil {
+			return fmt.Errorf("snoopd's tc filter could not be put in place, so frames may not be switched: %w", err)
+		}
+	}
+
+	if e.kernel.persistent && !c.Promisc {
+		return e.iface.StayPromiscuous()
+	}
+	return nil
+}
+
+func (e *kernelEndpoint) Plug(b Binding) error {
+	e.kernel.control.plug(b, e.sockets)
+	return e.kernel.programs.SetInterface(b.Port, e.ifindex)
+}
+
+func (e *kernelEndpoint) Unplug(port int) error {
+	e.kernel.control.unplug(port)
+	return e.kernel.programs.SetInterface(port, 0)
 }

@@ -20,12 +20,14 @@ type Moves struct {
 // NewMoves returns an empty collection.
 func NewMoves() *Moves { return &Moves{pending: map[fdb.Move]struct{}{}, wake: make(chan struct{}, 1)} }
 
-// add reports whether the move was not pending yet.
+// add queues a move, and reports whether it was not queued already.
 func (m *Moves) add(move fdb.Move) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+
 	_, repeated := m.pending[move]
 	m.pending[move] = struct{}{}
+
 	select {
 	case m.wake <- struct{}{}:
 	default:
@@ -36,12 +38,13 @@ func (m *Moves) add(move fdb.Move) bool {
 func (m *Moves) take() map[fdb.Move]struct{} {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+
 	taken := m.pending
 	m.pending = map[fdb.Move]struct{}{}
 	return taken
 }
 
-// Follow gives the moves to use, until quit closes.
+// Follow calls use with each move, until quit closes.
 func (m *Moves) Follow(quit <-chan struct{}, use func(fdb.Move)) {
 	for {
 		select {
@@ -49,6 +52,7 @@ func (m *Moves) Follow(quit <-chan struct{}, use func(fdb.Move)) {
 			return
 		case <-m.wake:
 		}
+
 		for move := range m.take() {
 			use(move)
 		}

@@ -16,156 +16,169 @@ import (
 	"snoopd/fdb"
 )
 
+// tapSnapLength is how much of a frame a tap gets.
+const tapSnapLength = 9216
+
 // Packet is the Datapath in which the process itself moves every frame, over AF_PACKET.
 type Packet struct {
-	Shared
-	table    *fdb.Table
-	control  controlPath
-	started  time.Time // the MAC table's clock runs from then
+	Deps
+	table   *fdb.Table
+	control controlPath
+	started time.Time // the zero of the MAC table's clock
+
 	watching atomic.Bool
 	tap      atomic.Pointer[packetTap]
-	ports    [fdb.MaxPorts]atomic.Pointer[packetPort]
-}
-
-// packetPort is the state of one port's reader. Its locks are shared with no other port.
-type packetPort struct {
-	Binding
-	backlog afpacket.Backlog
-
-	mu      sync.Mutex
-	streams map[fdb.GroupKey]fdb.Traffic
+	readers  [fdb.MaxPorts]atomic.Pointer[dataReader] // by port number
 }
 
 // NewPacket returns the datapath, and the table that it decides from.
-func NewPacket(shared Shared) (*Packet, *fdb.Table) {
+func NewPacket(deps Deps) (*Packet, *fdb.Table) {
 	table := fdb.New(nil)
-	control := controlPath{Shared: shared, table: table}
-	return &Packet{Shared: shared, table: table, control: control, started: time.Now()}, table
+	return &Packet{
+		Deps:    deps,
+		table:   table,
+		control: controlPath{Deps: deps, table: table},
+		started: time.Now(),
+	}, table
 }
 
-// Open implements Ports. There are two queues, so that a surfeit of data cannot push reports out.
-func (p *Packet) Open(h *attach.Held) (*Wire, error) {
-	w, err := openWire(h.Link.Index, h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_ALL, Filter: controlFilter})
+// Open implements Datapath. Control and data frames have a socket each, so that a flood of data cannot push reports out.
+func (p *Packet) Open(iface *attach.Interface) (Endpoint, error) {
+	index := iface.Link.Index
+	s, err := openSockets(index, index, afpacket.Options{Protocol: unix.ETH_P_ALL, Filter: controlFilter})
 	if err != nil {
 		return nil, err
 	}
-	w.data, err = afpacket.Listen(h.Link.Index, afpacket.Options{Protocol: unix.ETH_P_ALL, Buffer: dataBuffer, Offloads: true})
+
+	s.data, err = afpacket.Listen(index, afpacket.Options{Protocol: unix.ETH_P_ALL, Buffer: dataBuffer, Offloads: true})
 	if err != nil {
-		w.Close()
+		s.Close()
 		return nil, err
 	}
-	return w, nil
+	return &packetEndpoint{sockets: s, packet: p, iface: iface}, nil
 }
 
-// Attach implements Ports.
-func (p *Packet) Attach(h *attach.Held, layer Layer) error {
-	if layer != Base {
-		return fmt.Errorf("port %s: the packet datapath has no XDP", h.Link.Name)
+// packetEndpoint is the Endpoint of a Packet.
+type packetEndpoint struct {
+	*sockets
+	packet *Packet
+	iface  *attach.Interface
+}
+
+func (e *packetEndpoint) Attach() error {
+	if err := e.iface.Clear(); err != nil {
+		return fmt.Errorf("port %s: remove what an earlier snoopd left: %w", e.iface.Link.Name, err)
 	}
-	if err := h.Clear(); err != nil {
-		return fmt.Errorf("port %s: remove what an earlier snoopd left: %w", h.Link.Name, err)
-	}
-	if err := h.Mute(); err != nil {
-		h.Troubles = append(h.Troubles, "the box's own stack may still answer on this port: "+err.Error())
-	}
+
+	e.iface.BlockLocalStack()
 	return nil
 }
 
-// Mend implements Ports.
-func (p *Packet) Mend(h *attach.Held, c attach.Condition) error {
-	if !c.Unmuted {
+func (e *packetEndpoint) Repair(c attach.Condition) error {
+	if !c.SysctlChanged {
 		return nil
 	}
-	return h.MuteAgain()
+	return e.iface.RepairSysctls()
 }
 
-// Plug implements Ports.
-func (p *Packet) Plug(b Binding) error {
-	port := &packetPort{Binding: b, streams: map[fdb.GroupKey]fdb.Traffic{}}
-	p.ports[b.Port].Store(port)
-	p.control.plug(b)
-	b.Wire.readers.Go(func() {
-		b.Wire.data.Serve(&b.Stats.Unreadable, func(batch *afpacket.Batch) bool { return p.forward(port, batch) })
+func (e *packetEndpoint) Plug(b Binding) error {
+	reader := &dataReader{Binding: b, streams: map[fdb.GroupKey]fdb.Traffic{}}
+	e.packet.readers[b.Port].Store(reader)
+	e.packet.control.plug(b, e.sockets)
+
+	e.readers.Go(func() {
+		e.data.Serve(&b.Stats.Unreadable, func(batch *afpacket.Batch) bool { return e.packet.forward(reader, batch) })
 	})
 	return nil
 }
 
-// Unplug implements Ports.
-func (p *Packet) Unplug(port int) error {
-	p.ports[port].Store(nil)
-	p.control.unplug(port)
+func (e *packetEndpoint) Unplug(port int) error {
+	e.packet.readers[port].Store(nil)
+	e.packet.control.unplug(port)
 	return nil
 }
 
-// forward switches one batch from one port.
-func (p *Packet) forward(from *packetPort, batch *afpacket.Batch) (kept bool) {
-	if p.ports[from.Port].Load() != from {
-		return false // its number may be another port's by now
+// dataReader is the state of the goroutine that reads one port's data frames. It shares its locks with no other port.
+type dataReader struct {
+	Binding
+	backlog afpacket.Backlog
+
+	mu      sync.Mutex
+	streams map[fdb.GroupKey]fdb.Traffic // counted under Watch
+}
+
+// forward switches one batch from one port. It reports whether the backlog has kept the batch.
+func (p *Packet) forward(from *dataReader, batch *afpacket.Batch) (kept bool) {
+	if p.readers[from.Port].Load() != from {
+		return false // the port was unplugged, and its number may be another port's
 	}
-	var c fdb.Counters
+
+	now := time.Since(p.started)
+	watching := p.watching.Load()
+	tap := p.tap.Load()
+
+	var counters fdb.Counters
 	var v fdb.Verdict
-	now, watching, tap, slots := time.Since(p.started), p.watching.Load(), p.tap.Load(), batch.Slots()
+	slots := batch.Slots()
 	for i := range slots {
 		f := &slots[i]
 		f.Port = from.Port
 		length := uint64(len(f.Data) + f.Tag.Len())
-		c.RxFrames++
-		c.RxBytes += length
+		counters.RxFrames++
+		counters.RxBytes += length
 		if f.Truncated {
 			from.Stats.Unreadable.Add(1)
 			continue
 		}
+
 		p.table.Decide(&f.Frame, now, &v)
 		if v.Limited {
 			p.table.Police(from.Port, now, &v)
 		}
+
 		if v.Drop != fdb.NotDropped {
-			*c.Dropped(v.Drop)++
+			*counters.Dropped(v.Drop)++
 		}
 		if v.NotLearned {
-			c.NotLearned++
+			counters.NotLearned++
 		}
 		if v.Moved {
 			p.Moves.add(fdb.Move{Port: from.Port, VLAN: v.VLAN})
 		}
 		if watching && v.Class == fdb.Stream {
-			from.count(v.Stream, f, length)
+			from.countStream(v.Stream, f, length)
 		}
 		if tap != nil {
 			tap.offer(&f.Frame, &v)
 		}
+
 		p.Outlets.CountTooBig(v.TooBig)
 		batch.Queue(i, &v)
 	}
-	from.Stats.Add(&c)
+
+	from.Stats.Add(&counters)
 	return from.backlog.Flush(batch, p.Outlets)
 }
 
-func (p *packetPort) count(key fdb.GroupKey, f *afpacket.Slot, bytes uint64) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	t, known := p.streams[key]
-	if !known && len(p.streams) >= fdb.MaxWatched {
+func (r *dataReader) countStream(key fdb.GroupKey, f *afpacket.Slot, bytes uint64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+
+	t, known := r.streams[key]
+	if !known && len(r.streams) >= fdb.MaxWatched {
 		return
 	}
+
 	size := f.Size()
 	if !known {
-		t = fdb.Traffic{Key: key, Port: p.Port, Smallest: size}
+		t = fdb.Traffic{Key: key, Port: r.Port, Smallest: size}
 	}
-	t.Packets, t.Bytes, t.Smallest, t.Largest = t.Packets+f.Segments(), t.Bytes+bytes, min(t.Smallest, size), max(t.Largest, size)
-	p.streams[key] = t
+	t.Packets += f.Segments()
+	t.Bytes += bytes
+	t.Smallest = min(t.Smallest, size)
+	t.Largest = max(t.Largest, size)
+	r.streams[key] = t
 }
-
-// Steer implements Ports. There is only one way here.
-func (*Packet) Steer(Steering) {}
-
-// Counters implements Ports. All is in the Bindings' Stats.
-func (*Packet) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
-	return new([fdb.MaxPorts]fdb.Counters), nil
-}
-
-// XDPFailures implements Ports.
-func (*Packet) XDPFailures() (*[fdb.MaxPorts]uint64, error) { return new([fdb.MaxPorts]uint64), nil }
 
 // SweepStations implements Readout.
 func (p *Packet) SweepStations(remove func(fdb.Station) bool) error {
@@ -178,24 +191,17 @@ func (p *Packet) Watch(on bool) { p.watching.Store(on) }
 
 // SweepTraffic implements Readout.
 func (p *Packet) SweepTraffic(remove func(fdb.Traffic) bool) error {
-	for i := range p.ports {
-		if port := p.ports[i].Load(); port != nil {
-			port.mu.Lock()
-			maps.DeleteFunc(port.streams, func(_ fdb.GroupKey, row fdb.Traffic) bool { return remove(row) })
-			port.mu.Unlock()
+	for port := range p.readers {
+		r := p.readers[port].Load()
+		if r == nil {
+			continue
 		}
+
+		r.mu.Lock()
+		maps.DeleteFunc(r.streams, func(_ fdb.GroupKey, row fdb.Traffic) bool { return remove(row) })
+		r.mu.Unlock()
 	}
 	return nil
-}
-
-// KernelMemory implements Readout.
-func (*Packet) KernelMemory() uint64 { return 0 }
-
-// packetTap is bpf.Tap in Go.
-type packetTap struct {
-	ports fdb.PortSet
-	group netip.Addr
-	to    *record.Listener
 }
 
 // Tap implements Readout.
@@ -204,18 +210,34 @@ func (p *Packet) Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (
 	return func() { p.tap.Store(nil) }, nil
 }
 
-func (t *packetTap) offer(f *fdb.Frame, v *fdb.Verdict) {
-	const snapLength = 9216
-	group, _ := v.Stream.Addrs()
-	if v.Class >= fdb.Control || t.group.IsValid() && (v.Class != fdb.Stream || group != t.group) {
-		return
-	}
-	if !t.ports.And(v.Ports.With(f.Port, true)).Empty() {
-		r := recordOf(f, v.Ports, time.Now())
-		r.Data = r.Data[:min(len(r.Data), snapLength)]
-		t.to.Offer(r)
-	}
+// packetTap selects data frames for a capture, as bpf.Tap does in the kernel.
+type packetTap struct {
+	ports fdb.PortSet
+	group netip.Addr // not valid for all frames
+	to    *record.Listener
 }
 
-// Close has nothing to do once the wires are closed.
-func (*Packet) Close() {}
+func (t *packetTap) offer(f *fdb.Frame, v *fdb.Verdict) {
+	if !t.selects(f, v) {
+		return
+	}
+
+	r := recordOf(f, v.Ports, time.Now())
+	r.Data = r.Data[:min(len(r.Data), tapSnapLength)]
+	t.to.Offer(r)
+}
+
+func (t *packetTap) selects(f *fdb.Frame, v *fdb.Verdict) bool {
+	if v.Class >= fdb.Control { // the control path records these
+		return false
+	}
+
+	group, _ := v.Stream.Addrs()
+	isOfGroup := v.Class == fdb.Stream && group == t.group
+	if t.group.IsValid() && !isOfGroup {
+		return false
+	}
+
+	inAndOut := v.Ports.With(f.Port, true)
+	return !t.ports.And(inAndOut).Empty()
+}

@@ -1,24 +1,50 @@
 package datapath
 
 import (
-	"cmp"
 	"encoding/binary"
+	"math"
 
 	"snoopd/fdb"
 )
 
-// Readdress turns an untagged frame that holds a sound IPv4 packet into one for all routers, in place.
+// The IPv4 header, RFC 791 section 3.1.
+const (
+	ipLengthMask        = 0x0f // of the first byte
+	ipLengthUnit        = 4
+	ipChecksumOffset    = 10
+	ipDestinationOffset = 16
+)
+
+var (
+	allRoutersMAC = []byte{0x01, 0x00, 0x5e, 0, 0, 2}
+	allRoutersIP  = []byte{224, 0, 0, 2}
+)
+
+// Readdress sends an untagged frame that holds a valid IPv4 packet to the all-routers group. It changes the frame in place.
 func Readdress(frame []byte) {
-	const checksumAt, destinationAt = 10, 16
-	copy(frame, []byte{0x01, 0x00, 0x5e, 0, 0, 2})
-	ip := frame[fdb.HeaderLen:]
-	copy(ip[destinationAt:], []byte{224, 0, 0, 2})
-	binary.BigEndian.PutUint16(ip[checksumAt:], 0)
-	var sum uint32 // RFC 1071
-	for at := 0; at < int(ip[0]&0xf)*4; at += 2 {
-		sum += uint32(binary.BigEndian.Uint16(ip[at:]))
+	copy(frame, allRoutersMAC)
+
+	packet := frame[fdb.HeaderLen:]
+	header := packet[:int(packet[0]&ipLengthMask)*ipLengthUnit]
+	copy(header[ipDestinationOffset:], allRoutersIP)
+
+	binary.BigEndian.PutUint16(header[ipChecksumOffset:], 0)
+	binary.BigEndian.PutUint16(header[ipChecksumOffset:], headerChecksum(header))
+}
+
+// headerChecksum follows RFC 1071. Of the two zeros it returns all ones, since 0 is taken for a checksum that is not filled in.
+func headerChecksum(header []byte) uint16 {
+	var sum uint32
+	for at := 0; at < len(header); at += 2 {
+		sum += uint32(binary.BigEndian.Uint16(header[at:]))
 	}
-	sum = sum&0xffff + sum>>16
-	checksum := ^uint16(sum + sum>>16)
-	binary.BigEndian.PutUint16(ip[checksumAt:], cmp.Or(checksum, 0xffff)) // the other zero, since 0 is taken for unfilled
+	for sum > math.MaxUint16 {
+		carry := sum >> 16
+		sum = uint32(uint16(sum)) + carry
+	}
+
+	if sum == math.MaxUint16 {
+		return math.MaxUint16
+	}
+	return ^uint16(sum)
 }

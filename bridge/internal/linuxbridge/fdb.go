@@ -13,54 +13,82 @@ import (
 	"snoopd/bridge/internal/nlmsg"
 )
 
+// From linux/neighbour.h.
+const (
+	neighbourFlagsOffset = 10     // of ndm_flags in struct ndmsg
+	awaitsAuthentication = 1 << 1 // NTF_EXT_LOCKED
+)
+
+// userTick is the unit of an entry's age, 1/USER_HZ.
+const userTick = 10 * time.Millisecond
+
 // Station is a MAC address that a bridge has learned.
 type Station struct {
-	Port int // by index
+	Port int // the member's index
 	VLAN uint16
 	MAC  net.HardwareAddr
 	Age  time.Duration
 }
 
-// SweepStations shows each of a bridge's to remove, and removes those for which it returns true.
+// SweepStations calls remove with each station of a bridge, and removes those for which it returns true.
 func SweepStations(bridge int, remove func(Station) bool) error {
-	const tick = 10 * time.Millisecond // USER_HZ
 	all, err := nlmsg.Dump(func() ([]netlink.Neigh, error) { return netlink.NeighList(0, unix.AF_BRIDGE) })
 	if err != nil {
 		return fmt.Errorf("list the bridge's MAC addresses: %w", err)
 	}
+
 	for _, n := range all {
-		if n.MasterIndex != bridge || n.State&(netlink.NUD_PERMANENT|netlink.NUD_NOARP) != 0 || n.Flags&netlink.NTF_EXT_LEARNED != 0 {
+		if n.MasterIndex != bridge || !isLearned(n) {
 			continue
 		}
-		if !remove(Station{Port: n.LinkIndex, VLAN: uint16(n.Vlan), MAC: n.HardwareAddr, Age: time.Duration(n.Updated) * tick}) {
+
+		st := Station{
+			Port: n.LinkIndex,
+			VLAN: uint16(n.Vlan),
+			MAC:  n.HardwareAddr,
+			Age:  time.Duration(n.Updated) * userTick,
+		}
+		if !remove(st) {
 			continue
 		}
-		err := nlmsg.Command(unix.RTM_DELNEIGH, 0, stationRequest(n.LinkIndex, n.HardwareAddr, uint16(n.Vlan))...)
+
+		err := nlmsg.Command(unix.RTM_DELNEIGH, 0, stationRequest(st.Port, st.MAC, st.VLAN)...)
 		if err != nil && !errors.Is(err, unix.ENOENT) {
-			return fmt.Errorf("remove %v from the bridge: %w", n.HardwareAddr, err)
+			return fmt.Errorf("remove %v from the bridge: %w", st.MAC, err)
 		}
 	}
 	return nil
 }
 
-func stationRequest(port int, mac net.HardwareAddr, vlan uint16) []nl.NetlinkRequestData {
-	const flags = 10 // ndmsg.ndm_flags
-	h := nlmsg.NewHeader(unix.AF_BRIDGE, port, unix.SizeofNdMsg)
-	h[flags] = unix.NTF_MASTER
-	parts := []nl.NetlinkRequestData{h, nl.NewRtAttr(unix.NDA_LLADDR, mac)}
+// isLearned reports whether the bridge itself learned an entry from a frame.
+func isLearned(n netlink.Neigh) bool {
+	isStatic := n.State&(netlink.NUD_PERMANENT|netlink.NUD_NOARP) != 0
+	isExternal := n.Flags&netlink.NTF_EXT_LEARNED != 0
+	return !isStatic && !isExternal
+}
+
+// Admits reports whether a bridge takes frames from this address on a locked member. Any goroutine may call it.
+func Admits(member int, mac net.HardwareAddr, vlan uint16) bool {
+	replies, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETNEIGH, 0, stationRequest(member, mac, vlan)...)
+	if err != nil || len(replies) == 0 {
+		return false
+	}
+
+	n, err := netlink.NeighDeserialize(replies[0])
+	if err != nil {
+		return false
+	}
+	return n.LinkIndex == member && n.State&netlink.NUD_PERMANENT == 0 && n.FlagsExt&awaitsAuthentication == 0
+}
+
+// stationRequest names one entry in the FDB of a member's bridge.
+func stationRequest(member int, mac net.HardwareAddr, vlan uint16) []nl.NetlinkRequestData {
+	header := nlmsg.NewHeader(unix.AF_BRIDGE, member, unix.SizeofNdMsg)
+	header[neighbourFlagsOffset] = unix.NTF_MASTER
+
+	parts := []nl.NetlinkRequestData{header, nl.NewRtAttr(unix.NDA_LLADDR, mac)}
 	if vlan != 0 {
 		parts = append(parts, nl.NewRtAttr(unix.NDA_VLAN, nl.Uint16Attr(vlan)))
 	}
 	return parts
-}
-
-// Admits reports whether a bridge takes frames from this address on a locked port. Any goroutine may call it.
-func Admits(port int, mac net.HardwareAddr, vlan uint16) bool {
-	const awaitsAuthentication = 1 << 1 // NTF_EXT_LOCKED
-	replies, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETNEIGH, 0, stationRequest(port, mac, vlan)...)
-	if err != nil || len(replies) == 0 {
-		return false
-	}
-	n, err := netlink.NeighDeserialize(replies[0])
-	return err == nil && n.LinkIndex == port && n.State&netlink.NUD_PERMANENT == 0 && n.FlagsExt&awaitsAuthentication == 0
 }

@@ -12,84 +12,112 @@ import (
 
 // GroupEntry is a row of a bridge's multicast table.
 type GroupEntry struct {
-	Port int // the index of a member, or of the bridge itself
-	VLAN uint16
-	// Group is not valid in the entry of a MAC address, nor Source in one for any source.
-	Group, Source netip.Addr
+	Port   int // the index of a member, or of the bridge device
+	VLAN   uint16
+	Group  netip.Addr // not valid in the entry of a MAC address
+	Source netip.Addr // not valid in an entry for any source
 }
 
-// From linux/if_bridge.h.
+// The messages and attributes, from linux/if_bridge.h.
 const (
-	mdbMessageSize = 8
-	mdbGroups      = 1
-	mdbRouters     = 2
-	mdbItem        = 1 // of either, and of a group
-	mdbSetEntry    = 1
+	mdbMessageSize = 8 // struct br_port_msg
 
-	mdbMode, mdbSource = 3, 4
-
-	// struct br_mdb_entry
-	mdbEntrySize                                        = 28
-	mdbState, mdbFlags, mdbVID, mdbAddress, mdbProtocol = 4, 5, 6, 8, 24
-	mdbPermanent                                        = 1
-	mdbDerived                                          = 1<<2 | 1<<3 // flags of a source under an any-source entry
+	mdbGroups     = 1 // MDBA_MDB
+	mdbGroup      = 1 // MDBA_MDB_ENTRY
+	mdbRow        = 1 // MDBA_MDB_ENTRY_INFO
+	mdbFilterMode = 3 // MDBA_MDB_EATTR_GROUP_MODE
+	mdbSource     = 4 // MDBA_MDB_EATTR_SOURCE
+	mdbRouters    = 2 // MDBA_ROUTER
+	mdbRouter     = 1 // MDBA_ROUTER_PORT
+	mdbSetEntry   = 1 // MDBA_SET_ENTRY
 )
 
-// mdb is a bridge's multicast table, without the memberships that it learned.
+// The layout of struct br_mdb_entry, which starts with the port's index.
+const (
+	rowState    = 4
+	rowFlags    = 5
+	rowVLAN     = 6
+	rowAddress  = 8
+	rowProtocol = 24
+	rowSize     = 28
+
+	statePermanent = 1 // MDB_PERMANENT
+
+	// The bridge derives rows with these flags from an entry for any source.
+	flagStarExclude = 1 << 2 // MDB_FLAGS_STAR_EXCL
+	flagBlocked     = 1 << 3 // MDB_FLAGS_BLOCKED
+)
+
+// mdb is a bridge's multicast table, without the memberships that the bridge learned.
 type mdb struct {
 	permanent []GroupEntry
-	routers   map[int]bool
+	routers   map[int]bool // by index
 }
 
-func readMDB(bridge int) (mdb, error) {
+// readMDB returns what it could read, even with an error.
+func (b Bridge) readMDB() (mdb, error) {
+	header := nlmsg.NewHeader(unix.AF_BRIDGE, 0, mdbMessageSize)
+	messages, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETMDB, unix.NLM_F_DUMP, header)
+
 	table := mdb{routers: map[int]bool{}}
-	messages, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETMDB, unix.NLM_F_DUMP, nlmsg.NewHeader(unix.AF_BRIDGE, 0, mdbMessageSize))
 	for _, message := range messages {
-		if nlmsg.IndexIn(message) != bridge {
-			continue
-		}
-		parts := nlmsg.Parse(message[mdbMessageSize:])
-		for _, group := range parts.Nested(mdbGroups)[mdbItem] {
-			for _, row := range nlmsg.Parse(group)[mdbItem] {
-				if entry, ok := permanentEntry(row); ok {
-					table.permanent = append(table.permanent, entry)
-				}
-			}
-		}
-		for _, router := range parts.Nested(mdbRouters)[mdbItem] {
-			table.routers[int(binary.NativeEndian.Uint32(router))] = true
+		if nlmsg.IndexIn(message) == b.Index {
+			table.add(nlmsg.Parse(message[mdbMessageSize:]))
 		}
 	}
 	return table, err
 }
 
-func permanentEntry(row []byte) (e GroupEntry, ok bool) {
-	if len(row) < mdbEntrySize || row[mdbState] != mdbPermanent || row[mdbFlags]&mdbDerived != 0 {
-		return e, false
+func (t *mdb) add(message nlmsg.Attributes) {
+	for _, group := range message.Nested(mdbGroups)[mdbGroup] {
+		for _, row := range nlmsg.Parse(group)[mdbRow] {
+			if entry, ok := permanentEntry(row); ok {
+				t.permanent = append(t.permanent, entry)
+			}
+		}
 	}
-	e.Port, e.VLAN = int(binary.NativeEndian.Uint32(row)), binary.NativeEndian.Uint16(row[mdbVID:])
-	switch binary.BigEndian.Uint16(row[mdbProtocol:]) {
-	case unix.ETH_P_IP:
-		e.Group = netip.AddrFrom4([4]byte(row[mdbAddress:]))
-	case unix.ETH_P_IPV6:
-		e.Group = netip.AddrFrom16([16]byte(row[mdbAddress:]))
+
+	for _, router := range message.Nested(mdbRouters)[mdbRouter] {
+		t.routers[int(binary.NativeEndian.Uint32(router))] = true
 	}
-	more := nlmsg.Parse(row[mdbEntrySize:])
-	e.Source, _ = netip.AddrFromSlice(more.Bytes(mdbSource))
-	listsSources := e.Group.IsValid() && !e.Source.IsValid() && more.Number(mdbMode) == unix.MCAST_INCLUDE
-	return e, !listsSources // each of those has a row of its own
 }
 
-// addToMDB adds a membership for any source, which ends as a learned one does.
-func addToMDB(bridge int, e GroupEntry) error {
-	row := make([]byte, mdbEntrySize)
-	binary.NativeEndian.PutUint32(row, uint32(e.Port))
-	binary.NativeEndian.PutUint16(row[mdbVID:], e.VLAN)
-	copy(row[mdbAddress:], e.Group.AsSlice())
-	binary.BigEndian.PutUint16(row[mdbProtocol:], unix.ETH_P_IPV6)
-	if e.Group.Is4() {
-		binary.BigEndian.PutUint16(row[mdbProtocol:], unix.ETH_P_IP)
+// permanentEntry decodes a row, if it is one that the operator added.
+func permanentEntry(row []byte) (e GroupEntry, ok bool) {
+	if len(row) < rowSize || row[rowState] != statePermanent || row[rowFlags]&(flagStarExclude|flagBlocked) != 0 {
+		return GroupEntry{}, false
 	}
-	return nlmsg.Command(unix.RTM_NEWMDB, unix.NLM_F_CREATE|unix.NLM_F_EXCL,
-		nlmsg.NewHeader(unix.AF_BRIDGE, bridge, mdbMessageSize), nl.NewRtAttr(mdbSetEntry, row))
+
+	e.Port = int(binary.NativeEndian.Uint32(row))
+	e.VLAN = binary.NativeEndian.Uint16(row[rowVLAN:])
+	switch binary.BigEndian.Uint16(row[rowProtocol:]) {
+	case unix.ETH_P_IP:
+		e.Group = netip.AddrFrom4([4]byte(row[rowAddress:]))
+	case unix.ETH_P_IPV6:
+		e.Group = netip.AddrFrom16([16]byte(row[rowAddress:]))
+	}
+
+	attrs := nlmsg.Parse(row[rowSize:])
+	e.Source, _ = netip.AddrFromSlice(attrs.Bytes(mdbSource))
+
+	// A row in INCLUDE mode only lists sources, and each of those has a row of its own.
+	listsSources := e.Group.IsValid() && !e.Source.IsValid() && attrs.Number(mdbFilterMode) == unix.MCAST_INCLUDE
+	return e, !listsSources
+}
+
+// addToMDB adds a membership for any source, which times out as a learned one does.
+func (b Bridge) addToMDB(e GroupEntry) error {
+	protocol := uint16(unix.ETH_P_IPV6)
+	if e.Group.Is4() {
+		protocol = unix.ETH_P_IP
+	}
+
+	row := make([]byte, rowSize)
+	binary.NativeEndian.PutUint32(row, uint32(e.Port))
+	binary.NativeEndian.PutUint16(row[rowVLAN:], e.VLAN)
+	copy(row[rowAddress:], e.Group.AsSlice())
+	binary.BigEndian.PutUint16(row[rowProtocol:], protocol)
+
+	header := nlmsg.NewHeader(unix.AF_BRIDGE, b.Index, mdbMessageSize)
+	return nlmsg.Command(unix.RTM_NEWMDB, unix.NLM_F_CREATE|unix.NLM_F_EXCL, header, nl.NewRtAttr(mdbSetEntry, row))
 }

@@ -7,80 +7,114 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Handover is what a switch has learned on a bridge, which the bridge has not.
+// The values of a boolean bridge option.
+const (
+	off = 0
+	on  = 1
+)
+
+// Handover is what snoopd learned on a bridge while the bridge's own snooping was off.
 type Handover struct {
 	Groups  []GroupEntry
-	Routers []int // by index
+	Routers []int // the indexes of the router ports
 }
 
-// ResumeSnooping takes care that the bridge has heard no report meanwhile, and may prune at once.
+// PermanentEntries returns the entries that the operator added to the bridge's multicast table.
+// Older kernels list nothing while the snooping is off, so an empty list is read again with the snooping on for a moment.
+func (b Bridge) PermanentEntries() ([]GroupEntry, error) {
+	table, err := b.readMDB()
+	if err != nil {
+		return nil, err
+	}
+	if b.Snooping || len(table.permanent) > 0 {
+		return table.permanent, nil
+	}
+
+	flood := b.startFlooding(table)
+	defer flood.stop(nil)
+
+	onErr := b.setOption(unix.IFLA_BR_MCAST_SNOOPING, on)
+	table, err = b.readMDB()
+	return table.permanent, errors.Join(onErr, err, b.StopSnooping())
+}
+
+// StopSnooping turns the bridge's own snooping off, after which the bridge floods every group.
+func (b Bridge) StopSnooping() error { return b.setOption(unix.IFLA_BR_MCAST_SNOOPING, off) }
+
+// ResumeSnooping turns a bridge's own snooping on. The bridge has heard no report while that was off,
+// and may prune at once. So it is made to flood until it has been given what snoopd learned.
 func ResumeSnooping(index int, learned Handover) error {
 	b, err := Observe(index)
 	if err != nil || b.Index == 0 || b.Snooping {
 		return err
 	}
-	if b.querier { // a querier that starts floods until the hosts have answered
-		err = errors.Join(setBridge(b.Index, unix.IFLA_BR_MCAST_QUERIER, 0), setBridge(b.Index, unix.IFLA_BR_MCAST_QUERIER, 1))
+
+	var querierErr error
+	if b.isQuerier { // a querier that starts floods until the hosts have answered
+		querierErr = errors.Join(b.setOption(unix.IFLA_BR_MCAST_QUERIER, off), b.setOption(unix.IFLA_BR_MCAST_QUERIER, on))
 	}
-	table, _ := readMDB(b.Index) // without it the bridge has to learn its routers again
-	return errors.Join(err, b.flooding(table, func() ([]int, error) {
-		if err := setBridge(b.Index, unix.IFLA_BR_MCAST_SNOOPING, 1); err != nil {
-			return nil, err
-		}
-		return learned.handTo(b.Index)
-	}))
+
+	table, _ := b.readMDB() // without the table, the bridge has to learn its routers again
+	flood := b.startFlooding(table)
+	routers, err := b.turnOnWith(learned)
+	flood.stop(routers)
+
+	return errors.Join(querierErr, err)
 }
 
-// handTo gives the memberships to a bridge that has a querier, and returns the router ports that it needs.
-func (q Handover) handTo(bridge int) (routers []int, _ error) {
-	b, err := Observe(bridge)
-	if err != nil || !b.querier && !b.otherQuerier {
+// turnOnWith turns the snooping on. If the bridge then has a querier, it adds the
+// memberships to the MDB, and returns the router ports that the bridge needs.
+func (b Bridge) turnOnWith(learned Handover) (routers []int, _ error) {
+	if err := b.setOption(unix.IFLA_BR_MCAST_SNOOPING, on); err != nil {
 		return nil, err
 	}
-	for _, e := range q.Groups[:min(len(q.Groups), b.tableSize/2)] { // a full table would turn its snooping off
-		_ = addToMDB(bridge, e) // it may have the entry, or lack the port by now
+
+	b, err := Observe(b.Index)
+	if err != nil {
+		return nil, err
 	}
-	return q.Routers, nil
+	if !b.isQuerier && !b.hearsQuerier {
+		return nil, nil
+	}
+
+	room := b.mdbSize / 2 // a full table would turn the snooping off
+	for _, e := range learned.Groups[:min(len(learned.Groups), room)] {
+		_ = b.addToMDB(e) // the bridge may have the entry already, or may have lost the port
+	}
+	return learned.Routers, nil
 }
 
-// flooding runs f while every port is a router port, so that the bridge floods whatever its table
-// says. The ports that f returns stay so for one querier interval, as if a router had been heard.
-func (b Bridge) flooding(table mdb, f func() (routers []int, err error)) error {
-	marked := map[int]RouterSetting{}
+// flooding is a bridge on which every port is a router port for the moment, so that it floods whatever its MDB says.
+type flooding struct {
+	bridge  Bridge
+	changed map[int]RouterSetting // what was set, by index
+}
+
+func (b Bridge) startFlooding(table mdb) flooding {
+	f := flooding{bridge: b, changed: map[int]RouterSetting{}}
 	for index, m := range b.Members {
-		mark := routerForNow
+		if m.Router >= RouterAlways || table.routers[index] {
+			continue
+		}
+
+		setting := routerTemporary
 		if m.Router == RouterNever || index == b.Index {
-			mark = RouterAlways
+			setting = RouterAlways
 		}
-		if m.Router < RouterAlways && !table.routers[index] && b.setRouter(index, mark) == nil { // else it has left
-			marked[index] = mark
-		}
-	}
-	routers, err := f()
-	for index, mark := range marked {
-		if mark != routerForNow || !slices.Contains(routers, index) {
-			_ = b.setRouter(index, b.Members[index].Router) // it may have left
+		if b.setRouter(index, setting) == nil { // otherwise the member has left
+			f.changed[index] = setting
 		}
 	}
-	return err
+	return f
 }
 
-// StopSnooping turns the bridge's own snooping off, and returns its permanent entries. It calls before first.
-func (b Bridge) StopSnooping(before func() error) ([]GroupEntry, error) {
-	table, err := readMDB(b.Index)
-	switch {
-	case err != nil:
-	case b.Snooping:
-		err = before()
-		if err == nil {
-			err = setBridge(b.Index, unix.IFLA_BR_MCAST_SNOOPING, 0)
+// stop gives the ports their own settings back. The given ones stay router
+// ports for one querier interval, as if a router had been heard on them.
+func (f flooding) stop(routers []int) {
+	for index, setting := range f.changed {
+		if setting == routerTemporary && slices.Contains(routers, index) {
+			continue
 		}
-	case len(table.permanent) == 0: // after a kill; older kernels list nothing while snooping is off
-		err = b.flooding(table, func() (_ []int, err error) {
-			on := setBridge(b.Index, unix.IFLA_BR_MCAST_SNOOPING, 1)
-			table, err = readMDB(b.Index)
-			return nil, errors.Join(on, err, setBridge(b.Index, unix.IFLA_BR_MCAST_SNOOPING, 0))
-		})
+		_ = f.bridge.setRouter(index, f.bridge.Members[index].Router) // the member may have left
 	}
-	return table.permanent, err
 }

@@ -8,57 +8,50 @@ import (
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/plan"
-	"snoopd/fdb"
 	"snoopd/snoop"
 )
 
-// commit makes a plan the switch's, once every interface is ready for it.
-func (m *Manager) commit(p *pass, want *plan.Plan) error {
-	if want.Path.Name != m.plan.Path.Name && !p.starting {
-		m.Events.Announce(snoop.EventDatapath, "", fmt.Sprintf("now %s: %s", want.Path.Name, want.Path.Reason))
-	}
-	if was, is := m.plan.Bridge, want.Bridge; was != nil && was.Mode != is.Mode {
-		m.Events.Announce(snoop.EventDatapath, "", fmt.Sprintf("the bridge mode is now %s: %s", is.Mode, is.Reason))
-	}
-	if err := m.connect(p, want); err != nil {
+// commit makes the plan the switch's, once every interface is ready for it. It fails only if the loop has stopped.
+func (p *pass) commit() error {
+	m := p.m
+	p.announcePath()
+	if err := p.connect(); err != nil {
 		return err
 	}
-	m.cfg, m.plan = p.cfg, want
-	outlook := Summary{Refusals: map[string]string{}, Bridge: want.Bridge}
-	for _, port := range want.Ports {
-		if port.Refusal != nil {
-			outlook.Refusals[port.Config.Name] = port.Refusal.Error()
-		}
+
+	m.cfg = p.cfg
+	m.plan = p.want
+	m.summary.Store(summarize(p.want))
+
+	for port, i := range p.claimedPorts() {
+		i.stage = inService
+		m.repair(port, i)
 	}
-	m.outlook.Store(&outlook)
-	for port, i := range m.heldPorts(want) {
-		i.settled = true
-		m.tend(port, i, want)
-	}
-	m.keepNotes()
+
+	m.saveUndoRecords()
 	return nil
 }
 
-func (m *Manager) keepNotes() {
-	notes := attach.Notes{}
-	for _, i := range m.held {
-		notes[i.Link.Index] = i.Hook.Note.String()
+// announcePath announces a change of the datapath, or of the mode on a Linux bridge.
+func (p *pass) announcePath() {
+	announce := p.m.deps.Announce
+	before := p.m.plan
+
+	if path := p.want.Path; path.Name != before.Path.Name && p.trigger != atStart {
+		announce(snoop.EventDatapath, "", fmt.Sprintf("now %s: %s", path.Name, path.Reason))
 	}
-	if m.notes == nil || !maps.Equal(notes, m.notes) {
-		m.notes = notes
-		m.KeepNotes(notes)
+	if bridge := p.want.Bridge; before.Bridge != nil && bridge.Mode != before.Bridge.Mode {
+		announce(snoop.EventDatapath, "", fmt.Sprintf("the bridge mode is now %s: %s", bridge.Mode, bridge.Reason))
 	}
 }
 
-// connect gives the loop and the datapath the plan's ports. A port has its VLANs
-// before its interface is plugged, and its interface before its link is up.
-func (m *Manager) connect(p *pass, want *plan.Plan) error {
-	wanted := map[string]bool{}
-	for _, port := range want.Ports {
-		wanted[port.Config.Name] = true
-	}
+// connect gives the loop and the datapath the plan's ports, and takes the others away.
+func (p *pass) connect() error {
+	m := p.m
+	wanted := portNames(p.want)
+
 	var leaving []string
-	for name := range m.held {
+	for name := range m.ifaces {
 		if !wanted[name] {
 			leaving = append(leaving, name)
 		}
@@ -66,119 +59,154 @@ func (m *Manager) connect(p *pass, want *plan.Plan) error {
 	if err := m.unplug(leaving, "the port was removed"); err != nil {
 		return err
 	}
-	defer func() { m.Events.Complain(m.release(leaving, LeaveNone)) }() // last, since it is slow
-	maps.DeleteFunc(m.ports, func(name string, _ *port) bool { return !wanted[name] })
-	m.number(want)
 
-	if err := m.Loop.Configure(m.setup(p.cfg.Setup, want)); err != nil {
-		return err
-	}
-	m.steer(want)
-	links := map[int]loop.Link{}
-	for port, i := range m.heldPorts(want) {
-		i.followLock(port, want)
-		if err := m.plug(p, port.Config.Name, i); err != nil {
-			return err
-		}
-		links[m.ports[port.Config.Name].id] = linkOf(port)
-	}
-	return m.Loop.SetLinks(links)
+	maps.DeleteFunc(m.slots, func(name string, _ *slot) bool { return !wanted[name] })
+	m.addSlots(p.want)
+	err := p.connectWanted()
+
+	m.deps.Warn(m.release(leaving, LeaveNone)) // last, since it is slow
+	return err
 }
 
-// setup completes the loop's settings from a plan.
-func (m *Manager) setup(setup loop.Setup, want *plan.Plan) loop.Setup {
-	for _, port := range want.Ports {
-		p := loop.Port{ID: m.ports[port.Config.Name].id, Config: port.Config}
-		if member := port.Member; member != nil {
-			p.Untagged, p.Diverted, p.Hairpin = member.Untagged, member.Diverted, member.Hairpin
-		} else if setup.VLANAware {
-			p.Untagged = []uint16{port.Config.VLAN}
-		}
-		setup.Ports = append(setup.Ports, p)
+// connectWanted keeps this order: a port has its VLANs before its interface is plugged, and its interface before its link is up.
+func (p *pass) connectWanted() error {
+	m := p.m
+	if err := m.deps.Loop.Configure(p.loopSetup()); err != nil {
+		return err
 	}
-	if want.Bridge != nil {
-		return onBridge(setup, want.Bridge)
+	p.steer()
+
+	links := map[int]loop.Link{}
+	for port, i := range p.claimedPorts() {
+		i.followLocked(port, p.want)
+		if err := p.plug(port.Config.Name, i); err != nil {
+			return err
+		}
+		links[i.slot.number] = loopLink(port)
+	}
+
+	return m.deps.Loop.SetLinks(links)
+}
+
+// loopSetup completes the loop's settings from the plan.
+func (p *pass) loopSetup() loop.Setup {
+	setup := p.cfg.Setup
+	for _, port := range p.want.Ports {
+		out := loop.Port{ID: p.m.slots[port.Config.Name].number, Config: port.Config}
+		switch member := port.Member; {
+		case member != nil:
+			out.Untagged = member.Untagged
+			out.Diverted = member.Diverted
+			out.Hairpin = member.Hairpin
+		case setup.VLANAware:
+			out.Untagged = []uint16{port.Config.VLAN}
+		}
+		setup.Ports = append(setup.Ports, out)
+	}
+
+	if p.want.Bridge != nil {
+		return withBridge(setup, p.want.Bridge)
 	}
 	return setup
 }
 
-func linkOf(port plan.Port) loop.Link {
-	l := port.Link
-	link := loop.Link{Present: true, Up: l.Up, MTU: l.MTU, MAC: l.MAC, Downs: l.Downs}
+// loopLink returns what the loop is to know of a port's interface.
+func loopLink(port plan.Port) loop.Link {
+	link := loop.Link{
+		Present: true,
+		Up:      port.Link.Up,
+		MTU:     port.Link.MTU,
+		MAC:     port.Link.MAC,
+		Downs:   port.Link.Downs,
+	}
+
 	if member := port.Member; member != nil {
-		link.Up = l.Up && member.Blocked == ""
-		link.Blocked, link.Standby, link.AnySize = member.Blocked, member.Standby, member.Box
+		link.Up = link.Up && member.Blocked == ""
+		link.Blocked = member.Blocked
+		link.Standby = member.Standby
+		link.AnySize = member.Box
 	}
 	return link
 }
 
-// number gives each new port the lowest number that is free.
-func (m *Manager) number(want *plan.Plan) {
-	if len(m.ports) == len(want.Ports) {
+// steer tells the kernel's programs which way frames take.
+func (p *pass) steer() {
+	m := p.m
+	if m.deps.Programs == nil {
 		return
 	}
-	var used fdb.PortSet
-	for _, p := range m.ports {
-		used = used.With(p.id, true)
+
+	s := datapath.Steering{XDP: p.want.Path.Name == plan.XDP}
+	for _, port := range p.want.Ports {
+		s.ViaTC = s.ViaTC.With(m.slots[port.Config.Name].number, port.ViaTC)
 	}
-	counted, id := m.counted(), 0
-	for _, wanted := range want.Ports {
-		if m.ports[wanted.Config.Name] != nil {
-			continue
-		}
-		for used.Has(id) {
-			id++
-		}
-		m.ports[wanted.Config.Name], used = &port{id: id, base: counted[id]}, used.With(id, true)
-		m.Recorder.Name(id, wanted.Config.Name)
+	if p.want.Bridge != nil {
+		s.Bridge = bridgeSteering(p.want.Bridge)
 	}
+	m.deps.Programs.Steer(s)
 }
 
-func (m *Manager) steer(want *plan.Plan) {
-	s := datapath.Steering{XDP: want.Path.Name == plan.XDP}
-	for _, port := range want.Ports {
-		s.ViaTC = s.ViaTC.With(m.ports[port.Config.Name].id, port.ViaTC)
-	}
-	if want.Bridge != nil {
-		s.Bridge = steeringOf(want.Bridge)
-	}
-	m.Datapath.Steer(s)
-}
-
-func (m *Manager) plug(p *pass, name string, i *iface) error {
-	if i.plugged {
+// plug connects an interface to its port, in the loop and in the datapath.
+func (p *pass) plug(name string, i *iface) error {
+	if i.slot != nil {
 		return nil
 	}
-	port := m.ports[name]
-	inbox, err := m.Loop.OpenInbox(port.id)
+
+	m := p.m
+	slot := m.slots[name]
+	inbox, err := m.deps.Loop.OpenInbox(slot.number)
 	if err != nil {
 		return err
 	}
-	i.plugged = true
-	binding := datapath.Binding{Port: port.id, Wire: i.wire, Stats: &port.stats, Judge: i.guard(inbox.Judge)}
-	m.Events.Complain(m.Datapath.Plug(binding))
-	if !p.starting {
-		m.Events.Announce(snoop.EventLink, name, "the interface was taken as a port")
+
+	i.slot = slot
+	m.deps.Warn(i.endpoint.Plug(datapath.Binding{
+		Port:   slot.number,
+		Stats:  &slot.stats,
+		Handle: i.admittedOnly(inbox.Judge),
+	}))
+
+	if p.trigger != atStart {
+		m.deps.Announce(snoop.EventLink, name, "the interface was taken as a port")
 	}
 	return nil
 }
 
-// unplug takes those of the ports' interfaces that are plugged off the loop and the datapath.
+// unplug undoes plug for those of the ports' interfaces that are plugged.
 func (m *Manager) unplug(names []string, cause string) error {
-	var ids []int
+	var numbers []int
+	var endpoints []datapath.Endpoint
 	for _, name := range names {
-		if i := m.held[name]; i.plugged {
-			i.plugged = false
-			i.wire.CollectOverruns(&m.ports[name].stats)
-			ids = append(ids, m.ports[name].id)
+		i := m.ifaces[name]
+		if i.slot == nil {
+			continue
 		}
+
+		i.endpoint.CollectOverruns(&i.slot.stats)
+		numbers = append(numbers, i.slot.number)
+		endpoints = append(endpoints, i.endpoint)
+		i.slot = nil
 	}
-	if len(ids) == 0 {
+	if len(numbers) == 0 {
 		return nil
 	}
-	err := m.Loop.Unplug(ids, cause)
-	for _, id := range ids {
-		m.Events.Complain(m.Datapath.Unplug(id))
+
+	err := m.deps.Loop.Unplug(numbers, cause)
+	for n, endpoint := range endpoints {
+		m.deps.Warn(endpoint.Unplug(numbers[n]))
 	}
 	return err
+}
+
+// saveUndoRecords saves the records after the first pass, and after each that changes them.
+func (m *Manager) saveUndoRecords() {
+	records := attach.UndoRecords{}
+	for _, i := range m.ifaces {
+		records[i.link.Index] = i.UndoRecord()
+	}
+
+	if m.undoRecords == nil || !maps.Equal(records, m.undoRecords) {
+		m.undoRecords = records
+		m.deps.SaveUndoRecords(records)
+	}
 }

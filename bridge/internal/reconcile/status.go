@@ -22,62 +22,66 @@ type Status struct {
 // Counters is the totals of a port.
 type Counters struct {
 	fdb.Counters
-	Overruns, ControlOverruns, Unreadable uint64
-	// InterfaceDrops is the kernel's count for the interface, since whenever that began.
+	Overruns        uint64 // data frames that the port's socket had no room for
+	ControlOverruns uint64 // likewise control frames
+	Unreadable      uint64
+	// InterfaceDrops is the kernel's count of the interface's transmit drops, which may have begun before snoopd did.
 	InterfaceDrops uint64
 }
 
-// Status returns the state.
+// Refused grows whenever the port's interface drops a frame on its way out. Some frames count twice.
+func (c Counters) Refused() uint64 { return c.Drops[fdb.DropTxError] + c.InterfaceDrops }
+
+// Status returns the state of the interfaces.
 func (m *Manager) Status() Status {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	st := Status{Path: m.plan.Path, Local: m.cfg.Plan.Local, Counters: map[string]Counters{}}
-	st.Warnings = slices.Clone(m.plan.Warnings)
-	now, counted, dropped := time.Now(), m.counted(), m.interfaceDrops()
-	for _, planned := range m.plan.Ports {
-		name := planned.Config.Name
-		c := m.counters(name, counted)
-		c.InterfaceDrops = dropped[planned.Link.Index]
+
+	st := Status{
+		Path:     m.plan.Path,
+		Local:    m.cfg.Plan.Local,
+		Counters: map[string]Counters{},
+		Warnings: slices.Clone(m.plan.Warnings),
+	}
+
+	now := time.Now()
+	inKernel := m.kernelCounters()
+	interfaceDrops, err := m.deps.System.TransmitDrops()
+	m.deps.Warn(err)
+
+	for _, port := range m.plan.Ports {
+		name := port.Config.Name
+		slot := m.slots[name]
+		if i := m.ifaces[name]; i != nil {
+			i.endpoint.CollectOverruns(&slot.stats)
+		}
+
+		c := slot.totals(inKernel[slot.number])
+		c.InterfaceDrops = interfaceDrops[port.Link.Index]
+
 		st.Counters[name] = c
 		st.NotLearned += c.NotLearned
-		st.Warnings = append(st.Warnings, m.ports[name].trends.dropWarnings(now, planned, c)...)
+		st.Warnings = append(st.Warnings, slot.drops.warnings(now, port, c)...)
 	}
 	return st
 }
 
-func (m *Manager) counters(name string, counted *[fdb.MaxPorts]fdb.Counters) Counters {
-	p := m.ports[name]
-	if i := m.held[name]; i != nil {
-		i.wire.CollectOverruns(&p.stats)
-	}
-	c := Counters{
-		Counters: p.stats.Counters(),
-		Overruns: p.stats.Overruns.Load(), ControlOverruns: p.stats.ControlOverruns.Load(), Unreadable: p.stats.Unreadable.Load(),
-	}
-	c.Add(counted[p.id])
-	c.Sub(p.base)
-	return c
-}
-
-// counted returns the datapath's own counts or, if they cannot be read, none since each port began.
-func (m *Manager) counted() *[fdb.MaxPorts]fdb.Counters {
-	counted, err := m.Datapath.Counters()
-	if err != nil {
-		m.Events.Complain(err)
-		counted = new([fdb.MaxPorts]fdb.Counters)
-		for _, p := range m.ports {
-			counted[p.id] = p.base
-		}
-	}
-	return counted
-}
-
-// Summary is what the interfaces add to an answer about a stream.
+// Summary is the part of the committed plan that explains where a stream does not get to.
 type Summary struct {
-	// Refusals says for each port without an interface why it has none.
+	// Refusals says, for each port without an interface, why it has none.
 	Refusals map[string]string
 	Bridge   *plan.Bridging // nil for a switch of its own
 }
 
-// Summary returns that of the last plan. The caller must not change it.
-func (m *Manager) Summary() Summary { return *m.outlook.Load() }
+// Summary returns the summary of the committed plan. It takes no lock. The caller must not change the result.
+func (m *Manager) Summary() Summary { return *m.summary.Load() }
+
+func summarize(committed *plan.Plan) *Summary {
+	s := &Summary{Refusals: map[string]string{}, Bridge: committed.Bridge}
+	for _, port := range committed.Ports {
+		if port.Refusal != nil {
+			s.Refusals[port.Config.Name] = port.Refusal.Error()
+		}
+	}
+	return s
+}

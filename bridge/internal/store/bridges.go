@@ -8,8 +8,8 @@ import (
 	"strings"
 )
 
-// A switch on a Linux bridge has an empty file in its state directory, whose name has the network
-// namespace. So after a kill, `detach` finds the bridge from any other.
+// A switch on a Linux bridge keeps an empty marker file in its state directory. The file's name has the
+// bridge and its network namespace, so after a kill `snoopd detach` finds the bridge from any namespace.
 
 const bridgePrefix = "bridge."
 
@@ -17,36 +17,49 @@ func bridgeFile(dir, bridge string, namespace uint64) string {
 	return filepath.Join(dir, bridgePrefix+strconv.FormatUint(namespace, 10)+"."+bridge)
 }
 
-// KeepBridge makes the file. Without it the bridge is still found from its own namespace.
+// KeepBridge makes the marker file. If that fails, the bridge is still found from its own namespace.
 func KeepBridge(dir, bridge string, namespace uint64) {
-	if os.MkdirAll(dir, 0o700) == nil {
-		_ = os.WriteFile(bridgeFile(dir, bridge, namespace), nil, 0o600)
+	if os.MkdirAll(dir, dirMode) == nil {
+		_ = os.WriteFile(bridgeFile(dir, bridge, namespace), nil, fileMode)
 	}
 }
 
-// ForgetBridge removes the file. One that stays points to nothing.
+// ForgetBridge removes the marker file. One that cannot be removed does no harm.
 func ForgetBridge(dir, bridge string, namespace uint64) {
 	_ = os.Remove(bridgeFile(dir, bridge, namespace))
 }
 
-// Bridge is such a file.
+// Bridge is what a marker file names.
 type Bridge struct {
 	Name      string
 	Namespace uint64
 }
 
-// Bridges lists the files of a directory.
+// Bridges lists the marker files of a state directory. With an error it returns those that it could read.
 func Bridges(dir string) (bridges []Bridge, _ error) {
 	entries, err := os.ReadDir(dir)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, nil
 	}
+
 	for _, entry := range entries {
-		rest, isBridge := strings.CutPrefix(entry.Name(), bridgePrefix)
-		number, name, _ := strings.Cut(rest, ".")
-		if namespace, notNumber := strconv.ParseUint(number, 10, 64); isBridge && notNumber == nil {
-			bridges = append(bridges, Bridge{Name: name, Namespace: namespace})
+		if b, ok := parseBridgeFile(entry.Name()); ok {
+			bridges = append(bridges, b)
 		}
 	}
 	return bridges, err
+}
+
+func parseBridgeFile(file string) (_ Bridge, ok bool) {
+	rest, ok := strings.CutPrefix(file, bridgePrefix)
+	if !ok {
+		return Bridge{}, false
+	}
+
+	number, name, _ := strings.Cut(rest, ".")
+	namespace, err := strconv.ParseUint(number, 10, 64)
+	if err != nil {
+		return Bridge{}, false
+	}
+	return Bridge{Name: name, Namespace: namespace}, true
 }

@@ -14,7 +14,8 @@ const (
 	editsVersion = 1
 )
 
-// editsFile is apart from the state file, since it is written before its command returns.
+// editsFile holds what `snoopd ports add` and `del` have changed.
+// It is not in the state file, since it is written before such a command returns.
 type editsFile struct {
 	Version int `json:"version"`
 	edits.List
@@ -28,23 +29,34 @@ func (s *Store) KeepEdits(list edits.List) error {
 
 // LoadEdits returns the saved edits. It sets an unusable file aside.
 func (s *Store) LoadEdits() edits.List {
-	var file editsFile
-	text, err := os.ReadFile(s.path(editsName))
+	list, err := readEdits(s.path(editsName))
 	if errors.Is(err, os.ErrNotExist) {
 		return edits.List{}
-	}
-	if err == nil {
-		err = json.Unmarshal(text, &file)
-	}
-	if err == nil && file.Version != editsVersion {
-		err = fmt.Errorf("it is of format %d, and this snoopd reads %d", file.Version, editsVersion)
-	}
-	for _, p := range file.Added {
-		err = errors.Join(err, p.Check())
 	}
 	if err != nil {
 		s.putAside(editsName, "what `snoopd ports add` and `del` changed was not taken back", err)
 		return edits.List{}
 	}
-	return file.List
+	return list
+}
+
+func readEdits(path string) (edits.List, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return edits.List{}, err
+	}
+
+	var file editsFile
+	if err := json.Unmarshal(text, &file); err != nil {
+		return edits.List{}, err
+	}
+	if file.Version != editsVersion {
+		return edits.List{}, fmt.Errorf("it is of format %d, and this snoopd reads %d", file.Version, editsVersion)
+	}
+
+	var errs []error
+	for _, p := range file.Added {
+		errs = append(errs, p.Check())
+	}
+	return file.List, errors.Join(errs...)
 }

@@ -8,10 +8,18 @@ import (
 
 const undoName = "undo.json"
 
-// Undo is a copy of what the ports' tc filters record, for when another program has removed one.
+// Undo is a copy of the ports' undo records, for when another program has removed a tc filter that holds one.
 type Undo struct {
 	Namespace uint64         `json:"namespace"`
-	Notes     map[int]string `json:"notes"` // by interface index
+	Records   map[int]string `json:"notes"` // by interface index
+}
+
+// RecordsIn returns the records if they are about the interfaces of this network namespace, and otherwise none.
+func (u Undo) RecordsIn(namespace uint64) map[int]string {
+	if u.Namespace != namespace {
+		return nil
+	}
+	return u.Records
 }
 
 // KeepUndo replaces the copy. Any goroutine may call it, one at a time.
@@ -23,7 +31,11 @@ func (s *Store) KeepUndo(undo Undo) {
 // ReadUndo returns the copy in a state directory, if it has one. It needs no lock.
 func ReadUndo(dir string) (undo Undo, ok bool) {
 	text, err := os.ReadFile(filepath.Join(dir, undoName))
-	if err != nil || json.Unmarshal(text, &undo) != nil {
+	if err != nil {
+		return Undo{}, false
+	}
+
+	if json.Unmarshal(text, &undo) != nil {
 		return Undo{}, false
 	}
 	return undo, true

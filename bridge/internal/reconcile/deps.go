@@ -1,0 +1,106 @@
+package reconcile
+
+import (
+	"net"
+
+	"snoopd/bridge/internal/attach"
+	"snoopd/bridge/internal/datapath"
+	"snoopd/bridge/internal/firewall"
+	"snoopd/bridge/internal/loop"
+	"snoopd/bridge/internal/netdev"
+	"snoopd/fdb"
+	"snoopd/snoop"
+)
+
+// Deps is what a Manager works with.
+type Deps struct {
+	Links    Links
+	System   System
+	Loop     Loop
+	Programs Programs          // nil on the packet datapath
+	Firewall *firewall.Watcher // nil but on a Linux bridge
+
+	// Persistent says that the programs outlive the process.
+	Persistent bool
+
+	// Announce publishes an event.
+	Announce func(kind snoop.EventKind, port, text string)
+	// Warn logs an error that stops nothing. It ignores nil.
+	Warn func(error)
+	// NamePort is told whenever a port number gets a new name.
+	NamePort func(number int, name string)
+	// SaveUndoRecords is given the interfaces' undo records whenever they change.
+	SaveUndoRecords func(attach.UndoRecords)
+}
+
+// Links observes the interfaces. netdev.Watcher implements it, and documents the methods.
+type Links interface {
+	Changed() <-chan struct{}
+	Wake()
+	CatchUp() error
+	Refresh() error
+	Recheck(index int)
+	Observe() (netdev.Links, error)
+	Touched(index int) bool
+	Generation() int
+}
+
+// Loop is all that the manager can do to the engine and the tables. loop.Loop implements it.
+type Loop interface {
+	Configure(loop.Setup) error
+	OpenInbox(id int) (*loop.Inbox, error)
+	SetLinks(map[int]loop.Link) error
+	Unplug(ids []int, cause string) error
+}
+
+// Programs is the part of datapath.Programs that concerns all ports.
+type Programs interface {
+	Steer(datapath.Steering)
+	Counters() (*[fdb.MaxPorts]fdb.Counters, error)
+	XDPFailures() (*[fdb.MaxPorts]uint64, error)
+}
+
+// System claims and makes interfaces. Linux implements it with the functions of the same names in attach and netdev.
+type System interface {
+	Claim(l netdev.Link, local bool, saved attach.UndoRecords) (Interface, error)
+	MakeLocal(name string, mac net.HardwareAddr) error
+	RemoveLocal(name string) error
+	SetMAC(index int, mac net.HardwareAddr) error
+	TransmitDrops() (map[int]uint64, error)
+}
+
+// Interface is a claimed interface. Open and AttachXDP are the datapath's, and attach.Interface documents the rest.
+type Interface interface {
+	claim
+	inspector
+	settings
+	xdpHook
+}
+
+type claim interface {
+	Open() (datapath.Endpoint, error)
+	FormerOwner() string
+	UndoRecord() string
+	PutBack() error
+	Release() error
+}
+
+type inspector interface {
+	Inspect() (attach.Condition, error)
+	Drifted(since attach.Condition) bool
+	Warnings() []string
+}
+
+type settings interface {
+	TurnOffOffloads([]string) error
+	BringUp() error
+	AtMTU(mtu int, f func() error) error
+	Snooping() *attach.Snooping
+}
+
+type xdpHook interface {
+	AttachXDP() error
+	HasXDP() bool
+	DetachXDP() error
+	LeaveXDP() error
+}
