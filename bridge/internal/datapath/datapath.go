@@ -61,6 +61,8 @@ type Programs interface {
 	Steer(Steering)
 	// Counters returns what the programs counted under each port number. A Binding's Stats has the rest.
 	Counters() (*[fdb.MaxPorts]fdb.Counters, error)
+	// TraceXDP begins to count the XDP frames that drivers fail to transmit. Later calls return the result of the first.
+	TraceXDP() error
 	// XDPFailures returns how many of the transmit errors in Counters were of XDP frames.
 	XDPFailures() (*[fdb.MaxPorts]uint64, error)
 }

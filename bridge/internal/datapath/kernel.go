@@ -133,11 +133,11 @@ func (k *Kernel) AttachXDP(iface *attach.Interface) error {
 // Steer implements Programs. With XDP off, the XDP program stays and passes
 // everything to tc, since detaching it resets many NICs.
 func (k *Kernel) Steer(s Steering) {
-	if s.XDP {
-		_ = k.programs.TraceXDP() // where the kernel does not report failures, the table of drivers must do
-	}
 	k.programs.SetXDP(s.XDP, s.ViaTC)
 }
+
+// TraceXDP implements Programs.
+func (k *Kernel) TraceXDP() error { return k.programs.TraceXDP() }
 
 // Counters implements Programs.
 func (k *Kernel) Counters() (*[fdb.MaxPorts]fdb.Counters, error) { return k.programs.Counters() }

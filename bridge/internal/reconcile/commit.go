@@ -3,6 +3,7 @@ package reconcile
 import (
 	"fmt"
 	"maps"
+	"slices"
 
 	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/datapath"
@@ -21,6 +22,7 @@ func (p *pass) commit() error {
 
 	m.cfg = p.cfg
 	m.plan = p.want
+	m.warnings = slices.Concat(p.want.Warnings, p.warnings)
 	m.summary.Store(summarize(p.want))
 
 	for port, i := range p.claimedPorts() {
@@ -143,7 +145,19 @@ func (p *pass) steer() {
 	if p.want.Bridge != nil {
 		s.Bridge = bridgeSteering(p.want.Bridge)
 	}
+
+	if s.XDP {
+		p.traceXDP()
+	}
 	m.deps.Programs.Steer(s)
+}
+
+// traceXDP has failed XDP transmissions counted. Without that, only the plan's table of drivers keeps a port off XDP.
+func (p *pass) traceXDP() {
+	if err := p.m.deps.Programs.TraceXDP(); err != nil {
+		p.warn("xdp_trace", fmt.Sprintf("frames that a driver fails to transmit for XDP are not counted as tx_error, "+
+			"and its port is not moved to tc, since the kernel refused the tracer (%v); if frames are lost, use --datapath tc", err))
+	}
 }
 
 // plug connects an interface to its port, in the loop and in the datapath.

@@ -57,6 +57,7 @@ type Loop interface {
 type Programs interface {
 	Steer(datapath.Steering)
 	Counters() (*[fdb.MaxPorts]fdb.Counters, error)
+	TraceXDP() error
 	XDPFailures() (*[fdb.MaxPorts]uint64, error)
 }
 

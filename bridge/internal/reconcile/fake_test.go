@@ -218,6 +218,8 @@ func (f *fake) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
 	return new([fdb.MaxPorts]fdb.Counters), nil
 }
 
+func (f *fake) TraceXDP() error { return f.faults["trace XDP"] }
+
 func (f *fake) XDPFailures() (*[fdb.MaxPorts]uint64, error) { return new(f.xdpFailures), nil }
 
 // device is an Interface, and its datapath.Endpoint.

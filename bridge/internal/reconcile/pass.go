@@ -3,8 +3,10 @@ package reconcile
 import (
 	"errors"
 	"iter"
+	"slices"
 
 	"snoopd/bridge/internal/plan"
+	"snoopd/snoop"
 )
 
 // trigger is why a pass runs. It decides what becomes of a new port that is named exactly and cannot be had.
@@ -30,7 +32,8 @@ type pass struct {
 	cfg      Config
 	previous PreviousRun // zero but at the start
 
-	want *plan.Plan // made anew before each step
+	want     *plan.Plan      // made anew before each step
+	warnings []snoop.Warning // beyond those of the plan
 
 	// What the steps have done, beyond the stage of each interface.
 	madeLocal bool
@@ -47,6 +50,13 @@ func (p *pass) run() error {
 		return errors.Join(err, p.rollBack())
 	}
 	return p.commit()
+}
+
+// warn has the status show a warning, from this pass's commit until the next one. It ignores a key that it has already.
+func (p *pass) warn(key, text string) {
+	if !slices.ContainsFunc(p.warnings, func(w snoop.Warning) bool { return w.Key == key }) {
+		p.warnings = append(p.warnings, snoop.Warning{Key: key, Text: text})
+	}
 }
 
 // prepare takes steps until the interfaces are ready for the plan.

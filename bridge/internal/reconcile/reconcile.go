@@ -20,6 +20,7 @@ import (
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
 	"snoopd/fdb"
+	"snoopd/snoop"
 )
 
 // Config is what the operator wants.
@@ -45,11 +46,12 @@ type Manager struct {
 
 	summary atomic.Pointer[Summary] // outside the lock, so that `why` never waits for a driver
 
-	mu     sync.Mutex
-	cfg    Config            // of the last pass that committed
-	plan   *plan.Plan        // likewise
-	slots  map[string]*slot  // by port name
-	ifaces map[string]*iface // by port name; between passes, all are inService
+	mu       sync.Mutex
+	cfg      Config            // of the last pass that committed
+	plan     *plan.Plan        // likewise
+	warnings []snoop.Warning   // of that pass and its plan
+	slots    map[string]*slot  // by port name
+	ifaces   map[string]*iface // by port name; between passes, all are inService
 
 	// failures says why interfaces could not be taken. They are not tried again
 	// before the next review or reload, since trying makes netlink events of its own.

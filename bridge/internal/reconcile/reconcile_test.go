@@ -80,7 +80,7 @@ func (f *fake) expect(err error, want outcome) {
 	for _, port := range f.loopPorts {
 		got.Ports[port.Config.Name] = f.pathOf(port)
 	}
-	for _, w := range f.m.plan.Warnings {
+	for _, w := range f.m.warnings {
 		got.Warnings = append(got.Warnings, w.Text)
 	}
 
@@ -589,6 +589,26 @@ func TestLastingXDPDropsMoveOnePortToTCUntilAReload(t *testing.T) {
 	}
 
 	f.expect(f.m.Reload(cfg), serving(plan.XDP, "eth1", "eth2"))
+}
+
+func TestRefusedTracerIsAWarningWhileOnXDP(t *testing.T) {
+	f := newFake(t, "eth1")
+	f.faults["trace XDP"] = errFault
+	f.mustStart(config(plan.XDP, "eth1"))
+
+	want := []snoop.Warning{{
+		Key: "xdp_trace",
+		Text: "frames that a driver fails to transmit for XDP are not counted as tx_error, and its port is not moved to tc, " +
+			"since the kernel refused the tracer (fault); if frames are lost, use --datapath tc",
+	}}
+	if diff := cmp.Diff(want, f.m.Status().Warnings); diff != "" {
+		t.Errorf("warnings on xdp (-want +got):\n%s", diff)
+	}
+
+	f.expect(f.m.Reload(config(plan.TC, "eth1")), outcome{
+		Interfaces: map[string]state{"eth1": onXDP},
+		Ports:      map[string]string{"eth1": "tc"},
+	})
 }
 
 // inherit puts a previous run's tc program on the interfaces.

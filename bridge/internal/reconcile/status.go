@@ -41,7 +41,7 @@ func (m *Manager) Status() Status {
 		Path:     m.plan.Path,
 		Local:    m.cfg.Plan.Local,
 		Counters: map[string]Counters{},
-		Warnings: slices.Clone(m.plan.Warnings),
+		Warnings: slices.Clone(m.warnings),
 	}
 
 	now := time.Now()
