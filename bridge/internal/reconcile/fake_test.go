@@ -29,10 +29,11 @@ type fake struct {
 	t *testing.T
 	m *Manager
 
-	links   netdev.Links
-	devices map[string]*device // by name; they outlast their links
-	touched map[int]bool
-	woken   bool
+	links     netdev.Links
+	devices   map[string]*device // by name; they outlast their links
+	touched   map[int]bool
+	lastIndex int
+	woken     bool
 
 	loopPorts   []loop.Port
 	loopLinks   map[int]loop.Link
@@ -87,7 +88,9 @@ func (f *fake) warn(err error) {
 }
 
 func (f *fake) addLink(name, kind string) int {
-	index := len(f.devices) + 1
+	f.lastIndex++
+	index := f.lastIndex
+
 	f.devices[name] = &device{fake: f, name: name, index: index}
 	f.links[index] = netdev.Link{
 		Index:       index,

@@ -36,9 +36,10 @@ type pass struct {
 	warnings []snoop.Warning // beyond those of the plan
 
 	// What the steps have done, beyond the stage of each interface.
-	madeLocal bool
-	preloaded bool
-	triedXDP  map[*iface]bool
+	madeLocal   bool
+	gaveUpLocal bool
+	preloaded   bool
+	triedXDP    map[*iface]bool
 }
 
 func newPass(m *Manager, why trigger, cfg Config) *pass {

@@ -469,18 +469,29 @@ func TestLocalInterface(t *testing.T) {
 		})
 	}
 
-	t.Run("that was deleted and cannot be made again is logged", func(t *testing.T) {
+	t.Run("that was deleted and cannot be made again holds up no other port", func(t *testing.T) {
 		f := newFake(t, "eth1")
-		f.mustStart(withLocal)
+		cfg := config(plan.TC, "eth*")
+		cfg.Plan.Local = "lan"
+		f.mustStart(cfg)
 		f.faults["make lan"] = errFault
 
 		_ = f.RemoveLocal("lan")
+		f.addLink("eth2", netdev.KindNIC)
 		f.handleEvents()
 
-		want := serving(plan.TC, "eth1")
+		want := serving(plan.TC, "eth1", "eth2")
 		want.Ports["lan"] = "missing"
-		want.Logged = []string{"fault"}
+		want.Warnings = []string{"not switching: fault"}
 		f.expect(nil, want)
+		f.expectCallCount("make lan", 1)
+
+		clear(f.faults)
+		f.m.Review()
+		f.expect(nil, outcome{
+			Interfaces: map[string]state{"eth1": onTC, "eth2": onTC, inner: onTC},
+			Ports:      map[string]string{"eth1": "tc", "eth2": "tc", "lan": "tc"},
+		})
 	})
 
 	t.Run("whose MAC cannot be set is a warning", func(t *testing.T) {

@@ -86,14 +86,29 @@ func (p *pass) claim() (acted bool, _ error) {
 }
 
 // makeLocal makes the local interface. The next plan has it as a new interface.
+// After an event a failure is only a warning, so that the pass still serves the other ports.
 func (p *pass) makeLocal() (acted bool, _ error) {
-	if !p.want.MakeLocal {
+	if !p.want.MakeLocal || p.gaveUpLocal {
 		return false, nil
 	}
 
+	if err := p.makeLocalOnce(); err != nil {
+		if p.trigger != afterEvent {
+			return false, err
+		}
+
+		p.gaveUpLocal = true
+		p.warn("local", "not switching: "+err.Error())
+		return false, nil
+	}
+
+	return true, p.m.deps.Links.Refresh()
+}
+
+func (p *pass) makeLocalOnce() error {
 	name := p.cfg.Plan.Local
 	if p.madeLocal {
-		return false, fmt.Errorf("the local interface %s was removed as soon as it was made", name)
+		return fmt.Errorf("the local interface %s was removed as soon as it was made", name)
 	}
 
 	mac := p.cfg.Plan.LocalMAC
@@ -101,11 +116,11 @@ func (p *pass) makeLocal() (acted bool, _ error) {
 		mac = netdev.StableMAC(name)
 	}
 	if err := p.m.deps.System.MakeLocal(name, mac); err != nil {
-		return false, err
+		return err
 	}
-	p.madeLocal = true
 
-	return true, p.m.deps.Links.Refresh()
+	p.madeLocal = true
+	return nil
 }
 
 // open opens the new interfaces' sockets.
