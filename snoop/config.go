@@ -2,29 +2,11 @@ package snoop
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"snoopd/igmp"
 )
-
-// Family selects IGMP or MLD.
-type Family uint8
-
-// The families.
-const (
-	IGMP Family = iota
-	MLD
-)
-
-func (f Family) String() string { return [...]string{"igmp", "mld"}[f] }
-
-// FamilyOf returns the protocol that manages addresses like a.
-func FamilyOf(a netip.Addr) Family {
-	if a.Is4() {
-		return IGMP
-	}
-	return MLD
-}
 
 // Config holds the engine's settings. Start from DefaultConfig.
 type Config struct {
@@ -41,15 +23,15 @@ type Config struct {
 type Protocol struct {
 	Snooping              bool
 	Querier               bool
-	Address               netip.Addr // the zero Addr yields to every other querier
+	Address               netip.Addr // the querier's; with the zero Addr it yields to every other querier
 	Version               igmp.Version
 	Robustness            int
 	QueryInterval         time.Duration
 	QueryResponseInterval time.Duration
 	LastMemberInterval    time.Duration
 
-	Proxy          bool // routers hear one merged host
-	SSMStrict      bool // RFC 4604
+	Proxy          bool // report to routers as one host, in place of all listeners
+	SSMStrict      bool // ignore any-source joins in the SSM range (RFC 4604)
 	SnoopLinkScope bool // MLD only: filter ff02::/16 too, except what neighbour discovery and routing use
 
 	// The defences of RFC 3376 section 9.
@@ -58,7 +40,7 @@ type Protocol struct {
 	IgnoreV1, IgnoreV2 bool           // as igmp.Version counts: MLDv1 is V2
 }
 
-// VLAN names a VLAN and what differs on it.
+// VLAN names a VLAN and the settings that differ on it.
 type VLAN struct {
 	ID        uint16
 	IGMP, MLD Override
@@ -103,7 +85,7 @@ const DefaultMaxGroups = 65536
 type PortConfig struct {
 	Name              string
 	Router            RouterMode
-	RouterCause       string // why it is RouterAlways, in words, if that was not set by hand
+	RouterCause       string // why Router is RouterAlways, in words, if it was not set by hand
 	FastLeave         bool
 	FloodUnregistered bool
 	MaxGroups         int
@@ -113,9 +95,17 @@ type PortConfig struct {
 	Tagged []uint16
 	// Isolated ports pass no message to each other.
 	Isolated bool
-	// These two concern data frames, and mean nothing to the engine.
+	// NoLearning and StormLimit concern data frames, and the engine ignores them.
 	NoLearning bool
-	StormLimit int // frames a second that it may have flooded; 0 for any number
+	StormLimit int // flooded frames a second that the port may send; 0 for any number
+}
+
+// Carries reports whether the port is in a VLAN.
+func (c PortConfig) Carries(vlan uint16) bool {
+	if c.VLAN == 0 && len(c.Tagged) == 0 {
+		return true
+	}
+	return vlan != 0 && (vlan == c.VLAN || slices.Contains(c.Tagged, vlan))
 }
 
 // DefaultConfig returns the defaults of RFC 3376 section 8, with the querier on.
@@ -129,6 +119,7 @@ func DefaultConfig() Config {
 		QueryResponseInterval: 10 * time.Second,
 		LastMemberInterval:    time.Second,
 	}
+
 	return Config{
 		IGMP: p,
 		MLD:  p,
@@ -142,4 +133,31 @@ func DefaultConfig() Config {
 		},
 		LinkLocal: netip.MustParseAddr("fe80::ffff:ffff:ffff:ffff"),
 	}
+}
+
+// protocol returns the settings of one protocol on one VLAN, with the VLAN's overrides applied.
+func (c Config) protocol(key domainKey) Protocol {
+	p := [...]Protocol{c.IGMP, c.MLD}[key.family]
+
+	for _, v := range c.VLANs {
+		if v.ID != key.vlan {
+			continue
+		}
+
+		o := [...]Override{v.IGMP, v.MLD}[key.family]
+		if o.Snooping != nil {
+			p.Snooping = *o.Snooping
+		}
+		if o.Querier != nil {
+			p.Querier = *o.Querier
+		}
+		if o.Address.IsValid() {
+			p.Address = o.Address
+		}
+	}
+
+	if key.family == MLD && !p.Address.IsValid() {
+		p.Address = c.LinkLocal // hosts ignore MLD queries from ::
+	}
+	return p
 }

@@ -1,165 +1,82 @@
-// Package snoop is the protocol engine of a snooping switch: the router side of
-// IGMPv3 and MLDv2 for each port, the querier, router ports and proxy reporting.
-//
-// It has no socket, goroutine or clock. Every call carries the time; the caller
-// drains the output and calls Advance at the Deadline.
-//
-// The state tables of RFC 3376 6.4 are in record.go.
 package snoop
 
 import (
+	"cmp"
+	"maps"
 	"math/rand/v2"
-	"net/netip"
 	"reflect"
+	"slices"
 	"time"
-
-	"snoopd/igmp"
 )
 
-const (
-	// advanceBudget bounds one Advance, so that a mass expiry does not hold up joins.
-	advanceBudget = 128
-	// A caller later than this was paused. No queries went out meanwhile, so
-	// that time must not count against the hosts.
-	stallThreshold = 200 * time.Millisecond
-)
-
-// Port identifies a port. The caller picks small numbers.
-type Port int
-
-// Change is one step for the forwarding table. With Forwarding set it concerns
-// the VLAN; otherwise Port's filter for Group went from Old to New.
-type Change struct {
-	VLAN       uint16
-	Port       Port
-	Group      netip.Addr
-	Old, New   Filter
-	Forwarding *Forwarding
-}
-
-// Forwarding says who gets a VLAN's multicast beside the members.
-type Forwarding struct {
-	Family   Family
-	Snooping bool   // false: control messages are flooded like data
-	FloodAll bool   // every port gets everything
-	Always   []Port // router ports, and ports whose hosts have not answered yet
-	Routers  []Port // the router ports among those
-	// Outside lists the ports that are not in the VLAN. Nothing is known of their
-	// hosts, so one that is moved in must not be filtered meanwhile.
-	Outside []Port
-}
-
-// Send is a message to transmit.
-type Send struct {
-	Port    Port
-	VLAN    uint16
-	Source  netip.Addr
-	Message igmp.Message
-}
-
-// Output is what the engine has produced. Changes must be applied in order.
-type Output struct {
-	Changes []Change
-	Sends   []Send
-	Events  []Event
-}
+// advanceBudget bounds the timers and messages of one Advance, so that a mass expiry does not hold up joins.
+const advanceBudget = 128
 
 // Engine holds the protocol state of a switch. It is for one goroutine.
 type Engine struct {
-	cfg   Config
-	epoch time.Time
-	now   instant
-	rand  *rand.Rand
-
-	ports   []*port // by Port; nil where there is none
+	deps
+	table   *table
 	domains map[domainKey]*domain
-
-	recordTimers timers[*record]
-	domainTimers timers[*domain]
-	topology     topologyState
-	lastChange   instant   // the latest of the ports' changed
-	sweeps       []*roster // with stale records to forget
-
-	records, tracked int // against cfg.Limits
-	overflows        [numLimits]uint64
-
-	out         Output
-	forward     []Port // backs Verdict.To
-	readdressed []Port // and Verdict.Readdressed
 }
 
 // New returns an engine without ports.
 func New(now time.Time, cfg Config) *Engine {
-	e := &Engine{
-		epoch:   now.Add(-time.Second),
-		now:     time.Second,
-		rand:    rand.New(rand.NewPCG(uint64(now.UnixNano()), 0)),
-		domains: map[domainKey]*domain{},
-	}
+	e := &Engine{domains: map[domainKey]*domain{}}
+	e.clock = newClock(now)
+	e.rand = rand.New(rand.NewPCG(uint64(now.UnixNano()), 0))
+	e.table = newTable(&e.deps)
+
 	e.Configure(now, cfg)
 	return e
 }
 
 // Configure replaces the settings and keeps what was learned.
 func (e *Engine) Configure(now time.Time, cfg Config) {
-	e.clock(now)
-	remapped := !reflect.DeepEqual(e.cfg.SSMMaps, cfg.SSMMaps)
-	e.cfg = cfg
-	for _, d := range e.sortedDomains() {
-		d.configure()
+	e.setTime(now)
+	remapped := !reflect.DeepEqual(e.config.SSMMaps, cfg.SSMMaps)
+	e.config = cfg
+
+	e.handleEverywhere(func(c control) {
+		c.configure()
 		if remapped {
-			d.askAll(needHosts, "the settings changed")
-			d.update()
+			c.resyncAll(needHosts, settingsChanged)
 		}
-	}
-	e.sweep(sweepAtOnce)
+	})
+	e.table.sweep(sweepAtOnce)
+
 	for _, v := range cfg.VLANs {
-		e.nameVLAN(v.ID)
+		e.startVLAN(v.ID)
 	}
-}
-
-func (e *Engine) clock(now time.Time) {
-	t := now.Sub(e.epoch)
-	if due := max(e.deadline(), e.now); due != never && t-due > stallThreshold {
-		e.epoch = e.epoch.Add(t - due)
-		t = due
-	}
-	e.now = max(e.now, t)
-}
-
-func (e *Engine) deadline() instant {
-	if len(e.sweeps) > 0 {
-		return e.now
-	}
-	return earliest(min(e.recordTimers.next(), e.domainTimers.next()), e.topology.deferred)
 }
 
 // Deadline returns when Advance is next due, if it is.
 func (e *Engine) Deadline() (time.Time, bool) {
-	d := e.deadline()
-	if d == never {
+	next := e.deadline()
+	if next == never {
 		return time.Time{}, false
 	}
-	return e.epoch.Add(d), true
+	return e.epoch.Add(next), true
 }
 
 // Advance runs timers that are due. It does a bounded amount of work, so the
-// Deadline may still be in the past afterwards. Time by which the caller
-// misses a Deadline by far is taken as a pause, and runs no timer down.
+// Deadline may still be in the past afterwards. If the caller misses a Deadline
+// by far, the delay is taken as a pause, and runs no timer down.
 func (e *Engine) Advance(now time.Time) {
-	e.clock(now)
-	if t := e.topology.deferred; t != 0 && t <= e.now {
-		e.relearn()
+	e.setTime(now)
+	if isDue(e.topology.deferred, e.now) {
+		e.actOnTopologyChange()
 	}
-	sends := len(e.out.Sends)
-	for n := 0; n+len(e.out.Sends)-sends < advanceBudget; n++ {
+
+	sentBefore := len(e.out.Sends)
+	for steps := 0; steps+len(e.out.Sends)-sentBefore < advanceBudget; steps++ {
 		switch {
 		case e.domainTimers.next() <= e.now:
-			e.domainTimers[0].advance()
-		case e.recordTimers.next() <= e.now:
-			e.advanceRecord(e.recordTimers[0])
-		case len(e.sweeps) > 0:
-			e.sweep(1)
+			e.domains[e.domainTimers[0].key].handle(func(c control) { scheduler{c}.advance() })
+		case e.table.timers.next() <= e.now:
+			m := e.table.timers[0]
+			e.domains[m.lan.domainKey].advanceMembership(m)
+		case len(e.table.sweeps) > 0:
+			e.table.sweep(1)
 		default:
 			return
 		}
@@ -170,27 +87,65 @@ func (e *Engine) Advance(now time.Time) {
 // call that takes the time.
 func (e *Engine) Drain() Output {
 	out := e.out
-	e.out = Output{reuse(out.Changes), reuse(out.Sends), reuse(out.Events)}
+	e.out = Output{Changes: reuse(out.Changes), Sends: reuse(out.Sends), Events: reuse(out.Events)}
 	return out
 }
 
-// reuse keeps a buffer unless a burst made it large.
-func reuse[T Change | Send | Event](s []T) []T {
-	if cap(s) > 4096 {
-		return nil
+// setTime begins every call that takes the time.
+func (e *Engine) setTime(now time.Time) { e.moveTo(now, e.deadline()) }
+
+func (e *Engine) deadline() instant {
+	if len(e.table.sweeps) > 0 {
+		return e.now
 	}
-	return s[:0]
+	return earliest(e.table.timers.next(), e.domainTimers.next(), e.topology.deferred)
 }
 
-func (e *Engine) emit(ev Event) {
-	ev.Time = e.epoch.Add(e.now)
-	e.out.Events = append(e.out.Events, ev)
+// domain returns the domain of one protocol on a VLAN, and starts it if it is new.
+func (e *Engine) domain(vlan uint16, family Family) *domain {
+	key := domainKey{vlan, family}
+	d := e.domains[key]
+	if d == nil {
+		d = newDomain(&e.deps, e.table, key)
+		e.domains[key] = d
+	}
+	return d
 }
 
-// left returns the seconds until t, to a tenth.
-func (e *Engine) left(t instant) float64 {
-	if t <= e.now || t == never {
-		return 0
+// startVLAN starts both of a VLAN's domains, unless they exist.
+func (e *Engine) startVLAN(vlan uint16) {
+	e.domain(vlan, IGMP)
+	e.domain(vlan, MLD)
+}
+
+func (e *Engine) sortedDomains() []*domain {
+	return slices.SortedFunc(maps.Values(e.domains), func(a, b *domain) int {
+		return cmp.Or(cmp.Compare(a.vlan, b.vlan), cmp.Compare(a.family, b.family))
+	})
+}
+
+// activeDomains returns the domains that snoop on some port, in order.
+func (e *Engine) activeDomains() []*domain {
+	return slices.DeleteFunc(e.sortedDomains(), func(d *domain) bool { return !d.cfg.Snooping || !d.hasPorts() })
+}
+
+// handleEverywhere has every domain handle an event, in order.
+func (e *Engine) handleEverywhere(event func(control)) {
+	for _, d := range e.sortedDomains() {
+		d.handle(event)
 	}
-	return float64((t - e.now).Round(100*time.Millisecond).Milliseconds()) / 1000
+}
+
+func (e *Engine) actOnTopologyChange() {
+	e.topology.acted(e.now)
+	e.emit(Event{Kind: EventTopology, Port: e.topology.port, Cause: e.topology.cause})
+	e.resyncEverything("the spanning tree changed")
+}
+
+// resyncEverything takes the listeners and the routers of every port as unknown.
+func (e *Engine) resyncEverything(reason string) {
+	for p := range e.ports.all {
+		e.portChanged(p)
+	}
+	e.handleEverywhere(func(c control) { c.resyncAll(needRouters, reason) })
 }

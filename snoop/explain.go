@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 	"time"
 
@@ -13,7 +12,7 @@ import (
 
 // Explanation is what the engine knows about one stream on one port.
 type Explanation struct {
-	// Member says who joined, or why nobody has.
+	// Member says which host joined, or why nobody has.
 	Member string
 	// Wanted says whether that membership covers the stream.
 	Wanted bool
@@ -25,36 +24,51 @@ type Explanation struct {
 
 // Explain puts the state of a group on a port in words. source is optional.
 func (e *Engine) Explain(now time.Time, id Port, vlan uint16, group, source netip.Addr) Explanation {
-	e.clock(now)
-	p := e.port(id)
+	e.setTime(now)
+	p := e.ports.get(id)
 	if p == nil {
 		return Explanation{}
 	}
+
+	var x Explanation
 	key := groupKey{group, vlan}
-	x := Explanation{Always: e.explainAlways(p, domainKey{vlan, FamilyOf(group)})}
-	r := p.groups[key]
-	if r == nil {
-		x.Member = e.explainAbsence(p, key)
-		return x
+	if m := e.table.find(p, key); m != nil {
+		x = explainMembership(m, source)
+	} else {
+		x.Member = explainAbsence(e.now, p, key)
 	}
-	x.Wanted = !source.IsValid() || r.applied.Wants(source)
-	if !r.applied.Exclude {
-		x.Sources = r.applied.Sources
+
+	domainKey := domainKey{vlan, FamilyOf(group)}
+	if reason := e.vlanFloodReason(domainKey); reason != "" {
+		x.Always = "flooded: " + reason
+	} else {
+		x.Always = explainAlways(e.domains[domainKey], p)
 	}
+	return x
+}
+
+// explainMembership fills in all of an Explanation but Always.
+func explainMembership(m *membership, source netip.Addr) Explanation {
+	x := Explanation{Wanted: !source.IsValid() || m.applied.Wants(source)}
+	if !m.applied.Exclude {
+		x.Sources = m.applied.Sources
+	}
+
 	var parts []string
-	if r.static != nil {
-		parts = append(parts, "static entry"+describe(*r.static))
+	if m.static != nil {
+		parts = append(parts, "static entry"+describeFilter(*m.static))
 	}
 	switch {
-	case r.stale():
-		parts = append(parts, fmt.Sprintf("the membership of %v is about to go: %s", r.reporter, endingText[r.roster.end].cause))
-	case r.learned():
-		parts = append(parts, e.explainRecord(r, source))
+	case m.stale():
+		parts = append(parts, fmt.Sprintf("the membership of %v is about to go: %s", m.reporter, endingText[m.list.ending].cause))
+	case m.learned():
+		parts = append(parts, explainRecord(m, source))
 	}
 	x.Member = strings.Join(parts, "; ")
+
 	switch {
 	case x.Wanted:
-	case r.applied.Exclude:
+	case m.applied.Exclude:
 		x.Member = fmt.Sprintf("source %v is blocked: %s", source, x.Member)
 	default:
 		x.Member = fmt.Sprintf("source %v is not in the list: %s", source, x.Member)
@@ -62,143 +76,102 @@ func (e *Engine) Explain(now time.Time, id Port, vlan uint16, group, source neti
 	return x
 }
 
-func (e *Engine) explainRecord(r *record, source netip.Addr) string {
-	d := r.domain
-	text := fmt.Sprintf("%v joined%s", r.reporter, describe(r.filter()))
-	if len(r.hosts) > 1 {
-		text += fmt.Sprintf(", one of %d hosts", len(r.hosts))
+func explainRecord(m *membership, source netip.Addr) string {
+	l := m.lan
+
+	text := fmt.Sprintf("%v joined%s", m.reporter, describeFilter(m.filter()))
+	if len(m.hosts) > 1 {
+		text += fmt.Sprintf(", one of %d hosts", len(m.hosts))
 	}
-	if mode := r.compatibility(e.now); mode != igmp.V3 {
-		text += fmt.Sprintf(", in %sv%d mode", d.protocol(), d.family.Number(mode))
+	if mode := m.compatibility(l.now); mode != igmp.V3 {
+		text += fmt.Sprintf(", in %sv%d mode", l.family.name(), l.family.Number(mode))
 	}
-	if r.widened {
+	if m.widened {
 		text += ", past a source limit, so from every source"
 	}
-	if e.mapped(r.group) {
+	if l.config.hasSSMMap(m.group) {
 		text += ", under an ssm_map"
 	}
-	expires, checking := r.lastTimer(), r.checking
-	if s := findSource(r.sources, source); s != nil && s.expires != 0 {
-		expires, checking = s.expires, s.checking
+
+	expires := m.lastExpiry()
+	checking := m.checking
+	if s := findSource(m.sources, source); s != nil && s.expires != 0 {
+		expires = s.expires
+		checking = s.checking
 	}
+
 	if checking {
-		return text + "; a leave is being checked, and it expires in " + span(expires-e.now) + " unless a host answers"
+		return text + "; a leave is being checked, and it expires in " + span(expires-l.now) + " unless a host answers"
 	}
-	return text + "; expires in " + span(expires-e.now)
+	return text + "; expires in " + span(expires-l.now)
 }
 
-// lastTimer returns when the record ends if nothing more is heard.
-func (r *record) lastTimer() instant {
-	last := r.expires
-	for _, s := range r.sources {
-		last = max(last, s.expires)
-	}
-	return last
-}
+// explainAbsence says why a port has no membership of a group.
+func explainAbsence(now instant, p *port, key groupKey) string {
+	last, found := p.history.latest(key)
 
-func (e *Engine) explainAbsence(p *port, key groupKey) string {
-	last, ok := p.history.latest(key)
-	why := p.policy(key.group)
-	switch {
-	case ok && last.refusal != Accepted:
-		return fmt.Sprintf("the join of %v was refused %s ago: %s", last.host, span(e.now-last.at), refusalText[last.refusal].text)
+	switch why := p.policy(key.group); {
+	case found && last.refusal != Accepted:
+		return fmt.Sprintf("the join of %v was refused %s ago: %s", last.host, span(now-last.at), last.refusal.text())
 	case why != Accepted:
-		return "joins are refused: " + refusalText[why].text
-	case ok:
-		return fmt.Sprintf(endingText[last.ending].sentence, last.host, span(e.now-last.at))
+		return "joins are refused: " + why.text()
+	case found:
+		return fmt.Sprintf(endingText[last.ending].sentence, last.host, span(now-last.at))
 	}
+
 	text := "nobody has joined"
-	if f := p.faults[faultRouterGuard]; f.recent(e.now) {
-		text += fmt.Sprintf("; router %v was refused here, since %s", f.host, refusalText[RefusedRouterGuard].text)
+	if f := p.faults[faultRouterGuard]; f.recent(now) {
+		text += fmt.Sprintf("; router %v was refused here, since %s", f.host, RefusedRouterGuard.text())
 	}
 	return text
 }
 
-func (e *Engine) explainAlways(p *port, key domainKey) string {
-	d := e.domains[key]
-	if reason := e.floodReason(key, d); reason != "" {
-		return "flooded: " + reason
-	}
+// explainAlways says why one port gets every stream of a VLAN that is filtered. It is empty if the port does not.
+func explainAlways(d *domain, p *port) string {
 	role := "router port"
-	if d.members[p] != nil && d.proxies() {
+	if d.proxy.reportsTo(p) && d.proxies() {
 		role += " that the proxy reports to"
 	}
+
 	if p.cfg.Router == RouterAlways {
 		return role + ", " + cmp.Or(p.cfg.RouterCause, "set by hand in the config or with --router-port")
 	}
-	if routers := d.routers[p]; len(routers) > 0 {
-		r := plainest(routers)
-		text := fmt.Sprintf("%s, learned from %s from %v", role, learnedText[r.how].text, r.address)
-		if r.expires != never {
-			text += "; expires in " + span(r.expires-e.now)
+
+	if entry, ok := d.routers.preferred(p); ok {
+		text := fmt.Sprintf("%s, learned from %s from %v", role, learnedText[entry.how].text, entry.address)
+		if entry.expires != never {
+			text += "; expires in " + span(entry.expires-d.now)
 		}
 		return text
 	}
-	if s := d.settling[p]; s.floods() {
-		return "flooded: " + e.settleReason(s)
+
+	if reason := d.resync.floodReason(p); reason != "" {
+		return "flooded: " + reason
 	}
 	return ""
 }
 
-// floodReason says why a whole VLAN floods, if it does. d may be nil.
-func (e *Engine) floodReason(key domainKey, d *domain) string {
-	name := strings.ToUpper(key.family.String())
-	switch {
-	case !e.cfg.protocol(key).Snooping:
-		return name + " snooping is off"
+// vlanFloodReason says why a whole VLAN floods. It is empty if the VLAN does not.
+func (e *Engine) vlanFloodReason(key domainKey) string {
+	protocol := key.family.name()
+
+	switch d := e.domains[key]; {
+	case !e.config.protocol(key).Snooping:
+		return protocol + " snooping is off"
 	case d == nil:
-		return fmt.Sprintf("no %s has been heard on VLAN %d yet, and the config does not name it", name, key.vlan)
-	case !d.elected.exists():
-		return "there is no " + name + " querier, so memberships cannot be known"
+		return fmt.Sprintf("no %s has been heard on VLAN %d yet, and the config does not name it", protocol, key.vlan)
+	case !d.hasQuerier():
+		return "there is no " + protocol + " querier, so memberships cannot be known"
 	}
 	return ""
 }
 
-func (e *Engine) settleReason(s *settling) string {
-	if s.until == never {
-		return s.reason + ", and its hosts await the querier's next query"
-	}
-	return s.reason + ", and hosts have not had time to answer"
-}
-
-func describe(f Filter) string {
+func describeFilter(f Filter) string {
 	switch {
 	case !f.Exclude:
-		return " for only " + list(f.Sources)
+		return " for only " + someOf(f.Sources)
 	case len(f.Sources) > 0:
-		return " for every source but " + list(f.Sources)
+		return " for every source but " + someOf(f.Sources)
 	}
 	return " for any source"
-}
-
-// list names a few items, and counts the rest.
-func list[T netip.Addr | string](items []T) string {
-	const most = 4
-	var names []string
-	for _, item := range items[:min(len(items), most)] {
-		names = append(names, fmt.Sprint(item))
-	}
-	if len(items) > most {
-		return fmt.Sprintf("%s and %d more", strings.Join(names, ", "), len(items)-most)
-	}
-	return strings.Join(names, ", ")
-}
-
-func span(d time.Duration) string {
-	if d < 10*time.Second {
-		return fmt.Sprintf("%.1f s", max(d, 0).Seconds())
-	}
-	return fmt.Sprintf("%.0f s", d.Seconds())
-}
-
-// JoinedVLANs returns the VLANs in which a port wants a group, in order.
-func (e *Engine) JoinedVLANs(id Port, group netip.Addr) (vlans []uint16) {
-	p := e.port(id)
-	for key := range e.domains {
-		if p != nil && key.family == FamilyOf(group) && p.groups[groupKey{group, key.vlan}] != nil {
-			vlans = append(vlans, key.vlan)
-		}
-	}
-	slices.Sort(vlans)
-	return vlans
 }

@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// Filter is what somebody wants of a group: only Sources, or with Exclude all
+// Filter is what a host or a port wants of a group: only Sources, or with Exclude all
 // but Sources. The zero Filter wants nothing. Sources is sorted, without
 // repeats, and never changed in place, so filters can share it.
 type Filter struct {
@@ -29,7 +29,7 @@ func (f Filter) mode() string {
 	return "include"
 }
 
-// merge returns the filter that wants what either does (RFC 3376 3.2).
+// merge returns the filter that wants every source that f or g wants (RFC 3376 3.2).
 func (f Filter) merge(g Filter) Filter {
 	switch {
 	case f.Exclude && g.Exclude:
@@ -42,11 +42,12 @@ func (f Filter) merge(g Filter) Filter {
 	return Filter{false, union(f.Sources, g.Sources)}
 }
 
-// sorted returns a copy of addrs that the set operations below accept.
+// sorted returns a sorted copy of addrs without repeats, as has, union, intersect and subtract need it.
 func sorted(addrs []netip.Addr) []netip.Addr {
 	if len(addrs) == 0 {
 		return nil
 	}
+
 	s := slices.Clone(addrs)
 	slices.SortFunc(s, netip.Addr.Compare)
 	return slices.Compact(s)
@@ -61,6 +62,7 @@ func union(a, b []netip.Addr) []netip.Addr {
 	if len(a) == 0 {
 		return b
 	}
+
 	extra := subtract(b, a)
 	if len(extra) == 0 {
 		return a
@@ -68,11 +70,12 @@ func union(a, b []netip.Addr) []netip.Addr {
 	return sorted(append(extra, a...))
 }
 
-func intersect(a, b []netip.Addr) []netip.Addr { return keep(a, b, true) }
+func intersect(a, b []netip.Addr) []netip.Addr { return selectFrom(a, b, true) }
 
-func subtract(a, b []netip.Addr) []netip.Addr { return keep(a, b, false) }
+func subtract(a, b []netip.Addr) []netip.Addr { return selectFrom(a, b, false) }
 
-func keep(a, b []netip.Addr, inB bool) []netip.Addr {
+// selectFrom returns the addresses of a that are in b or, without inB, those that are not.
+func selectFrom(a, b []netip.Addr, inB bool) []netip.Addr {
 	var out []netip.Addr
 	for _, x := range a {
 		if has(b, x) == inB {
@@ -84,5 +87,5 @@ func keep(a, b []netip.Addr, inB bool) []netip.Addr {
 
 // passes returns those of sources that the filter wants.
 func (f Filter) passes(sources []netip.Addr) []netip.Addr {
-	return keep(sources, f.Sources, !f.Exclude)
+	return selectFrom(sources, f.Sources, !f.Exclude)
 }

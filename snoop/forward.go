@@ -2,101 +2,143 @@ package snoop
 
 import (
 	"slices"
-	"time"
 
 	"snoopd/igmp"
 )
 
-// reaches reports whether a message from p can be passed on to another port.
-func (p *port) reaches(to *port) bool {
-	return to != p && to.up && (!p.cfg.Isolated || !to.cfg.Isolated)
+// forwarder decides which ports get a control message, and which get every stream.
+type forwarder struct {
+	*lan
+	table     *table
+	proxy     *proxy
+	published *Forwarding
 }
 
-func (d *domain) selectPorts(from *port, keep func(*port) bool) []Port {
-	to := d.e.forward[:0]
-	for p := range d.ports {
-		if from.reaches(p) && (keep == nil || keep(p)) {
+// publish puts out the VLAN's Forwarding if it has changed.
+func (f *forwarder) publish() {
+	next := &Forwarding{Family: f.family, Snooping: f.cfg.Snooping, FloodAll: !f.hasQuerier()}
+	for p := range f.ports.all {
+		switch {
+		case !p.cfg.Carries(f.vlan):
+			next.Outside = append(next.Outside, p.id)
+		case f.routers.has(p):
+			next.Always = append(next.Always, p.id)
+			next.Routers = append(next.Routers, p.id)
+		case f.resync.floods(p):
+			next.Always = append(next.Always, p.id)
+		}
+	}
+
+	if f.published == nil || !f.published.equal(next) {
+		f.published = next
+		f.out.Changes = append(f.out.Changes, Change{VLAN: f.vlan, Forwarding: next})
+	}
+}
+
+// selectPorts returns the ports that a message can reach and for which keep holds.
+func (f *forwarder) selectPorts(from *port, keep func(*port) bool) []Port {
+	to := f.forwardTo[:0]
+	for p := range f.vlanPorts {
+		if from.reaches(p) && keep(p) {
 			to = append(to, p.id)
 		}
 	}
-	d.e.forward = to
+
+	f.forwardTo = to
 	return to
 }
 
-// routerPorts does not look at every port, since it runs for every report.
-func (d *domain) routerPorts(from *port) []Port {
-	to := d.e.forward[:0]
-	for _, id := range d.published.Routers {
-		if p := d.e.ports[id]; from.reaches(p) && d.isRouter(p) {
+// toAll returns every port that a message can reach.
+func (f *forwarder) toAll(from *port) []Port {
+	return f.selectPorts(from, func(*port) bool { return true })
+}
+
+// toRouters returns the router ports that a message can reach.
+// It runs for every report, so it does not look at every port.
+func (f *forwarder) toRouters(from *port) []Port {
+	to := f.forwardTo[:0]
+	for _, id := range f.published.Routers {
+		if p := f.ports[id]; from.reaches(p) && f.routers.has(p) {
 			to = append(to, id)
 		}
 	}
-	d.e.forward = to
+
+	f.forwardTo = to
 	return to
 }
 
-// reportPorts returns where a report or a leave goes: to the routers (RFC 4541
-// 2.1.1) and, while their place is unknown, to wherever they may be.
-func (d *domain) reportPorts(from *port, in *Input, ofNeighbour bool) []Port {
-	switch {
-	case in.Version != igmp.V3 && in.Group == routersGroup[d.family]:
-		// It would suppress another router's. The switches on the way to that one get our claims.
-		return d.selectPorts(from, func(p *port) bool {
-			return d.isRouter(p) && !slices.ContainsFunc(d.routers[p], func(r router) bool { return r.how == byReport })
-		})
-	case !d.elected.exists() && len(d.fixedRouters) == 0:
-		// Everything floods, so nobody is worse off for being suppressed.
-		return d.selectPorts(from, func(p *port) bool {
-			return p.cfg.Router != RouterNever && (!d.proxies() || d.members[p] == nil || ofNeighbour)
-		})
-	case d.proxies() && !ofNeighbour:
-		return nil
-	case d.proxies() || !d.doubtsSince(d.e.lastChange):
-		return d.routerPorts(from)
-	}
-	return d.selectPorts(from, func(p *port) bool {
-		return d.isRouter(p) || d.mayHideRouter(p) && !d.maySuppress(p, in)
+// queryPorts returns where another system's query goes. One from 0.0.0.0 could silence the
+// querier, and is kept from its port. A specific one does go to a querier that is a snoopd:
+// it is safe there, and its sender would drop the listeners there if they did not hear it.
+func (f *forwarder) queryPorts(from *port, in *Input) []Port {
+	return f.selectPorts(from, func(p *port) bool {
+		if !in.Source.IsUnspecified() || !f.election.querierIsBehind(p) {
+			return true
+		}
+		return in.Group.IsValid() && f.routers.isSwitch(f.now, f.election.other().address)
 	})
+}
+
+// reportPorts returns where a report or a leave goes: to the routers (RFC 4541 2.1.1) and, while their
+// place is unknown, to wherever they may be. pastProxy says that the next switch needs it even from a proxy.
+func (f *forwarder) reportPorts(from *port, in *Input, pastProxy bool) []Port {
+	stopsAtProxy := f.proxies() && !pastProxy
+
+	switch {
+	case in.Version != igmp.V3 && in.Group == routersGroup[f.family]:
+		// It would suppress another router's report. The switches on the way to that router get our advertisements.
+		isReport := func(entry routerEntry) bool { return entry.how == byReport }
+		return f.selectPorts(from, func(p *port) bool {
+			return f.routers.has(p) && !slices.ContainsFunc(f.routers.entries(p), isReport)
+		})
+
+	case !f.hasQuerier() && !f.routers.hasStatic():
+		// Every stream floods, so a host whose report is suppressed loses nothing.
+		return f.selectPorts(from, func(p *port) bool {
+			proxied := stopsAtProxy && f.proxy.reportsTo(p)
+			return p.cfg.Router != RouterNever && !proxied
+		})
+
+	case stopsAtProxy:
+		return nil
+
+	case f.proxies() || !f.routersUnknownSince(f.lastPortChange):
+		return f.toRouters(from)
+	}
+
+	return f.selectPorts(from, func(p *port) bool {
+		return f.routers.has(p) || (f.mayHideRouter(p) && !f.maySuppress(p, in))
+	})
+}
+
+// maySuppress reports whether a report could suppress that of a listener behind p, or an answer that is due (RFC 2236 3).
+func (f *forwarder) maySuppress(p *port, in *Input) bool {
+	if !in.isOldReport() {
+		return false
+	}
+	if !f.keeps(in.Group) || f.table.find(p, groupKey{in.Group, f.vlan}) != nil || f.resync.incomplete(p) {
+		return true
+	}
+
+	// An IGMPv1 host that is still unknown takes 10 s to answer.
+	v1AnswersDue := f.family == IGMP && f.now < p.resyncBegan+v1ResyncTime
+	hasV1Hosts := func(other *port) bool { return other != nil && other.v1Until > f.now }
+	return v1AnswersDue && slices.ContainsFunc(f.ports, hasV1Hosts)
 }
 
 // readdressedPorts returns those of a report's ports that filter streams, and where it could cancel a join that
 // we have yet to hear: Linux holds back its first IGMPv1 or IGMPv2 report for some milliseconds. Routers take
 // such a report at any of their addresses (RFC 3376 4.2.14).
-func (d *domain) readdressedPorts(in *Input, to []Port) []Port {
-	if d.family != IGMP || in.Kind != igmp.Report || in.Version == igmp.V3 || !d.elected.exists() {
+func (f *forwarder) readdressedPorts(in *Input, to []Port) []Port {
+	if f.family != IGMP || !in.isOldReport() || !f.hasQuerier() {
 		return nil
 	}
-	d.e.readdressed = d.e.readdressed[:0]
+
+	f.readdressed = f.readdressed[:0]
 	for _, id := range to {
-		if !d.isRouter(d.e.ports[id]) {
-			d.e.readdressed = append(d.e.readdressed, id)
+		if !f.routers.has(f.ports[id]) {
+			f.readdressed = append(f.readdressed, id)
 		}
 	}
-	return d.e.readdressed
-}
-
-// searchTime is how long a querier may take to be heard.
-func (d *domain) searchTime() time.Duration { return d.membershipInterval(igmp.V3) }
-
-// doubtsSince reports whether no router has been heard since a change, and one still could be.
-func (d *domain) doubtsSince(changed instant) bool {
-	changed = max(changed, d.started)
-	return len(d.fixedRouters) == 0 && changed > d.routerHeard && d.e.now < changed+d.searchTime()
-}
-
-func (d *domain) mayHideRouter(p *port) bool {
-	return p.cfg.Router == RouterAuto && d.doubtsSince(p.changed)
-}
-
-// maySuppress reports whether a report could silence a member behind p, or an answer that is due (RFC 2236 3).
-func (d *domain) maySuppress(p *port, in *Input) bool {
-	if in.Kind != igmp.Report || in.Version == igmp.V3 {
-		return false
-	}
-	if !d.keeps(in.Group) || p.groups[groupKey{in.Group, d.vlan}] != nil || d.settling[p].unsure() {
-		return true
-	}
-	// A version 1 host that is still unknown takes 10 s to answer.
-	early := d.e.now < p.unknown+askGap+v1Response+answerMargin
-	return early && d.family == IGMP && slices.ContainsFunc(d.e.ports, func(q *port) bool { return q != nil && q.v1Until > d.e.now })
+	return f.readdressed
 }

@@ -82,8 +82,8 @@ func newHarness(t failer, change func(*Config)) *harness {
 	return h
 }
 
-// settled is newHarness with the start over and forgotten.
-func settled(t failer, change func(*Config)) *harness {
+// resynced is newHarness with the start over and forgotten.
+func resynced(t failer, change func(*Config)) *harness {
 	h := newHarness(t, change)
 	h.wait(40 * time.Second)
 	h.take()
@@ -187,16 +187,16 @@ func general(interval time.Duration) igmp.Message {
 
 // state describes the group on p0 with the seconds left, as "EX 270 a=260 b=0".
 func (h *harness) state() string {
-	r := h.ports[0].groups[groupKey{group, 0}]
+	r := h.Engine.table.byPort[0].groups[groupKey{group, 0}]
 	if r == nil {
 		return "none"
 	}
 	text := "IN"
 	if r.exclude() {
-		text = fmt.Sprint("EX ", h.left(r.expires))
+		text = fmt.Sprint("EX ", h.secondsUntil(r.expires))
 	}
 	for _, s := range r.sources {
-		text += fmt.Sprint(" ", letters([]netip.Addr{s.address}), "=", h.left(s.expires))
+		text += fmt.Sprint(" ", letters([]netip.Addr{s.address}), "=", h.secondsUntil(s.expires))
 	}
 	return text
 }
@@ -238,12 +238,14 @@ func (h *harness) warned(part string) bool {
 func (h *harness) empties() {
 	h.t.Helper()
 	h.wait(time.Hour)
-	left := len(h.table) + len(h.recordTimers) + len(h.sweeps) + h.records + h.tracked
-	for p := range h.allPorts {
-		left += len(p.groups) + len(p.rosters) + p.joined + p.unfiltered + p.stale + p.records + p.tracked
+	table := h.Engine.table
+	left := len(h.table) + len(table.timers) + len(table.sweeps) + table.limits.records + table.limits.tracked
+	for p := range h.ports.all {
+		g := table.of(p)
+		left += len(g.groups) + len(g.lists) + g.joined + g.unfiltered + g.stale + g.records + g.tracked
 	}
 	for _, d := range h.domains {
-		left += len(d.queriers) + len(d.routers) + len(d.members)
+		left += len(d.election.queriers) + len(d.routers.learned) + len(d.proxy.hosts)
 	}
 	h.expect(left == 0, "%d things are left after an hour: %v", left, h.table)
 }

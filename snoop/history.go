@@ -1,8 +1,16 @@
 package snoop
 
-import "net/netip"
+import (
+	"net/netip"
+	"time"
+)
 
-const historyLen = 512 // for each port, so that a noisy one cannot push out another's
+const (
+	// historyLen bounds each port's history, so that a noisy port cannot push out another's entries.
+	historyLen = 512
+	// warnFor is how long a fault stays among the warnings after it last occurred.
+	warnFor = 10 * time.Minute
+)
 
 // ending is why a membership, or a source of one, ended.
 type ending uint8
@@ -19,7 +27,8 @@ const (
 	endedStatic
 )
 
-// sentence takes the host and how long ago.
+// endingText holds each ending's cause for an event, and its sentence for Explain.
+// The sentence is a format that takes the host and how long ago the membership ended.
 var endingText = [...]struct{ cause, sentence string }{
 	endedLeave: {
 		"left, and no other host answered the queries",
@@ -46,8 +55,8 @@ func (end ending) event() EventKind {
 	return EventLeave
 }
 
-// past is a membership that ended or, with refusal set, a join that was refused.
-type past struct {
+// historyEntry is a membership that ended or, with refusal set, a join that was refused.
+type historyEntry struct {
 	groupKey
 	at      instant
 	host    netip.Addr
@@ -55,26 +64,55 @@ type past struct {
 	refusal Refusal
 }
 
+// history is a ring of a port's latest entries.
 type history struct {
-	ring []past
+	ring []historyEntry
 	next int
 }
 
-func (h *history) add(p past) {
+func (h *history) add(entry historyEntry) {
 	if len(h.ring) < historyLen {
-		h.ring = append(h.ring, p)
+		h.ring = append(h.ring, entry)
 	} else {
-		h.ring[h.next] = p
+		h.ring[h.next] = entry
 	}
 	h.next = (h.next + 1) % historyLen
 }
 
 // latest returns the newest entry for a group.
-func (h *history) latest(key groupKey) (past, bool) {
-	for i := range h.ring {
-		if p := h.ring[(h.next-1-i+historyLen)%historyLen]; p.groupKey == key {
-			return p, true
+func (h *history) latest(key groupKey) (historyEntry, bool) {
+	for age := range h.ring {
+		entry := h.ring[(h.next-1-age+historyLen)%historyLen]
+		if entry.groupKey == key {
+			return entry, true
 		}
 	}
-	return past{}, false
+	return historyEntry{}, false
 }
+
+// faultKind is something that can go wrong on a port. Its number is part of a Warning's key.
+type faultKind uint8
+
+const (
+	faultGroupLimit faultKind = iota
+	faultRecordLimit
+	faultSourceLimit
+	faultHostLimit
+	faultSilentHost
+	faultRouterGuard
+	numFaults
+)
+
+// fault is the latest occurrence of one kind of fault on a port.
+type fault struct {
+	groupKey
+	at    instant
+	host  netip.Addr
+	count uint64 // of all occurrences
+}
+
+func (f *fault) note(now instant, key groupKey, host netip.Addr) {
+	*f = fault{groupKey: key, at: now, host: host, count: f.count + 1}
+}
+
+func (f *fault) recent(now instant) bool { return f.count > 0 && now-f.at < warnFor }

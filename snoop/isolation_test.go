@@ -8,8 +8,8 @@ import (
 	"snoopd/igmp"
 )
 
-func TestIsolatedHostsAreAskedInTheQueriersPlace(t *testing.T) {
-	h := settled(t, nil)
+func TestIsolatedHostsAreQueriedInTheQueriersPlace(t *testing.T) {
+	h := resynced(t, nil)
 	h.SetPort(h.now, 0, PortConfig{Name: "p0", Isolated: true})
 	h.SetPort(h.now, 1, PortConfig{Name: "p1", Isolated: true})
 	h.hear(0, addr("10.0.0.1"), general(125*time.Second))
@@ -28,8 +28,8 @@ func TestIsolatedHostsAreAskedInTheQueriersPlace(t *testing.T) {
 	h.expect(slices.Equal(h.hear(2, addr("10.0.0.12"), report).To, []Port{0}), "another port's report did not reach the querier")
 }
 
-func TestOwnTreeChangeAsksEveryPortEvenSoonAfterABPDU(t *testing.T) {
-	h := settled(t, nil)
+func TestOwnTreeChangeQueriesEveryPortEvenSoonAfterABPDU(t *testing.T) {
+	h := resynced(t, nil)
 	start := h.now
 	h.TopologyChange(h.now, 1)
 	h.wait(500 * time.Millisecond)

@@ -1,115 +1,106 @@
 package snoop
 
-import (
-	"net/netip"
-	"slices"
-)
+import "net/netip"
 
-type limit uint8
-
-const (
-	limitGroups limit = iota
-	limitRecords
-	limitSources
-	limitHosts
-	numLimits
-)
-
-// admit decides on a group that is new on p. Stale records make way for it.
-func (d *domain) admit(p *port, group netip.Addr) Refusal {
-	if why := p.policy(group); why != Accepted {
-		return why
-	}
-	for d.portFull(p, group) {
-		if !d.e.evict(p) {
-			return RefusedPortFull
-		}
-	}
-	for !d.e.hasRoom(p, 1) {
-		if !slices.ContainsFunc(d.e.ports, func(q *port) bool { return q != nil && d.e.evict(q) }) {
-			return RefusedTableFull
-		}
-	}
-	return Accepted
+// limiter counts records and tracked hosts against Config.Limits.
+type limiter struct {
+	*deps
+	records   int // group and source records
+	tracked   int // hosts and their sources
+	overflows [numFaults]uint64
 }
 
-// portFull spares max_groups the groups that flood anyway. They have a bound of their own.
-func (d *domain) portFull(p *port, group netip.Addr) bool {
-	if d.filters(group) {
-		return p.joined >= p.maxGroups()
-	}
-	return p.unfiltered >= DefaultMaxGroups
+// hasRoom reports whether a port may have n more records.
+func (l *limiter) hasRoom(g *portGroups, n int) bool {
+	limits := &l.config.Limits
+	return l.records+n <= limits.Records || g.records+n <= limits.PortReserve
 }
 
-func (e *Engine) hasRoom(p *port, n int) bool {
-	return e.records+n <= e.cfg.Limits.Records || p.records+n <= e.cfg.Limits.PortReserve
+// hasRoomForHost reports whether one more host of a membership may be tracked.
+func (l *limiter) hasRoomForHost(m *membership, h *host) bool {
+	limits := &l.config.Limits
+	return len(m.hosts) < limits.HostsPerGroup &&
+		len(h.sources) <= limits.SourcesPerGroup &&
+		m.owner.tracked+h.size() <= limits.TrackedPerPort &&
+		l.tracked+h.size() <= limits.Tracked
 }
 
-// limitSources gives a port every source of a group whose sources no longer
-// fit, and reports whether it did. The reports that overflow the list again
-// keep that state alive.
-func (e *Engine) limitSources(r *record) bool {
-	which := limitSources
-	if len(r.sources) <= e.cfg.Limits.SourcesPerGroup {
-		if more := 1 + len(r.sources) - int(r.counted); more <= 0 || e.hasRoom(r.port, more) {
-			return false
-		}
-		which = limitRecords
+// limitSources gives a port every source of a group whose sources do not fit, and reports
+// whether it did. The reports that overflow the list again keep that state alive.
+func (l *limiter) limitSources(m *membership) bool {
+	var exceeded faultKind
+	switch added := 1 + len(m.sources) - int(m.counted); {
+	case len(m.sources) > l.config.Limits.SourcesPerGroup:
+		exceeded = faultSourceLimit
+	case added > 0 && !l.hasRoom(m.owner, added):
+		exceeded = faultRecordLimit
+	default:
+		return false
 	}
-	r.sources, r.widened = nil, true
-	r.setGroupTimer(e.now + r.domain.membershipInterval(r.compatibility(e.now)))
-	e.overflow(r.port, which, r.groupKey, r.reporter, "too many sources, so the port gets the group from every source")
+
+	m.sources = nil
+	m.widened = true
+	m.setGroupTimer(m.lan.membershipExpiry(m.compatibility(l.now)))
+
+	l.overflow(m.port(), exceeded, m.groupKey, m.reporter, "too many sources, so the port gets the group from every source")
 	return true
 }
 
-func (e *Engine) overflow(p *port, which limit, key groupKey, host netip.Addr, cause string) {
-	e.overflows[which]++
-	p.faults[which].note(e.now, key, host)
-	e.emit(Event{Kind: EventLimit, VLAN: key.vlan, Port: p.cfg.Name, Group: key.group, Host: host, Cause: cause})
+// overflow records that a limit was reached.
+func (l *limiter) overflow(p *port, exceeded faultKind, key groupKey, host netip.Addr, cause string) {
+	l.overflows[exceeded]++
+	p.faults[exceeded].note(l.now, key, host)
+	l.emit(Event{Kind: EventLimit, VLAN: key.vlan, Port: p.cfg.Name, Group: key.group, Host: host, Cause: cause})
 }
 
 // account charges a record's present size to its port and to the engine.
-func (e *Engine) account(r *record) {
+func (l *limiter) account(m *membership) {
 	size := 0
-	if r.learned() {
-		size = 1 + len(r.sources)
+	if m.learned() {
+		size = 1 + len(m.sources)
 	}
-	*r.groupCount() -= min(int(r.counted), 1)
-	r.limited = r.domain.filters(r.group)
-	*r.groupCount() += min(size, 1)
-	r.port.records += size - int(r.counted)
-	e.records += size - int(r.counted)
-	r.counted = int32(size)
+
+	if m.counted > 0 {
+		m.owner.countGroup(m.limited, -1)
+	}
+	m.limited = m.lan.filters(m.group)
+	if size > 0 {
+		m.owner.countGroup(m.limited, +1)
+	}
+
+	growth := size - int(m.counted)
+	m.owner.records += growth
+	l.records += growth
+	m.counted = int32(size)
 }
 
-// groupCount returns the port's count that r is part of.
-func (r *record) groupCount() *int {
-	if r.limited {
-		return &r.port.joined
-	}
-	return &r.port.unfiltered
+// chargeHosts adds n to the tracked hosts and sources of a membership's port and of the engine.
+func (l *limiter) chargeHosts(m *membership, n int) {
+	m.owner.tracked += n
+	l.tracked += n
 }
 
-// Usage returns the size of the engine's tables. A limit that applies to each
-// port shows the fullest port.
-func (e *Engine) Usage() []Usage {
-	groups := Usage{Table: "port_groups", Limit: DefaultMaxGroups, Overflows: e.overflows[limitGroups]}
-	for p := range e.allPorts {
-		if int64(p.joined)*int64(groups.Limit) > int64(groups.Used)*int64(p.maxGroups()) {
-			groups.Used, groups.Limit = p.joined, p.maxGroups()
-		}
+// releaseHosts stops tracking the hosts of a membership.
+func (l *limiter) releaseHosts(m *membership) {
+	for i := range m.hosts {
+		l.chargeHosts(m, -m.hosts[i].size())
 	}
-	return []Usage{
-		groups,
-		{"records", e.records, e.cfg.Limits.Records, e.overflows[limitRecords] + e.overflows[limitSources]},
-		{"tracked_hosts", e.tracked, e.cfg.Limits.Tracked, e.overflows[limitHosts]},
+	m.hosts = nil
+}
+
+func (g *portGroups) countGroup(limited bool, n int) {
+	if limited {
+		g.joined += n
+	} else {
+		g.unfiltered += n
 	}
 }
 
-// Groups returns how many groups a port has.
-func (e *Engine) Groups(id Port) int {
-	if p := e.port(id); p != nil {
-		return len(p.groups) - p.stale
+// full reports whether the port has no room for one more group. The groups that
+// flood anyway are not limited by max_groups, and have a bound of their own.
+func (g *portGroups) full(limited bool) bool {
+	if limited {
+		return g.joined >= g.port.maxGroups()
 	}
-	return 0
+	return g.unfiltered >= DefaultMaxGroups
 }

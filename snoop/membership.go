@@ -1,126 +1,163 @@
 package snoop
 
-import "snoopd/igmp"
+import "net/netip"
 
-// commit publishes what changed in a record, and deletes it if nothing is
-// left. cause explains a gain, and end a loss.
-func (e *Engine) commit(r *record, cause string, end ending) {
-	p := r.port
-	e.account(r)
-	old, f := r.applied, r.filter()
-	if r.static != nil {
-		f = f.merge(*r.static)
-	}
-	if !f.equal(old) {
-		r.applied = f
-		e.out.Changes = append(e.out.Changes, Change{VLAN: r.vlan, Port: p.id, Group: r.group, Old: old, New: f})
-		ev := Event{
-			Kind: EventChange, VLAN: r.vlan, Port: p.cfg.Name, Group: r.group, Host: r.reporter,
-			Mode: f.mode(), Sources: f.Sources, Cause: cause,
-		}
-		switch {
-		case old.empty():
-			ev.Kind = EventJoin
-		case f.empty():
-			ev.Kind, ev.Mode, ev.Cause = end.event(), "", endingText[end].cause
-			p.history.add(past{groupKey: r.groupKey, at: e.now, host: r.reporter, ending: end})
-		case f.merge(old).equal(old):
-			ev.Cause = endingText[end].cause
-		}
-		e.emit(ev)
-		r.domain.proxyChanged(r.group)
-	}
-	if r.learned() {
-		r.enrol()
-		e.recordTimers.wake(r, r.wakeAt())
-		return
-	}
-	r.strike()
-	e.recordTimers.set(r, never)
-	r.untrackAll()
-	*r = record{groupKey: r.groupKey, port: p, domain: r.domain, static: r.static, applied: r.applied}
-	if r.static == nil {
-		delete(p.groups, r.groupKey)
-	}
+// membership is all that is known of one group on one port: its record, its hosts and any static entry.
+type membership struct {
+	timer
+	groupKey
+	record
+	owner *portGroups
+	lan   *lan
+	list  *recordList // nil while nothing is learned
+
+	born         instant // when the record was begun; 0 while nothing is learned
+	reporter     netip.Addr
+	hosts        []host
+	partialUntil instant // until then, hosts may be incomplete
+
+	static  *Filter
+	applied Filter // what the forwarding table has
+
+	index    int32 // in list
+	counted  int32 // records charged to the limits
+	limited  bool  // it is charged to max_groups
+	answered bool  // some general query got a report
 }
 
-// forget drops what was learned of a group. A static entry stays.
-func (e *Engine) forget(r *record, end ending) {
-	r.expires, r.sources = 0, nil
-	e.commit(r, "", end)
-}
+func (m *membership) port() *port { return m.owner.port }
 
-func (e *Engine) advanceRecord(r *record) {
-	if hold := r.domain.hold; hold > e.now {
-		r.postpone(hold)
-	}
-	end := endedUnanswered
-	if r.expire(e.now) {
-		end = endedLeave
-	}
-	if r.stale() {
-		end = r.roster.end
-	}
-	if r.queryAt != 0 && r.queryAt <= e.now {
-		r.sendQueries()
-	}
-	if r.lastCallAt() <= e.now && !r.stale() {
-		r.domain.lastCall(r)
-	}
-	if !r.learned() && end == endedUnanswered && !r.answered && r.domain.lastQuery > r.born && !r.maybeSuppressed() {
-		end = endedSilent
-		r.port.faults[faultSilentHost].note(e.now, r.groupKey, r.reporter)
-	}
-	e.recordTimers.set(r, r.wakeAt())
-	e.commit(r, "", end)
-}
-
-// lastCallAt returns when the answers that would keep r whole are overdue.
-func (r *record) lastCallAt() instant {
-	first := never
-	if !r.checking {
-		first = earliest(first, r.expires)
-	}
-	for _, s := range r.sources {
-		if !s.checking {
-			first = earliest(first, s.expires)
-		}
-	}
+// lastCallAt returns when the answers that would refresh all of the record's timers are overdue.
+func (m *membership) lastCallAt() instant {
+	first := m.firstExpiry()
 	if first == never {
 		return never
 	}
-	return first - r.domain.responseInterval()
+	return first - m.lan.election.responseInterval()
 }
 
-func (r *record) wakeAt() instant {
-	if at := r.lastCallAt(); at > r.domain.e.now {
-		return min(at, r.deadline())
+// wakeAt returns when the membership next needs attention.
+func (m *membership) wakeAt() instant {
+	if at := m.lastCallAt(); at > m.lan.now {
+		return min(at, m.deadline())
 	}
-	return r.deadline()
+	return m.deadline()
 }
 
-// postpone keeps timers that no leave has lowered running until t.
-func (r *record) postpone(t instant) {
-	if r.exclude() && !r.checking {
-		r.expires = max(r.expires, t)
+func (m *membership) stale() bool { return m.list != nil && int(m.index) < m.list.stale }
+
+// forgetLearned resets all that reports have set. The membership's hosts must have been released.
+func (m *membership) forgetLearned() {
+	m.record = record{}
+	m.born = 0
+	m.reporter = netip.Addr{}
+	m.partialUntil = 0
+	m.answered = false
+}
+
+// portGroups holds the memberships of one port.
+type portGroups struct {
+	port   *port
+	groups map[groupKey]*membership
+	lists  map[domainKey]*recordList
+
+	joined     int // groups with learned state, against MaxGroups
+	unfiltered int // groups with learned state that flood anyway, and do not count against MaxGroups
+	stale      int // among both of those
+	records    int // group and source records
+	tracked    int // hosts and their sources
+}
+
+func newPortGroups(p *port) *portGroups {
+	return &portGroups{port: p, groups: map[groupKey]*membership{}, lists: map[domainKey]*recordList{}}
+}
+
+// create adds an empty membership.
+func (g *portGroups) create(l *lan, group netip.Addr) *membership {
+	m := &membership{groupKey: groupKey{group, l.vlan}, owner: g, lan: l}
+	g.groups[m.groupKey] = m
+	return m
+}
+
+// addToList puts a membership with a learned record on its list, unless it is there.
+func (g *portGroups) addToList(m *membership) {
+	if m.list != nil {
+		return
 	}
-	for i := range r.sources {
-		if s := &r.sources[i]; s.expires != 0 && !s.checking {
-			s.expires = max(s.expires, t)
-		}
+
+	list := g.lists[m.lan.domainKey]
+	if list == nil {
+		list = &recordList{owner: g}
+		g.lists[m.lan.domainKey] = list
+	}
+
+	m.list = list
+	m.index = int32(len(list.records))
+	list.records = append(list.records, m)
+}
+
+// removeFromList takes a membership off its list, if it is on it.
+func (g *portGroups) removeFromList(m *membership) {
+	list := m.list
+	if list == nil {
+		return
+	}
+	if m.stale() {
+		list.markFresh(m)
+	}
+
+	last := len(list.records) - 1
+	list.swap(int(m.index), last)
+	list.records[last] = nil
+	list.records = list.records[:last]
+	m.list = nil
+	m.index = 0
+
+	if last == 0 {
+		delete(g.lists, m.lan.domainKey)
 	}
 }
 
-// maybeSuppressed reports whether an old host may have kept quiet because it
-// heard another's report, as in a capture of a shared segment.
-func (r *record) maybeSuppressed() bool {
-	if r.v1Until == 0 && r.v2Until == 0 {
-		return false
+// recordList lists a port's learned records of one protocol on one VLAN, so that all can be
+// marked stale in one step. A stale record is not shown, but stays in the forwarding table
+// until a sweep removes it. A report makes it fresh again, with no change to that table.
+type recordList struct {
+	owner   *portGroups
+	records []*membership // the stale ones first
+	stale   int
+	ending  ending // why they are stale
+	due     bool   // the stale records are to be swept
+	queued  bool   // the list is in table.sweeps
+}
+
+// markStale marks all records stale, and returns how many were fresh. l may be nil.
+func (l *recordList) markStale(why ending) int {
+	if l == nil {
+		return 0
 	}
-	for p := range r.domain.ports {
-		if o := p.groups[r.groupKey]; o != nil && o.answered && o.compatibility(r.domain.e.now) != igmp.V3 {
-			return true
-		}
+
+	fresh := len(l.records) - l.stale
+	l.stale += fresh
+	l.owner.stale += fresh
+	l.ending = why
+	return fresh
+}
+
+func (l *recordList) markFresh(m *membership) {
+	l.stale--
+	l.owner.stale--
+	l.swap(int(m.index), l.stale)
+}
+
+// pauseSweep spares the stale records, which answers are about to refresh. l may be nil.
+func (l *recordList) pauseSweep() {
+	if l != nil {
+		l.due = false
 	}
-	return false
+}
+
+func (l *recordList) swap(i, j int) {
+	l.records[i], l.records[j] = l.records[j], l.records[i]
+	l.records[i].index = int32(i)
+	l.records[j].index = int32(j)
 }

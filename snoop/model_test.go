@@ -178,7 +178,7 @@ func (w *model) check(exact bool) {
 
 func TestAgainstModelHosts(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		w := &model{t: t, harness: settled(t, nil)}
+		w := &model{t: t, harness: resynced(t, nil)}
 		w.SetPort(w.now, 0, PortConfig{Name: "p0", FastLeave: rapid.Bool().Draw(t, "fast leave")})
 		oldest := igmp.Version(rapid.IntRange(1, 3).Draw(t, "oldest"))
 		for i := range byte(4) {

@@ -64,7 +64,7 @@ func TestDefences(t *testing.T) {
 		{subnet, routerA, join, "report_subnet"}, {subnet, routerA, leave, "report_subnet"}, {subnet, routerA, general(0), "none"},
 		{subnet, nobody, join, "none"}, {subnet, hostAddr(1), join, "none"},
 	} {
-		h := settled(t, func(cfg *Config) {
+		h := resynced(t, func(cfg *Config) {
 			p := &cfg.IGMP
 			p.RequireRouterAlert, p.IgnoreV1, p.IgnoreV2, p.ReportSubnets = c.RequireRouterAlert, c.IgnoreV1, c.IgnoreV2, c.ReportSubnets
 		})
@@ -81,7 +81,7 @@ func TestRouterGuard(t *testing.T) {
 	h.SetPort(h.now, 3, PortConfig{Name: "p3", Router: RouterNever})
 	h.routersAre("")
 	h.expect(h.Queriers(h.now)[0].Self, "the querier there still counts")
-	for _, m := range []igmp.Message{general(0), hello, claimOf(relayClaim)} {
+	for _, m := range []igmp.Message{general(0), hello, advertisementOf(proxyRobustness)} {
 		h.expect(refusal(h.hear(3, routerA, m)) == "router_guard", "%v passed", m.Kind)
 	}
 	for _, m := range []igmp.Message{{Kind: igmp.Solicitation}, {Kind: igmp.Other}} {
@@ -96,7 +96,7 @@ func TestRouterGuard(t *testing.T) {
 }
 
 func TestStrictSSM(t *testing.T) {
-	h := settled(t, func(c *Config) { c.IGMP.SSMStrict, c.MLD.SSMStrict = true, true })
+	h := resynced(t, func(c *Config) { c.IGMP.SSMStrict, c.MLD.SSMStrict = true, true })
 	for g, refused := range map[string]bool{
 		"232.1.1.1": true, "231.1.1.1": false, "233.1.1.1": false,
 		"ff35::1": true, "ff3e::8000:1": true, "ff15::1": false, "ff75::1": false, "ff35:100::1": false, "ff35:40::1": false,
@@ -108,7 +108,7 @@ func TestStrictSSM(t *testing.T) {
 }
 
 func TestSSMMap(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	cfg := DefaultConfig()
 	cfg.SSMMaps = []SSMMap{
 		{prefixes("239.1.0.0/16")[0], sources("ca")}, {prefixes("239.0.0.0/8")[0], sources("b")},
@@ -126,7 +126,7 @@ func TestSSMMap(t *testing.T) {
 
 func TestVLANs(t *testing.T) {
 	no := false
-	h := settled(t, func(c *Config) {
+	h := resynced(t, func(c *Config) {
 		c.VLANs = []VLAN{{ID: 10, IGMP: Override{Address: ours}, MLD: Override{Querier: &no}}, {ID: 20, IGMP: Override{Snooping: &no}}}
 	})
 	h.SetPort(h.now, 0, PortConfig{Name: "p0", VLAN: 10})

@@ -6,94 +6,145 @@ import (
 	"snoopd/igmp"
 )
 
-// proxies reports whether the hosts' reports stop here. Without an address they
-// cannot: routers ignore a report from 0.0.0.0.
-func (d *domain) proxies() bool { return d.cfg.Proxy && d.cfg.Address.IsValid() }
+// proxy reports a VLAN's memberships to its routers as if they were one host's.
+//
+// Each router port has a proxyHost of its own, because a router must not hear its own
+// side's memberships back: two proxies would keep each other's groups alive for ever.
+type proxy struct {
+	*lan
+	table *table
+	hosts map[*port]*proxyHost
+}
 
-// syncMembers keeps one proxy member for each router port. Each has its own,
-// because a router must not hear its own side's memberships back: two proxies
-// would keep each other's groups alive for ever.
-func (d *domain) syncMembers() {
-	wanted := func(p *port) bool {
-		return d.cfg.Snooping && d.cfg.Proxy && d.e.port(p.id) == p && p.up && p.cfg.Carries(d.vlan) && d.isRouter(p)
-	}
-	for p := range d.members {
-		if !wanted(p) {
-			delete(d.members, p)
-		}
-	}
-	if !d.cfg.Proxy {
+func newProxy(l *lan, t *table) *proxy {
+	return &proxy{lan: l, table: t, hosts: map[*port]*proxyHost{}}
+}
+
+// reportsTo reports whether the proxy has a host on a port.
+func (x *proxy) reportsTo(p *port) bool { return x.hosts[p] != nil }
+
+// sync starts and stops hosts, so that each router port has one.
+func (x *proxy) sync() {
+	if !x.cfg.Snooping || !x.cfg.Proxy {
+		x.stop()
 		return
 	}
-	for p := range d.ports {
-		if d.members[p] != nil || !wanted(p) {
-			continue
+
+	wanted := func(p *port) bool { return p.up && x.routers.has(p) }
+	for p := range x.hosts {
+		inVLAN := x.ports.get(p.id) == p && p.cfg.Carries(x.vlan)
+		if !inVLAN || !wanted(p) {
+			delete(x.hosts, p)
 		}
-		m := newMember(d.family, d.e.rand)
-		d.members[p] = m
-		d.tune(p, m)
-		m.heardVersion(d.e.now, d.version(), d.e.now+d.membershipInterval(igmp.V3))
-		for r := range d.records {
-			if m.groups[r.group] == nil {
-				m.set(d.e.now, r.group, d.merged(r.group, p))
-			}
-		}
-		if d.proxies() {
-			cause := "reporting for the hosts to this " + d.protocol() + " router port"
-			d.e.emit(Event{Kind: EventProxy, VLAN: d.vlan, Port: p.cfg.Name, Host: d.address(), Cause: cause})
+	}
+
+	for p := range x.vlanPorts {
+		if !x.reportsTo(p) && wanted(p) {
+			x.start(p)
 		}
 	}
 }
 
-func (d *domain) tune(p *port, m *member) {
-	m.robustness, m.mtu, m.newest = d.robustness(), p.mtu, d.cfg.Version
+// stop removes all hosts. The next sync starts those that are wanted, and they report every group.
+func (x *proxy) stop() { clear(x.hosts) }
+
+func (x *proxy) start(p *port) {
+	h := newProxyHost(x.family, x.rand)
+	x.hosts[p] = h
+	x.configure(p, h)
+	h.heardVersion(x.now, x.election.version(), x.membershipExpiry(igmp.V3))
+
+	for m := range x.table.all {
+		if m.lan == x.lan && h.groups[m.group] == nil {
+			h.set(x.now, m.group, x.merged(m.group, p))
+		}
+	}
+
+	if x.proxies() {
+		cause := "reporting for the hosts to this " + x.family.name() + " router port"
+		x.emit(Event{Kind: EventProxy, VLAN: x.vlan, Port: p.cfg.Name, Host: x.election.ownAddress(), Cause: cause})
+	}
+}
+
+// configure gives a host the values that are in force.
+func (x *proxy) configure(p *port, h *proxyHost) {
+	h.robustness = x.election.robustness()
+	h.mtu = p.mtu
+	h.newest = x.cfg.Version
 }
 
 // merged returns what all ports but one want of a group (RFC 3376 3.2).
-func (d *domain) merged(group netip.Addr, except *port) Filter {
+func (x *proxy) merged(group netip.Addr, except *port) Filter {
 	var f Filter
-	if group == routersGroup[d.family] || group == bridgesGroup[d.family] {
-		return f // the proxy would pass for a router or a bridge
+	if group == routersGroup[x.family] || group == bridgesGroup[x.family] {
+		return f // the proxy would be taken for a router or a bridge
 	}
-	for p := range d.e.allPorts {
-		r := p.groups[groupKey{group, d.vlan}]
-		switch {
-		case r == nil || p == except:
-		case d.proxies() || d.e.mapped(group):
-			f = f.merge(r.applied)
-		case r.static != nil: // the hosts speak for themselves, and switches do take a report from 0.0.0.0
-			f = f.merge(*r.static)
+
+	for p := range x.ports.all {
+		switch m := x.table.find(p, groupKey{group, x.vlan}); {
+		case m == nil || p == except:
+		case x.proxies() || x.config.hasSSMMap(group):
+			f = f.merge(m.applied)
+		case m.static != nil:
+			// The hosts' own reports are passed on. Switches, unlike routers, take this one from 0.0.0.0.
+			f = f.merge(*m.static)
 		}
 	}
 	return f
 }
 
-func (d *domain) proxyChanged(group netip.Addr) {
-	for p, m := range d.members {
-		m.set(d.e.now, group, d.merged(group, p))
-		d.e.domainTimers.wake(d, m.deadline())
+// updateGroup has the hosts report a change of what the ports want of a group.
+func (x *proxy) updateGroup(group netip.Addr) {
+	for p, h := range x.hosts {
+		h.set(x.now, group, x.merged(group, p))
+		x.domainTimers.wake(&x.timer, h.deadline())
 	}
 }
 
-// proxyHeard takes a query that the routers behind p hear or sent, ours too. No other
-// report suppresses the proxy's: a switch that passes reports our way would not know of
-// us once it stops.
-func (d *domain) proxyHeard(p *port, q *igmp.Message) {
-	m := d.members[p]
-	if m == nil {
+// heardQuery takes a query that the routers behind p have sent or will hear, including our own.
+// No other report suppresses the answer: a switch that passed that report our way
+// would not know of our groups once its sender stops.
+func (x *proxy) heardQuery(p *port, query *igmp.Message) {
+	h := x.hosts[p]
+	if h == nil {
 		return
 	}
-	d.tune(p, m)
-	if !q.Group.IsValid() {
-		m.heardVersion(d.e.now, d.version(), d.e.now+d.membershipInterval(q.Version))
+
+	x.configure(p, h)
+	if !query.Group.IsValid() {
+		h.heardVersion(x.now, x.election.version(), x.membershipExpiry(query.Version))
 	}
-	m.heardQuery(d.e.now, *q)
-	d.e.domainTimers.wake(d, m.deadline())
+
+	h.heardQuery(x.now, *query)
+	x.domainTimers.wake(&x.timer, h.deadline())
 }
 
-func (d *domain) advanceMember(p *port, m *member) {
-	d.tune(p, m)
-	for _, msg := range m.advance(d.e.now) {
-		d.send(p, d.address(), msg)
+// heardRouterVersion takes the version in which a router behind p has reported.
+func (x *proxy) heardRouterVersion(p *port, v igmp.Version, until instant) {
+	if h := x.hosts[p]; h != nil {
+		h.heardVersion(x.now, v, until)
 	}
+}
+
+// advance sends the reports that are due.
+func (x *proxy) advance() {
+	for p := range x.vlanPorts {
+		h := x.hosts[p]
+		if h == nil {
+			continue
+		}
+
+		x.configure(p, h)
+		for _, report := range h.advance(x.now) {
+			x.send(p, x.election.ownAddress(), report)
+		}
+	}
+}
+
+func (x *proxy) deadline() instant {
+	next := never
+	for _, h := range x.hosts {
+		next = min(next, h.deadline())
+	}
+	return next
 }

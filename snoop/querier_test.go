@@ -38,7 +38,7 @@ func TestStart(t *testing.T) {
 }
 
 func TestYieldAndTakeOver(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	v := h.hear(3, addr("10.255.255.254"), general(60*time.Second))
 	h.expect(slices.Equal(v.To, []Port{0, 1, 2}) && h.floods(3) && !h.Queriers(h.now)[0].Self, "verdict %+v", v)
 	heard := h.now
@@ -61,7 +61,7 @@ func TestYieldAndTakeOver(t *testing.T) {
 }
 
 func TestElection(t *testing.T) {
-	h := settled(t, addressed)
+	h := resynced(t, addressed)
 	h.hear(1, addr("10.0.0.9"), general(125*time.Second))
 	h.wait(2 * time.Second)
 	h.take()
@@ -86,7 +86,7 @@ func TestElection(t *testing.T) {
 }
 
 func TestQueriersWithoutAddress(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.hear(1, nobody, general(125*time.Second))
 	h.expect(h.Queriers(h.now)[0].Self && h.floods(1), "0.0.0.0 must mark a router port and not win")
 	h.hear(3, routerA, general(125*time.Second))
@@ -109,7 +109,7 @@ func TestQueriersWithoutAddress(t *testing.T) {
 }
 
 func TestWithoutOurQuerier(t *testing.T) {
-	h := settled(t, func(c *Config) { c.IGMP.Querier = false })
+	h := resynced(t, func(c *Config) { c.IGMP.Querier = false })
 	h.expect(h.floods(0) && h.warned("no querier"), "no flood without a querier")
 	h.hear(3, routerA, general(125*time.Second))
 	h.wait(10 * time.Second)
@@ -154,7 +154,7 @@ func TestOlderQuerier(t *testing.T) {
 }
 
 func TestSlowerQuerierCutsNothing(t *testing.T) {
-	h := settled(t, func(c *Config) { c.IGMP.QueryInterval, c.IGMP.QueryResponseInterval = time.Second, time.Second/2 })
+	h := resynced(t, func(c *Config) { c.IGMP.QueryInterval, c.IGMP.QueryResponseInterval = time.Second, time.Second/2 })
 	h.report(igmp.ToExclude, "")
 	h.hear(3, routerA, general(125*time.Second))
 	h.wait(10 * time.Second)
@@ -169,7 +169,7 @@ func TestPauseRunsNoTimerDown(t *testing.T) {
 }
 
 func TestRouterAnnouncements(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.hear(1, routerA, igmp.Message{Kind: igmp.Hello, Period: 105 * time.Second})
 	h.hear(1, hostAddr(7), igmp.Message{Kind: igmp.Hello}) // another router says goodbye
 	h.hear(2, routerA, igmp.Message{Kind: igmp.Advertisement, Period: 20 * time.Second})
@@ -187,7 +187,7 @@ func TestRouterAnnouncements(t *testing.T) {
 }
 
 func TestTopologyChangesAreBounded(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	start := h.now
 	for range 60 {
 		h.TopologyChange(h.now, 1)
@@ -228,8 +228,8 @@ func TestMLDYieldsToARouter(t *testing.T) {
 	h.empties()
 }
 
-func TestWideTrunkIsAskedOnlyInTheVLANsInUse(t *testing.T) {
-	h := settled(t, nil)
+func TestWideTrunkIsQueriedOnlyInTheVLANsInUse(t *testing.T) {
+	h := resynced(t, nil)
 	trunk := PortConfig{Name: "p0"}
 	for vlan := range uint16(4094) {
 		trunk.Tagged = append(trunk.Tagged, vlan+1)

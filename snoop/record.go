@@ -9,49 +9,27 @@ import (
 
 // record is the router state of one group on one port (RFC 3376 6.2).
 type record struct {
-	timer
-	groupKey
-	port   *port
-	domain *domain
-	roster *roster // nil while nothing is learned
-
 	sources          []source // sorted
 	expires          instant  // the group timer; running exactly in EXCLUDE mode
 	v1Until, v2Until instant  // Older Host Present timers (7.3.2)
 	queryAt          instant  // the next specific query
-	born             instant  // 0 while nothing is learned
 
-	hosts        []host
-	partialUntil instant // hosts may be incomplete until then
-	reporter     netip.Addr
-
-	static  *Filter
-	applied Filter // what the forwarding table has
-
-	place    int32 // in the roster
-	counted  int32 // records charged to the limits
 	queries  uint8 // group-specific queries still to send
 	checking bool  // the group timer was lowered after a leave
-	answered bool  // some general query got a report
-	widened  bool  // a limit made it take every source
-	limited  bool  // it counts against max_groups
+	widened  bool  // a limit made the record take every source
 }
 
+// source is a source record.
 type source struct {
 	address  netip.Addr
 	expires  instant // 0: in Y, the blocked set
 	queries  uint8   // group-and-source queries still to send
-	checking bool
-}
-
-func newRecord(p *port, d *domain, group netip.Addr) *record {
-	r := &record{groupKey: groupKey{group, d.vlan}, port: p, domain: d}
-	p.groups[r.groupKey] = r
-	return r
+	checking bool    // the timer was lowered after a leave
 }
 
 func (r *record) exclude() bool { return r.expires != 0 }
 
+// learned reports whether the record is anything but INCLUDE ({}).
 func (r *record) learned() bool { return r.exclude() || len(r.sources) > 0 }
 
 // compatibility is the Group Compatibility Mode of RFC 3376 7.3.2.
@@ -100,6 +78,7 @@ func (r *record) transition(typ igmp.RecordType, reported []netip.Addr, gmi inst
 		}
 		return query, false
 	}
+
 	switch typ {
 	case igmp.IsInclude, igmp.Allow: // EXCLUDE (X+A,Y-A)
 		r.setTimers(reported, gmi) // (A)=GMI
@@ -127,15 +106,19 @@ func (r *record) transition(typ igmp.RecordType, reported []netip.Addr, gmi inst
 // whether a leave had lowered one of them.
 func (r *record) expire(now instant) (afterLeave bool) {
 	for i := range r.sources {
-		if s := &r.sources[i]; s.expires != 0 && s.expires <= now {
+		if s := &r.sources[i]; isDue(s.expires, now) {
 			afterLeave = afterLeave || s.checking
 			*s = source{address: s.address}
 		}
 	}
+
 	if r.exclude() && r.expires <= now { // EXCLUDE (X,Y) becomes INCLUDE (X)
 		afterLeave = afterLeave || r.checking
-		r.expires, r.queries, r.checking, r.widened = 0, 0, false, false
+		r.setGroupTimer(0)
+		r.queries = 0
+		r.widened = false
 	}
+
 	if !r.exclude() {
 		r.sources = slices.DeleteFunc(r.sources, func(s source) bool { return s.expires == 0 })
 	}
@@ -150,8 +133,10 @@ func (r *record) filter() Filter {
 	return Filter{false, r.running()}
 }
 
+// running returns the sources whose timers run: A in INCLUDE mode, and X in EXCLUDE mode.
 func (r *record) running() []netip.Addr { return r.addresses(true) }
 
+// blocked returns Y.
 func (r *record) blocked() []netip.Addr { return r.addresses(false) }
 
 func (r *record) addresses(running bool) []netip.Addr {
@@ -172,13 +157,18 @@ func findSource(sources []source, a netip.Addr) *source {
 	return &sources[i]
 }
 
-func (r *record) setGroupTimer(t instant) { r.expires, r.checking = t, false }
+func (r *record) setGroupTimer(t instant) {
+	r.expires = t
+	r.checking = false
+}
 
 func (r *record) setTimers(addrs []netip.Addr, t instant) {
 	r.addMissing(addrs, t)
+
 	for _, a := range addrs {
 		s := findSource(r.sources, a)
-		s.expires, s.checking = t, false
+		s.expires = t
+		s.checking = false
 	}
 }
 
@@ -189,6 +179,7 @@ func (r *record) addMissing(addrs []netip.Addr, t instant) {
 			r.sources = append(r.sources, source{address: a, expires: t})
 		}
 	}
+
 	if len(r.sources) > known {
 		r.sortSources()
 	}
@@ -204,9 +195,46 @@ func (r *record) deleteOthers(addrs []netip.Addr) {
 
 // deadline returns the earliest of the record's timers.
 func (r *record) deadline() instant {
-	next := earliest(earliest(never, r.expires), r.queryAt)
+	next := earliest(r.expires, r.queryAt)
 	for _, s := range r.sources {
 		next = earliest(next, s.expires)
 	}
 	return next
+}
+
+// firstExpiry returns the earliest of the timers that no leave has lowered, or never.
+func (r *record) firstExpiry() instant {
+	first := never
+	if !r.checking {
+		first = earliest(r.expires)
+	}
+
+	for _, s := range r.sources {
+		if !s.checking {
+			first = earliest(first, s.expires)
+		}
+	}
+	return first
+}
+
+// lastExpiry returns when the record ends if nothing more is heard.
+func (r *record) lastExpiry() instant {
+	last := r.expires
+	for _, s := range r.sources {
+		last = max(last, s.expires)
+	}
+	return last
+}
+
+// postpone keeps the timers that no leave has lowered running until t.
+func (r *record) postpone(t instant) {
+	if r.exclude() && !r.checking {
+		r.expires = max(r.expires, t)
+	}
+
+	for i := range r.sources {
+		if s := &r.sources[i]; s.expires != 0 && !s.checking {
+			s.expires = max(s.expires, t)
+		}
+	}
 }

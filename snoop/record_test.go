@@ -11,14 +11,14 @@ import (
 
 // include gives INCLUDE({a,b}), and exclude gives EXCLUDE({a,b},{c,d}), with 260 s on every timer.
 func include(t *testing.T) *harness {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.report(igmp.IsInclude, "ab")
 	h.wait(10 * time.Second)
 	return h
 }
 
 func exclude(t *testing.T) *harness {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.report(igmp.IsExclude, "cd")
 	h.report(igmp.Allow, "ab")
 	h.wait(10 * time.Second)
@@ -113,7 +113,7 @@ func TestOlderHosts(t *testing.T) {
 		"v1: TO_EX loses sources": {igmp.V1, func(h *harness) { h.report(igmp.ToExclude, "a") }, "EX 270", ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			h := settled(t, nil)
+			h := resynced(t, nil)
 			h.old(igmp.Report, row.mode)
 			h.wait(10 * time.Second)
 			row.do(h)
@@ -126,7 +126,7 @@ func TestOlderHosts(t *testing.T) {
 }
 
 func TestCompatibilityModeReturns(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.old(igmp.Report, igmp.V1)
 	h.wait(100 * time.Second)
 	h.old(igmp.Report, igmp.V2)
@@ -143,7 +143,7 @@ func TestCompatibilityModeReturns(t *testing.T) {
 }
 
 func TestSuppressedVersion1HostIsNotCutByALeave(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.old(igmp.Report, igmp.V1)
 	for range 3 {
 		h.wait(125 * time.Second)
@@ -154,7 +154,7 @@ func TestSuppressedVersion1HostIsNotCutByALeave(t *testing.T) {
 }
 
 func TestVersion1HostsGetTheirTenSeconds(t *testing.T) {
-	h := settled(t, func(c *Config) { c.IGMP.QueryInterval, c.IGMP.QueryResponseInterval = time.Second, time.Second/2 })
+	h := resynced(t, func(c *Config) { c.IGMP.QueryInterval, c.IGMP.QueryResponseInterval = time.Second, time.Second/2 })
 	h.old(igmp.Report, igmp.V1)
 	h.is("EX 22")
 }
@@ -185,7 +185,7 @@ func manySources(first, n int) (out []netip.Addr) {
 }
 
 func TestQueriesAreSplitAtTheMTU(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.hear(1, hostAddr(1), v3(igmp.Allow, group, manySources(0, 400)))
 	h.hear(1, hostAddr(1), v3(igmp.Block, group, manySources(0, 400)))
 	var sizes []string
@@ -197,19 +197,19 @@ func TestQueriesAreSplitAtTheMTU(t *testing.T) {
 }
 
 func TestRecordsThatMakeNoState(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	for _, m := range []igmp.Message{
 		v3(igmp.IsInclude, group, nil), v3(igmp.ToInclude, group, nil), v3(igmp.Allow, group, nil), v3(igmp.Block, group, sources("a")),
 		v3(7, group, sources("a")), v3(igmp.ToExclude, addr("224.0.0.251"), nil), v3(igmp.ToExclude, addr("10.1.1.1"), nil),
 		{Kind: igmp.Leave, Version: igmp.V2, Group: group},
 	} {
 		h.hear(0, hostAddr(1), m)
-		h.expect(len(h.ports[0].groups) == 0 && len(h.take()) == 0, "%+v had an effect", m)
+		h.expect(len(h.Engine.table.byPort[0].groups) == 0 && len(h.take()) == 0, "%+v had an effect", m)
 	}
 }
 
 func TestLimits(t *testing.T) {
-	h := settled(t, func(c *Config) { c.Limits.Records, c.Limits.PortReserve, c.Limits.SourcesPerGroup = 10, 2, 3 })
+	h := resynced(t, func(c *Config) { c.Limits.Records, c.Limits.PortReserve, c.Limits.SourcesPerGroup = 10, 2, 3 })
 	h.report(igmp.Allow, "abc")
 	h.expect(h.forwarded() == "abc", "at the source limit: %q", h.forwarded())
 	h.report(igmp.Allow, "d")
@@ -230,7 +230,7 @@ func TestLimits(t *testing.T) {
 }
 
 func TestMLDQueriesAreSplitAtTheMTU(t *testing.T) {
-	h, g, from := settled(t, nil), addr("ff15::1"), addr("fe80::1")
+	h, g, from := resynced(t, nil), addr("ff15::1"), addr("fe80::1")
 	var many []netip.Addr
 	for a := addr("fd00::1"); len(many) < 100; a = a.Next() {
 		many = append(many, a)
@@ -252,7 +252,7 @@ func TestCheckIsNotRepeatedEarlyWhenAnotherTimerFires(t *testing.T) {
 }
 
 func TestPortWithTooManySourcesGetsAllForAMembershipInterval(t *testing.T) {
-	h := settled(t, func(c *Config) { c.Limits.SourcesPerGroup = 2 })
+	h := resynced(t, func(c *Config) { c.Limits.SourcesPerGroup = 2 })
 	h.seen = nil
 	h.report(igmp.Allow, "abc")
 	h.is("EX 270")

@@ -12,13 +12,18 @@ import (
 // The Saved types are a stored format: add fields, and never change one.
 // Timers are Unix milliseconds; 0 is not running and -1 is for ever.
 
+const (
+	savedForever = -1
+	highestVLAN  = 1<<12 - 1 // a tag has twelve bits for it
+)
+
 // SavedVLAN is the state of one protocol on one VLAN.
 type SavedVLAN struct {
 	VLAN     uint16         `json:"vlan"`
 	MLD      bool           `json:"mld,omitempty"`
 	Queriers []SavedQuerier `json:"queriers,omitempty"`
 	Routers  []SavedRouter  `json:"routers,omitempty"`
-	// Unsettled lists the ports whose hosts had not all answered yet.
+	// Unsettled lists the ports whose resync had not ended.
 	Unsettled []string `json:"unsettled,omitempty"`
 }
 
@@ -59,170 +64,257 @@ type SavedSource struct {
 	Expires int64      `json:"expires,omitempty"`
 }
 
-// stamp converts through the caller's now, so that a step of the wall clock
-// since the engine began does not matter.
-func (e *Engine) stamp(now time.Time, t instant) int64 {
+// wallClock converts timers to and from their stored form. It goes through the caller's
+// time, so that a step of the wall clock since the engine began does not matter.
+type wallClock struct {
+	*clock
+	wall time.Time // the caller's
+}
+
+func (c wallClock) save(t instant) int64 {
 	switch t {
 	case 0:
 		return 0
 	case never:
-		return -1
+		return savedForever
 	}
-	return now.UnixMilli() + e.epoch.Add(t).Sub(now).Milliseconds()
+	return c.wall.UnixMilli() + c.epoch.Add(t).Sub(c.wall).Milliseconds()
 }
 
-// unstamp returns a timer that runs for at least floor: the reports that came
-// while no engine listened are still to be asked for.
-func (e *Engine) unstamp(now time.Time, ms int64, floor time.Duration) instant {
+// load returns a stored timer, which runs for at least shortest if it runs at all.
+func (c wallClock) load(ms int64, shortest time.Duration) instant {
 	const longest = 48 * time.Hour // past any timer that a query can ask for
+
 	if ms == 0 {
 		return 0
 	}
-	return e.now + min(max(time.UnixMilli(ms).Sub(now), floor), longest)
+	left := time.UnixMilli(ms).Sub(c.wall)
+	return c.now + min(max(left, shortest), longest)
 }
+
+// inFuture reports whether a stored timer has yet to run out.
+func (c wallClock) inFuture(ms int64) bool { return ms > c.wall.UnixMilli() }
 
 // SaveVLANs returns the state that is not a membership.
 func (e *Engine) SaveVLANs(now time.Time) []SavedVLAN {
 	var out []SavedVLAN
 	for _, d := range e.activeDomains() {
-		v := SavedVLAN{VLAN: d.vlan, MLD: d.family == MLD}
-		for _, q := range d.queriers {
-			v.Queriers = append(v.Queriers, SavedQuerier{
-				q.address, q.port.cfg.Name, q.version, uint8(q.robustness),
-				uint32(q.interval.Milliseconds()), uint32(q.maxResponse.Milliseconds()), e.stamp(now, q.expires),
-			})
-		}
-		for p := range d.ports {
-			for _, r := range d.routers[p] {
-				v.Routers = append(v.Routers, SavedRouter{r.address, p.cfg.Name, learnedText[r.how].name, e.stamp(now, r.expires)})
-			}
-			if s := d.settling[p]; !p.up || !d.elected.exists() || s.floods() {
-				v.Unsettled = append(v.Unsettled, p.cfg.Name)
-			}
-		}
-		out = append(out, v)
+		out = append(out, saveVLAN(d.lan, wallClock{&e.clock, now}))
 	}
 	return out
+}
+
+func saveVLAN(l *lan, wall wallClock) SavedVLAN {
+	v := SavedVLAN{VLAN: l.vlan, MLD: l.family == MLD}
+
+	for _, q := range l.election.queriers {
+		v.Queriers = append(v.Queriers, SavedQuerier{
+			Address:       q.address,
+			Port:          q.port.cfg.Name,
+			Version:       q.version,
+			Robustness:    uint8(q.robustness),
+			IntervalMS:    uint32(q.interval.Milliseconds()),
+			MaxResponseMS: uint32(q.maxResponse.Milliseconds()),
+			Expires:       wall.save(q.expires),
+		})
+	}
+
+	for p := range l.vlanPorts {
+		for _, entry := range l.routers.entries(p) {
+			v.Routers = append(v.Routers, SavedRouter{
+				Address: entry.address,
+				Port:    p.cfg.Name,
+				Learned: learnedText[entry.how].name,
+				Expires: wall.save(entry.expires),
+			})
+		}
+
+		if !p.up || !l.hasQuerier() || l.resync.floods(p) {
+			v.Unsettled = append(v.Unsettled, p.cfg.Name)
+		}
+	}
+	return v
 }
 
 // SaveGroups yields the learned memberships, under the same terms as Memberships.
 func (e *Engine) SaveGroups(now time.Time) iter.Seq[SavedGroup] {
 	return func(yield func(SavedGroup) bool) {
-		for r := range e.allRecords {
-			g := SavedGroup{
-				VLAN: r.vlan, Group: r.group, Port: r.port.cfg.Name, Reporter: r.reporter,
-				Expires: e.stamp(now, r.expires), V1: e.stamp(now, r.v1Until), V2: e.stamp(now, r.v2Until),
-			}
-			for _, s := range r.sources {
-				g.Sources = append(g.Sources, SavedSource{s.address, e.stamp(now, s.expires)})
-			}
-			if r.learned() && !r.stale() && !yield(g) {
+		for m := range e.table.all {
+			if m.learned() && !m.stale() && !yield(saveGroup(m, wallClock{&e.clock, now})) {
 				return
 			}
 		}
 	}
 }
 
+func saveGroup(m *membership, wall wallClock) SavedGroup {
+	g := SavedGroup{
+		VLAN:     m.vlan,
+		Group:    m.group,
+		Port:     m.port().cfg.Name,
+		Reporter: m.reporter,
+		Expires:  wall.save(m.expires),
+		V1:       wall.save(m.v1Until),
+		V2:       wall.save(m.v2Until),
+	}
+
+	for _, s := range m.sources {
+		g.Sources = append(g.Sources, SavedSource{Address: s.address, Expires: wall.save(s.expires)})
+	}
+	return g
+}
+
 // Restore takes back saved state, after the ports are set and before the first
-// Advance. Every port is asked again. It is flooded meanwhile unless it is
+// Advance. Every port is queried again. It is flooded meanwhile unless it is
 // among complete, the ports of which the saved state is known to miss nothing.
 func (e *Engine) Restore(now time.Time, vlans []SavedVLAN, groups []SavedGroup, complete []string) {
-	e.clock(now)
-	ports := map[string]*port{}
-	for p := range e.allPorts {
-		ports[p.cfg.Name] = p
+	e.setTime(now)
+	r := restorer{wallClock: wallClock{&e.clock, now}, ports: map[string]*port{}, complete: complete}
+	for p := range e.ports.all {
+		r.ports[p.cfg.Name] = p
 	}
+
 	for _, v := range vlans {
 		family := IGMP
 		if v.MLD {
 			family = MLD
 		}
-		if d := e.domain(v.VLAN&0xfff, family); d.cfg.Snooping {
-			d.restore(now, v, ports, complete)
+
+		if d := e.domain(v.VLAN&highestVLAN, family); d.cfg.Snooping {
+			d.handle(func(c control) { r.restoreVLAN(c, v) })
 		}
 	}
+
 	for _, g := range groups {
-		if p := ports[g.Port]; p != nil && g.VLAN <= 0xfff && g.Group.IsValid() && p.cfg.Carries(g.VLAN) {
-			e.domain(g.VLAN, FamilyOf(g.Group)).restoreGroup(now, p, g)
+		p := r.ports[g.Port]
+		if p != nil && g.VLAN <= highestVLAN && g.Group.IsValid() && p.cfg.Carries(g.VLAN) {
+			r.restoreGroup(e.domain(g.VLAN, FamilyOf(g.Group)), p, g)
 		}
 	}
 }
 
-func (d *domain) restore(now time.Time, v SavedVLAN, ports map[string]*port, complete []string) {
-	e := d.e
-	usable := func(name string, a netip.Addr, expires int64) *port {
-		p := ports[name]
-		if p == nil || !p.cfg.Carries(d.vlan) || p.cfg.Router == RouterNever ||
-			!a.IsValid() || FamilyOf(a) != d.family || expires != -1 && expires <= now.UnixMilli() {
-			return nil
-		}
-		return p
-	}
+// restorer is one call of Restore. It leaves out what is damaged, has expired or does not fit the settings.
+type restorer struct {
+	wallClock
+	ports    map[string]*port // by name
+	complete []string
+}
+
+func (r restorer) restoreVLAN(c control, v SavedVLAN) {
 	for _, q := range v.Queriers[:min(len(v.Queriers), maxQueriers)] {
-		if p := usable(q.Port, q.Address, q.Expires); p != nil && q.Version >= igmp.V1 && q.Version <= igmp.V3 {
-			d.queriers = append(d.queriers, &querier{
-				address: q.Address, port: p, version: q.Version, robustness: int(q.Robustness),
-				interval: time.Duration(q.IntervalMS) * time.Millisecond, maxResponse: time.Duration(q.MaxResponseMS) * time.Millisecond,
-				first: e.now, last: e.now, expires: e.unstamp(now, q.Expires, 0),
-			})
+		r.restoreQuerier(c, q)
+	}
+	for _, router := range v.Routers {
+		r.restoreRouter(c, router)
+	}
+
+	c.elect()
+	c.election.forgetChanges()
+	c.restartResyncs() // the restored querier may speak IGMPv1, and has a side that we may not query
+
+	if !c.cfg.Querier {
+		return // we may not query for the joins that we missed, so every port floods
+	}
+	for p := range c.vlanPorts {
+		if slices.Contains(r.complete, p.cfg.Name) && !slices.Contains(v.Unsettled, p.cfg.Name) {
+			c.resync.stopFlooding(p)
 		}
 	}
-	d.rankQueriers()
-	for _, r := range v.Routers {
-		how := slices.IndexFunc(learnedText[:], func(t struct{ name, text string }) bool { return t.name == r.Learned })
-		if p := usable(r.Port, r.Address, r.Expires); p != nil && how >= 0 {
-			expires := never
-			if r.Expires != -1 {
-				expires = e.unstamp(now, r.Expires, 0)
-			}
-			d.learnRouter(p, router{how: learnedBy(how), address: r.Address, expires: expires})
-		}
-	}
-	d.elect()
-	d.changes = [3]instant{}
-	d.askAgain() // the restored querier may speak IGMPv1, and has a side that we may not ask
-	for p, s := range d.settling {
-		if !d.cfg.Querier {
-			break // we may not ask for the joins that we missed
-		}
-		if slices.Contains(complete, p.cfg.Name) && !slices.Contains(v.Unsettled, p.cfg.Name) {
-			s.flood = false
-		}
-	}
-	d.update()
 }
 
-func (d *domain) restoreGroup(now time.Time, p *port, g SavedGroup) {
-	e := d.e
-	known := p.groups[groupKey{g.Group, d.vlan}]
-	if !d.cfg.Snooping || !d.keeps(g.Group) || known != nil && known.learned() {
+// routerPort returns the port of a saved querier or router, or nil if that is to be left out.
+func (r restorer) routerPort(l *lan, name string, address netip.Addr, expires int64) *port {
+	p := r.ports[name]
+	switch {
+	case p == nil || !p.cfg.Carries(l.vlan) || p.cfg.Router == RouterNever:
+		return nil
+	case !address.IsValid() || FamilyOf(address) != l.family:
+		return nil
+	case expires != savedForever && !r.inFuture(expires):
+		return nil
+	}
+	return p
+}
+
+func (r restorer) restoreQuerier(c control, q SavedQuerier) {
+	p := r.routerPort(c.lan, q.Port, q.Address, q.Expires)
+	if p == nil || q.Version < igmp.V1 || q.Version > igmp.V3 {
 		return
 	}
-	r, why := d.begin(p, g.Group)
+
+	c.election.add(&querier{
+		address:     q.Address,
+		port:        p,
+		version:     q.Version,
+		robustness:  int(q.Robustness),
+		interval:    time.Duration(q.IntervalMS) * time.Millisecond,
+		maxResponse: time.Duration(q.MaxResponseMS) * time.Millisecond,
+		first:       r.now,
+		last:        r.now,
+		expires:     r.load(q.Expires, 0),
+	})
+}
+
+func (r restorer) restoreRouter(c control, router SavedRouter) {
+	p := r.routerPort(c.lan, router.Port, router.Address, router.Expires)
+	how, known := parseLearnedBy(router.Learned)
+	if p == nil || !known {
+		return
+	}
+
+	entry := routerEntry{how: how, address: router.Address, expires: never}
+	if router.Expires != savedForever {
+		entry.expires = r.load(router.Expires, 0)
+	}
+	c.learnRouter(p, entry)
+}
+
+func (r restorer) restoreGroup(d *domain, p *port, g SavedGroup) {
+	if !d.cfg.Snooping || !d.keeps(g.Group) {
+		return
+	}
+	if known := d.table.find(p, groupKey{g.Group, d.vlan}); known != nil && known.learned() {
+		return
+	}
+
+	m, why := d.table.begin(d.lan, p, g.Group)
 	if why != Accepted {
 		return
 	}
-	r.answered, r.reporter = true, g.Reporter
-	r.partialUntil = e.now + d.membershipInterval(igmp.V3) // hosts are not saved
-	if g.V1 > now.UnixMilli() {
-		r.v1Until = e.unstamp(now, g.V1, 0)
-		d.heardV1(p)
+	m.answered = true
+	m.reporter = g.Reporter
+
+	if r.inFuture(g.V1) {
+		m.v1Until = r.load(g.V1, 0)
+		d.reports.heardV1Host(p)
 	}
-	if g.V2 > now.UnixMilli() {
-		r.v2Until = e.unstamp(now, g.V2, 0)
+	if r.inFuture(g.V2) {
+		m.v2Until = r.load(g.V2, 0)
 	}
-	if r.compatibility(e.now) != igmp.V3 {
-		r.partialUntil = never
+
+	m.partialUntil = d.membershipExpiry(igmp.V3) // hosts are not saved
+	if m.compatibility(r.now) != igmp.V3 {
+		m.partialUntil = never
 	}
-	floor := d.settleTime(p)
-	r.expires = e.unstamp(now, g.Expires, floor)
+
+	// The timers outlast the resync, which brings the reports that came while no engine listened.
+	r.restoreTimers(m, g, d.resyncWait(p))
+	d.table.limits.limitSources(m)
+	d.table.commit(m, "restored from saved state", endedConfig)
+}
+
+// restoreTimers restores a record's group timer and sources. Each timer runs for at least shortest.
+func (r restorer) restoreTimers(m *membership, g SavedGroup, shortest time.Duration) {
+	m.expires = r.load(g.Expires, shortest)
+
 	for _, s := range g.Sources {
-		if s.Address.IsValid() && FamilyOf(s.Address) == d.family && (r.exclude() || s.Expires != 0) {
-			r.sources = append(r.sources, source{address: s.Address, expires: e.unstamp(now, s.Expires, floor)})
+		validAddress := s.Address.IsValid() && FamilyOf(s.Address) == m.lan.family
+		validState := m.exclude() || s.Expires != 0
+		if validAddress && validState {
+			m.sources = append(m.sources, source{address: s.Address, expires: r.load(s.Expires, shortest)})
 		}
 	}
-	r.sortSources()
-	r.sources = slices.CompactFunc(r.sources, func(a, b source) bool { return a.address == b.address })
-	e.limitSources(r)
-	e.commit(r, "restored from saved state", endedConfig)
+
+	m.sortSources()
+	m.sources = slices.CompactFunc(m.sources, func(a, b source) bool { return a.address == b.address })
 }

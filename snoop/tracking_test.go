@@ -14,7 +14,7 @@ func fastLeave(h *harness) *harness {
 }
 
 func TestFastLeave(t *testing.T) {
-	h := fastLeave(settled(t, nil))
+	h := fastLeave(resynced(t, nil))
 	h.hear(0, hostAddr(2), v3(igmp.Allow, group, sources("ab")))
 	h.report(igmp.ToExclude, "") // which deletes a and b from the router's state
 	for _, step := range []struct {
@@ -29,7 +29,7 @@ func TestFastLeave(t *testing.T) {
 }
 
 func TestPastTheTrackingBoundLeavesAreQueried(t *testing.T) {
-	h := fastLeave(settled(t, func(c *Config) { c.Limits.HostsPerGroup = 1 }))
+	h := fastLeave(resynced(t, func(c *Config) { c.Limits.HostsPerGroup = 1 }))
 	h.report(igmp.ToExclude, "")
 	h.hear(0, hostAddr(2), v3(igmp.ToExclude, group, nil))
 	h.report(igmp.ToInclude, "")
@@ -47,7 +47,7 @@ func TestOldHostFromBeforeTheStartMaySpeakForOthers(t *testing.T) {
 }
 
 func TestStaticEntryOutlastsReports(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.SetStatic(h.now, 0, 0, group, Filter{Sources: sources("a")})
 	h.report(igmp.ToExclude, "ab")
 	h.expect(h.forwarded() == "acde", "merged: %q", h.forwarded())
@@ -68,7 +68,7 @@ func TestSaveAndRestore(t *testing.T) {
 	next := newHarness(t, nil)
 	next.now = h.now.Add(5 * time.Second)
 	next.Engine, next.sent = New(next.now, DefaultConfig()), nil
-	for p := range h.allPorts {
+	for p := range h.ports.all {
 		next.SetPort(next.now, p.id, p.cfg)
 		next.SetLink(next.now, p.id, true, 1500)
 	}

@@ -12,17 +12,17 @@ type Membership struct {
 	Group   netip.Addr   `json:"group"`
 	Port    string       `json:"port"`
 	Mode    string       `json:"mode"`    // "include" or "exclude"
-	Sources []netip.Addr `json:"sources"` // timers running
-	Blocked []netip.Addr `json:"blocked"` // timers run out
+	Sources []netip.Addr `json:"sources"` // those whose timers run
+	Blocked []netip.Addr `json:"blocked"` // those whose timers have run out
 	// Version is the compatibility mode, as the group's own protocol numbers it.
 	Version  int        `json:"version"`
 	Reporter netip.Addr `json:"reporter"`
-	Expires  float64    `json:"expires_s"` // 0 where only a static entry holds it
+	Expires  float64    `json:"expires_s"` // 0 for a static entry that no host has joined
 	Static   bool       `json:"static"`
 	Hosts    []Host     `json:"hosts"`
 }
 
-// Host is one tracked member behind a port.
+// Host is one tracked listener behind a port.
 type Host struct {
 	Address netip.Addr   `json:"address"`
 	MAC     string       `json:"mac"`
@@ -56,7 +56,7 @@ type Router struct {
 	Expires  float64    `json:"expires_s"` // 0 for "config"
 }
 
-// Flood says where every group is flooded just now, and why.
+// Flood says where every group is flooded at present, and why.
 type Flood struct {
 	VLAN     uint16   `json:"vlan"`
 	Protocol string   `json:"protocol"`

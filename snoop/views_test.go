@@ -24,7 +24,7 @@ func (h *harness) memberships(hosts bool) []Membership {
 }
 
 func TestMembershipViews(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.hear(0, hostAddr(2), v3(igmp.ToExclude, group, sources("ab")))
 	h.wait(10 * time.Second)
 	h.report(igmp.Allow, "a")
@@ -50,7 +50,7 @@ func TestMembershipViews(t *testing.T) {
 }
 
 func TestQuerierAndRouterViews(t *testing.T) {
-	h := settled(t, func(c *Config) { c.MLD.Version = igmp.V2 })
+	h := resynced(t, func(c *Config) { c.MLD.Version = igmp.V2 })
 	h.SetPort(h.now, 0, PortConfig{Name: "p0", Router: RouterAlways})
 	query := general(60 * time.Second)
 	query.Robustness = 3
@@ -77,18 +77,18 @@ func TestQuerierAndRouterViews(t *testing.T) {
 }
 
 func TestRoutersOfAPortAreBounded(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	for i, a := range manySources(0, 20) {
 		h.hear(1, a, igmp.Message{Kind: igmp.Hello, Period: time.Duration(100-max(i-10, 10-i)) * time.Second})
 		h.hear(2, a, general(125*time.Second))
 	}
 	d := h.domains[domainKey{}]
-	h.expect(len(d.routers[h.ports[1]]) == maxRouters && len(d.queriers) == maxQueriers && h.Routers(h.now)[0].Expires == 100,
+	h.expect(len(d.routers.learned[h.ports[1]]) == maxRouters && len(d.election.queriers) == maxQueriers && h.Routers(h.now)[0].Expires == 100,
 		"%+v", d.routers)
 }
 
 func TestFloodingViews(t *testing.T) {
-	h := settled(t, func(c *Config) { c.MLD.Querier = false })
+	h := resynced(t, func(c *Config) { c.MLD.Querier = false })
 	h.flap(0)
 	h.flap(2)
 	h.Flush(h.now, func(id Port, _ uint16) bool { return id == 1 })
@@ -115,7 +115,7 @@ func (h *harness) explains(source string, wanted bool, want string) {
 }
 
 func TestExplanations(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.explains("", false, "nobody has joined")
 	h.report(igmp.Allow, "abcde")
 	const five = "10.0.1.1 joined for only 10.9.0.97, 10.9.0.98, 10.9.0.99, 10.9.0.100 and 1 more"
@@ -146,7 +146,7 @@ func TestExplanations(t *testing.T) {
 }
 
 func TestEvents(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.seen = nil
 	h.report(igmp.Allow, "a")
 	h.report(igmp.Allow, "b")
@@ -184,7 +184,7 @@ func TestEvents(t *testing.T) {
 	h.expect(h.warned("p0: host 10.0.1.1 joined 239.1.1.1 and never answered"), "%v", h.Warnings(h.now))
 }
 
-func TestOnlyAHostThatWasAskedIsCalledSilent(t *testing.T) {
+func TestOnlyAHostThatWasQueriedIsCalledSilent(t *testing.T) {
 	for name, c := range map[string]struct {
 		setUp  func(*harness)
 		silent bool
@@ -208,7 +208,7 @@ func TestOnlyAHostThatWasAskedIsCalledSilent(t *testing.T) {
 		}, false},
 		"an old host alone": {func(h *harness) { h.old(igmp.Report, igmp.V2) }, true},
 	} {
-		h := settled(t, nil)
+		h := resynced(t, nil)
 		c.setUp(h)
 		h.wait(gmi)
 		h.is("none")
@@ -217,14 +217,14 @@ func TestOnlyAHostThatWasAskedIsCalledSilent(t *testing.T) {
 }
 
 func TestQuerierWarnings(t *testing.T) {
-	h := settled(t, addressed)
+	h := resynced(t, addressed)
 	h.hear(1, addr("10.0.0.9"), general(125*time.Second))
 	h.expect(len(h.Warnings(h.now)) == 0, "a loser gets no time to notice: %v", h.Warnings(h.now))
 	h.wait(3 * time.Second)
 	h.hear(1, addr("10.0.0.9"), general(125*time.Second))
 	h.expect(h.warned("10.0.0.9 on p1 and snoopd"), "%v", h.Warnings(h.now))
 
-	h = settled(t, nil)
+	h = resynced(t, nil)
 	for i := range 2 {
 		h.expect(!h.warned("keeps changing"), "after %d changes", 2*i)
 		h.hear(3, routerA, general(10*time.Second))
@@ -236,7 +236,7 @@ func TestQuerierWarnings(t *testing.T) {
 }
 
 func TestHostsAreToldApart(t *testing.T) {
-	h := fastLeave(settled(t, nil))
+	h := fastLeave(resynced(t, nil))
 	from := func(mac byte, a netip.Addr, typ igmp.RecordType) {
 		h.Receive(h.now, &Input{MAC: [6]byte{5: mac}, Packet: igmp.Packet{Source: a, Message: v3(typ, group, nil)}})
 		h.drain()
@@ -263,19 +263,19 @@ func TestProxyWithoutAnAddressSpeaksOnlyForWhatHostsCannot(t *testing.T) {
 }
 
 func TestProxyWarnsUntilItHasARouter(t *testing.T) {
-	h := settled(t, func(c *Config) { c.IGMP.Proxy, c.IGMP.Address = true, ours })
+	h := resynced(t, func(c *Config) { c.IGMP.Proxy, c.IGMP.Address = true, ours })
 	h.goesTo(h.report(igmp.ToExclude, ""))
 	h.expect(h.warned("proxy has found no router"), "no warning")
-	h.hear(3, otherSwitch, claimOf(relayClaim))
+	h.hear(3, otherSwitch, advertisementOf(proxyRobustness))
 	h.expect(len(h.Warnings(h.now)) == 0, "%v", h.Warnings(h.now))
 	h.goesTo(h.hear(2, routerA, v3(igmp.IsExclude, routersGroup[IGMP], nil)), 3)
 	h.expect(strings.Contains(h.Explain(h.now, 3, 0, group, netip.Addr{}).Always, "that the proxy reports to"), "not explained")
 }
 
 func TestSavedState(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.hear(3, routerA, igmp.Message{Kind: igmp.Query, Version: igmp.V2, MaxResponse: 5 * time.Second})
-	h.hear(2, otherSwitch, claimOf(relayClaim))
+	h.hear(2, otherSwitch, advertisementOf(proxyRobustness))
 	h.quiet().hear(1, hostAddr(1), oldReport(igmp.V1, group))
 	h.old(igmp.Report, igmp.V2)
 	h.SetStatic(h.now, 2, 0, group, Filter{Exclude: true})

@@ -2,65 +2,55 @@ package snoop
 
 import (
 	"fmt"
-	"net/netip"
 	"strings"
 	"time"
 )
 
-// warnFor is how long a fault stays among the warnings after it last occurred.
-const warnFor = 10 * time.Minute
-
-// A port's faults are its limits, then these.
-const (
-	faultSilentHost = numLimits + iota
-	faultRouterGuard
-	numFaults
-)
-
-// fault is the latest occurrence of something that went wrong on a port.
-type fault struct {
-	groupKey
-	at    instant
-	host  netip.Addr
-	count uint64
-}
-
-func (f *fault) note(now instant, key groupKey, host netip.Addr) {
-	*f = fault{key, now, host, f.count + 1}
-}
-
-func (f *fault) recent(now instant) bool { return f.count > 0 && now-f.at < warnFor }
+// yieldTime is how long a querier that loses to us may go on querying without a warning.
+const yieldTime = 2 * time.Second
 
 // Warnings returns the faults that an operator should know of.
 func (e *Engine) Warnings(now time.Time) []Warning {
-	e.clock(now)
+	e.setTime(now)
+
 	var out []Warning
 	for _, d := range e.activeDomains() {
-		out = d.appendWarnings(out)
+		for _, w := range vlanWarnings(d.lan) {
+			w.Key = fmt.Sprintf("%v/%d/%s", d.family, d.vlan, w.Key)
+			if d.vlan != 0 {
+				w.Text = fmt.Sprintf("VLAN %d: %s", d.vlan, w.Text)
+			}
+			out = append(out, w)
+		}
 	}
-	for p := range e.allPorts {
-		for i := range p.faults {
-			if f := &p.faults[i]; f.recent(e.now) {
-				out = append(out, Warning{fmt.Sprintf("port/%s/%d", p.cfg.Name, i), p.cfg.Name + ": " + e.faultText(p, limit(i), f)})
+
+	for p := range e.ports.all {
+		for kind := range numFaults {
+			if p.faults[kind].recent(e.now) {
+				out = append(out, Warning{
+					Key:  fmt.Sprintf("port/%s/%d", p.cfg.Name, kind),
+					Text: p.cfg.Name + ": " + faultText(p, kind, &e.config.Limits),
+				})
 			}
 		}
 	}
 	return out
 }
 
-func (e *Engine) faultText(p *port, which limit, f *fault) string {
-	limits := e.cfg.Limits
-	switch which {
-	case limitGroups:
+func faultText(p *port, kind faultKind, limits *Limits) string {
+	f := &p.faults[kind]
+
+	switch kind {
+	case faultGroupLimit:
 		return fmt.Sprintf("the limit of %d groups (max_groups) was reached; %d joins were refused, the last for %v",
 			p.maxGroups(), f.count, f.group)
-	case limitRecords:
+	case faultRecordLimit:
 		return fmt.Sprintf("the limit of %d group and source records was reached %d times, last by %v",
 			limits.Records, f.count, f.group)
-	case limitSources:
+	case faultSourceLimit:
 		return fmt.Sprintf("the limit of %d sources was reached %d times, last by %v, which the port now gets from every source",
 			limits.SourcesPerGroup, f.count, f.group)
-	case limitHosts:
+	case faultHostLimit:
 		return fmt.Sprintf("the host tracking limit was reached, last by %v; "+
 			"leaves there are checked by query instead of fast leave", f.group)
 	case faultSilentHost:
@@ -70,51 +60,66 @@ func (e *Engine) faultText(p *port, which limit, f *fault) string {
 	return fmt.Sprintf("the router guard refused %d queries or router announcements, the last from %v", f.count, f.host)
 }
 
-func (d *domain) appendWarnings(out []Warning) []Warning {
-	warn := func(key, text string) {
-		where := ""
-		if d.vlan != 0 {
-			where = fmt.Sprintf("VLAN %d: ", d.vlan)
-		}
-		out = append(out, Warning{fmt.Sprintf("%v/%d/%s", d.family, d.vlan, key), where + text})
+// vlanWarnings returns the warnings of one protocol on one VLAN. Their keys and texts do not name the VLAN.
+func vlanWarnings(l *lan) (out []Warning) {
+	if l.cfg.Proxy && !l.proxies() {
+		out = append(out, Warning{
+			Key: "proxy",
+			Text: "proxy needs a querier_address, since routers ignore reports from 0.0.0.0; until it has one the hosts' " +
+				"own reports are passed on, and routers hear nothing of static groups and ssm_map",
+		})
 	}
-	name := d.protocol()
-	if d.cfg.Proxy && !d.proxies() {
-		warn("proxy", "proxy needs a querier_address, since routers ignore reports from 0.0.0.0; until it has one the hosts' "+
-			"own reports are passed on, and routers hear nothing of static groups and ssm_map")
+
+	if l.hasQuerier() || l.routerBeside(nil) {
+		out = append(out, recovery{l}.warnings()...)
 	}
-	if d.elected.exists() || d.routerBeside(nil) {
-		d.warnOfDoubts(warn)
-	}
-	if !d.elected.exists() {
+	return append(out, electionWarnings(l.now, &l.election)...)
+}
+
+func electionWarnings(now instant, e *election) (out []Warning) {
+	warn := func(key, text string) { out = append(out, Warning{Key: key, Text: text}) }
+	protocol := e.family.name()
+
+	if !e.winner.exists() {
 		warn("none", fmt.Sprintf("no querier is heard for %s, so memberships lapse and multicast floods to every port; "+
-			"turn a querier on, here or on a router", name))
+			"turn a querier on, here or on a router", protocol))
 		return out
 	}
-	var rivals []string
-	for _, q := range d.queriers {
-		if q.version < d.cfg.Version {
+
+	for _, q := range e.queriers {
+		if q.version < e.cfg.Version {
 			warn("older/"+q.address.String(), fmt.Sprintf("querier %v on %s speaks the older version %sv%d, "+
 				"so hosts fall back to it and cannot filter by source",
-				q.address, q.port.cfg.Name, name, d.family.Number(q.version)))
-		}
-		// One that loses to us gets the time to notice.
-		if !q.address.IsUnspecified() && !yielding.Contains(q.address) && (!d.elected.self || q.last-q.first > 2*time.Second) {
-			rivals = append(rivals, fmt.Sprintf("%v on %s", q.address, q.port.cfg.Name))
+				q.address, q.port.cfg.Name, protocol, e.family.Number(q.version)))
 		}
 	}
-	if d.elected.self {
-		rivals = append(rivals, "snoopd")
-	}
-	if len(rivals) > 1 {
+
+	if rivals := rivalQueriers(e); len(rivals) > 1 {
 		warn("two", fmt.Sprintf("two or more %s queriers were heard: %s; "+
 			"if this lasts, one of them does not hear the other or ignores the election",
-			name, strings.Join(rivals, " and ")))
+			protocol, strings.Join(rivals, " and ")))
 	}
-	if oldest := d.changes[len(d.changes)-1]; oldest != 0 && d.e.now-oldest < warnFor {
+
+	if oldest := e.changes[len(e.changes)-1]; oldest != 0 && now-oldest < warnFor {
 		warn("changing", fmt.Sprintf("the %s querier keeps changing (%d times in %s); "+
 			"check its link, and that all queriers use the same interval",
-			name, len(d.changes), span(d.e.now-oldest)))
+			protocol, len(e.changes), span(now-oldest)))
 	}
 	return out
+}
+
+// rivalQueriers names the systems that act as the querier, including snoopd.
+func rivalQueriers(e *election) (names []string) {
+	for _, q := range e.queriers {
+		alwaysYields := q.address.IsUnspecified() || defaultMLDAddresses.Contains(q.address)
+		aboutToYield := e.winner.self && q.last-q.first <= yieldTime
+		if !alwaysYields && !aboutToYield {
+			names = append(names, fmt.Sprintf("%v on %s", q.address, q.port.cfg.Name))
+		}
+	}
+
+	if e.winner.self {
+		names = append(names, "snoopd")
+	}
+	return names
 }

@@ -18,7 +18,7 @@ var (
 	hello       = igmp.Message{Kind: igmp.Hello, Period: 105 * time.Second}
 )
 
-func claimOf(kind int) igmp.Message {
+func advertisementOf(kind int) igmp.Message {
 	return igmp.Message{Kind: igmp.Advertisement, Period: 90 * time.Second, Robustness: kind}
 }
 
@@ -39,7 +39,7 @@ func (h *harness) sends(wait time.Duration, port Port, want string) {
 		word := s.Message.Kind.String()
 		switch m := s.Message; {
 		case m.Kind == igmp.Advertisement:
-			word = [...]string{provisionalClaim: "claim", relayClaim: "relay"}[m.Robustness]
+			word = [...]string{provisionalRobustness: "claim", proxyRobustness: "relay"}[m.Robustness]
 		case m.Group == routersGroup[IGMP]:
 			word = "probe"
 		case m.Group.IsValid():
@@ -60,7 +60,7 @@ func (h *harness) quiet() *harness {
 
 // underRouter has routerA as the querier on p3.
 func underRouter(t *testing.T, change func(*Config)) *harness {
-	h := settled(t, change)
+	h := resynced(t, change)
 	h.hear(3, routerA, general(125*time.Second))
 	h.wait(11 * time.Second)
 	return h.quiet()
@@ -119,18 +119,18 @@ func TestWhatAPortIsSent(t *testing.T) {
 	h.expect(!h.floods(0), "still flooded")
 }
 
-func TestClaimsAreToldFromAdvertisements(t *testing.T) {
+func TestSwitchAdvertisementsAreToldFromRouters(t *testing.T) {
 	for want, m := range map[string][]igmp.Message{
-		"p1:claim": {claimOf(1)},
-		"p1:relay": {claimOf(2)},
+		"p1:claim": {advertisementOf(1)},
+		"p1:relay": {advertisementOf(2)},
 		"p1:advertisement": {
-			claimOf(0), claimOf(3),
+			advertisementOf(0), advertisementOf(3),
 			{Kind: igmp.Advertisement, Period: 20 * time.Second, Robustness: 1},
 			{Kind: igmp.Advertisement, Period: 90 * time.Second, Robustness: 2, Interval: 125 * time.Second},
 		},
 	} {
 		for _, message := range m {
-			h := settled(t, nil)
+			h := resynced(t, nil)
 			h.goesTo(h.hear(1, otherSwitch, message), 0, 2, 3)
 			h.routersAre(want)
 			h.empties()
@@ -138,19 +138,19 @@ func TestClaimsAreToldFromAdvertisements(t *testing.T) {
 	}
 }
 
-func TestProvisionalClaimEndsWhenTheQuerierIsHeard(t *testing.T) {
+func TestProvisionalAdvertisementEndsWhenTheQuerierIsHeard(t *testing.T) {
 	for name, sign := range map[string]igmp.Message{
 		"query": general(125 * time.Second), "hello": hello, "report": v3(igmp.IsExclude, routersGroup[IGMP], nil),
 	} {
 		t.Run(name, func(t *testing.T) {
 			h := underRouter(t, nil)
-			h.hear(1, otherSwitch, claimOf(provisionalClaim))
-			h.hear(1, nobody, claimOf(provisionalClaim))
-			h.hear(2, otherSwitch, claimOf(relayClaim))
+			h.hear(1, otherSwitch, advertisementOf(provisionalRobustness))
+			h.hear(1, nobody, advertisementOf(provisionalRobustness))
+			h.hear(2, otherSwitch, advertisementOf(proxyRobustness))
 			h.hear(0, routerB, hello) // it is not the querier
 			h.hear(0, routerB, igmp.Message{Kind: igmp.Hello})
 			h.quiet().routersAre("p1:claim p2:relay p3:query")
-			h.expect(len(h.domains[domainKey{}].routers[h.ports[1]]) == 1, "claims do not share an entry")
+			h.expect(len(h.domains[domainKey{}].routers.learned[h.ports[1]]) == 1, "provisional advertisements do not share an entry")
 			h.hear(3, routerA, sign)
 			h.routersAre("p2:relay p3:query")
 			h.expect(h.floods(1), "its hosts are taken as known")
@@ -162,21 +162,21 @@ func TestProvisionalClaimEndsWhenTheQuerierIsHeard(t *testing.T) {
 
 func TestQuerierIsProbedOnlyIfItAnswers(t *testing.T) {
 	h := underRouter(t, nil)
-	h.hear(1, otherSwitch, claimOf(provisionalClaim))
+	h.hear(1, otherSwitch, advertisementOf(provisionalRobustness))
 	h.sends(time.Second, 3, "")
 	h.hear(3, routerA, v3(igmp.IsExclude, routersGroup[IGMP], nil))
 	h.quiet()
 	for range 5 {
-		h.hear(1, otherSwitch, claimOf(provisionalClaim))
+		h.hear(1, otherSwitch, advertisementOf(provisionalRobustness))
 	}
 	h.sends(time.Second, 3, "probe")
-	h.hear(3, otherSwitch, claimOf(provisionalClaim))
+	h.hear(3, otherSwitch, advertisementOf(provisionalRobustness))
 	h.sends(time.Second, 3, "")
 }
 
-func TestQuerierWithAnAddressTakesNoProvisionalClaim(t *testing.T) {
-	h := settled(t, addressed)
-	h.hear(1, otherSwitch, claimOf(provisionalClaim))
+func TestQuerierWithAnAddressTakesNoProvisionalAdvertisement(t *testing.T) {
+	h := resynced(t, addressed)
+	h.hear(1, otherSwitch, advertisementOf(provisionalRobustness))
 	for range 3 {
 		h.hear(1, otherSwitch, general(125*time.Second))
 		h.wait(200 * time.Millisecond)
@@ -191,7 +191,7 @@ func TestQuerierWithAnAddressTakesNoProvisionalClaim(t *testing.T) {
 	h.routersAre("p1:query")
 }
 
-func TestQueryFromNoAddressMarksOnlyAPortInDoubt(t *testing.T) {
+func TestQueryFromNoAddressMarksOnlyAPortThatMayHideARouter(t *testing.T) {
 	h := underRouter(t, nil)
 	h.flap(1)
 	h.hear(1, nobody, general(125*time.Second))
@@ -200,20 +200,20 @@ func TestQueryFromNoAddressMarksOnlyAPortInDoubt(t *testing.T) {
 }
 
 func TestAddressesOfSwitchesAreBounded(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	d, many := h.domains[domainKey{}], manySources(0, 300)
 	for _, a := range many {
-		h.hear(1, a, claimOf(provisionalClaim))
+		h.hear(1, a, advertisementOf(provisionalRobustness))
 	}
-	h.expect(len(d.switches) == maxSwitches, "%d addresses", len(d.switches))
+	h.expect(len(d.routers.switches) == maxSwitches, "%d addresses", len(d.routers.switches))
 	h.wait(5 * time.Minute)
-	h.hear(1, many[0], claimOf(provisionalClaim))
+	h.hear(1, many[0], advertisementOf(provisionalRobustness))
 	h.wait(5 * time.Minute)
-	h.hear(1, otherSwitch, claimOf(provisionalClaim))
-	h.expect(len(d.switches) == 2, "%d addresses", len(d.switches))
+	h.hear(1, otherSwitch, advertisementOf(provisionalRobustness))
+	h.expect(len(d.routers.switches) == 2, "%d addresses", len(d.routers.switches))
 }
 
-func TestAskingIsBounded(t *testing.T) {
+func TestResyncsAreBounded(t *testing.T) {
 	for name, c := range map[string]struct {
 		cause func(*harness)
 		want  int
@@ -225,7 +225,7 @@ func TestAskingIsBounded(t *testing.T) {
 			h.StationMoved(h.now, 9, 0)
 		}, 0},
 	} {
-		h := settled(t, nil)
+		h := resynced(t, nil)
 		start := h.now
 		for range 1000 {
 			c.cause(h)
@@ -239,7 +239,7 @@ func TestAskingIsBounded(t *testing.T) {
 }
 
 func TestRouterIsFoundByItsReport(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.SetPort(h.now, 2, PortConfig{Name: "p2", Router: RouterNever})
 	h.hear(2, routerB, v3(igmp.IsExclude, routersGroup[IGMP], nil))
 	h.hear(1, routerB, v3(igmp.ToInclude, routersGroup[IGMP], nil))
@@ -264,7 +264,7 @@ func TestRouterIsFoundByItsReport(t *testing.T) {
 func TestRoutersDoNotSuppressEachOther(t *testing.T) {
 	h := underRouter(t, nil)
 	report := oldReport(igmp.V2, routersGroup[IGMP])
-	h.hear(1, otherSwitch, claimOf(provisionalClaim))
+	h.hear(1, otherSwitch, advertisementOf(provisionalRobustness))
 	h.goesTo(h.hear(2, routerB, report), 1, 3)
 	h.goesTo(h.hear(3, routerA, report))
 	h.quiet()
@@ -276,7 +276,7 @@ func TestRoutersDoNotSuppressEachOther(t *testing.T) {
 }
 
 func TestQuerierThatRestartsHearsOfTheMembersAtOnce(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	const asked = "relay query relay query"
 	for i, step := range []struct {
 		after time.Duration
@@ -314,15 +314,15 @@ func TestWhereReportsGoWhileRoutersAreUnknown(t *testing.T) {
 }
 
 func TestWithoutAnyQuerierReportsFlood(t *testing.T) {
-	h := settled(t, noQuerier)
+	h := resynced(t, noQuerier)
 	h.SetPort(h.now, 2, PortConfig{Name: "p2", Router: RouterNever})
 	h.goesTo(h.hear(0, hostAddr(1), oldReport(igmp.V2, group)), 1, 3)
 	h.SetPort(h.now, 3, PortConfig{Name: "p3", Router: RouterAlways})
 	h.goesTo(h.hear(0, hostAddr(1), oldReport(igmp.V2, group)), 3)
 }
 
-func TestDoubtsAboutLinuxBridges(t *testing.T) {
-	h := settled(t, nil)
+func TestRecoveryWarningsAboutLinuxBridges(t *testing.T) {
+	h := resynced(t, nil)
 	h.hear(3, routerA, v3(igmp.IsExclude, routersGroup[IGMP], nil))
 	h.expect(len(h.Warnings(h.now)) == 0, "with no bridge: %v", h.Warnings(h.now))
 	h.hear(3, nobody, v3(igmp.IsExclude, bridgesGroup[IGMP], nil))
@@ -347,7 +347,7 @@ func TestDoubtsAboutLinuxBridges(t *testing.T) {
 	}
 }
 
-func TestQueriersSideIsAskedOnlyWithoutRisk(t *testing.T) {
+func TestQueriersSideIsQueriedOnlyWithoutRisk(t *testing.T) {
 	h := underRouter(t, nil)
 	h.TopologyChange(h.now, 3)
 	h.sends(5*time.Second, 3, "claim solicitation claim solicitation")
@@ -363,12 +363,12 @@ func TestQueriersSideIsAskedOnlyWithoutRisk(t *testing.T) {
 	h.expect(fmt.Sprint(sourcesOn) == "map[0:0.0.0.0 1:0.0.0.0 3:10.0.0.5]" && !h.warned("may not ask"), "%v", sourcesOn)
 }
 
-func TestNewRelayHasTheHostsAsked(t *testing.T) {
-	h := settled(t, nil)
-	h.hear(1, otherSwitch, claimOf(relayClaim))
+func TestNewProxyAdvertisementStartsAResync(t *testing.T) {
+	h := resynced(t, nil)
+	h.hear(1, otherSwitch, advertisementOf(proxyRobustness))
 	h.sends(3*time.Second, 0, "relay query relay query")
-	h.hear(1, otherSwitch, claimOf(relayClaim))
-	h.hear(2, otherSwitch, claimOf(provisionalClaim))
+	h.hear(1, otherSwitch, advertisementOf(proxyRobustness))
+	h.hear(2, otherSwitch, advertisementOf(provisionalRobustness))
 	h.sends(3*time.Second, 0, "")
 }
 
@@ -382,8 +382,8 @@ func TestWhichReportsOfARouterAreNews(t *testing.T) {
 }
 
 func TestSwitchIsNotTakenForARouter(t *testing.T) {
-	h := settled(t, nil)
-	h.hear(3, otherSwitch, claimOf(provisionalClaim))
+	h := resynced(t, nil)
+	h.hear(3, otherSwitch, advertisementOf(provisionalRobustness))
 	h.hear(3, otherSwitch, general(125*time.Second))
 	h.quiet().hear(3, nobody, v3(igmp.ToExclude, bridgesGroup[IGMP], nil))
 	h.expect(!h.warned("may not know of"), "%v", h.Warnings(h.now))
@@ -392,8 +392,8 @@ func TestSwitchIsNotTakenForARouter(t *testing.T) {
 // A switch that knows of a better querier than we do checks leaves in this direction.
 func TestCheckFromNoAddressReachesOnlyAQuerierThatIsASnoopd(t *testing.T) {
 	check := igmp.Message{Kind: igmp.Query, Version: igmp.V3, Group: group, MaxResponse: time.Second}
-	h := settled(t, nil)
-	h.hear(3, otherSwitch, claimOf(provisionalClaim))
+	h := resynced(t, nil)
+	h.hear(3, otherSwitch, advertisementOf(provisionalRobustness))
 	h.hear(3, otherSwitch, general(125*time.Second))
 	h.goesTo(h.hear(0, nobody, check), 1, 2, 3)
 	h.goesTo(h.hear(0, nobody, general(125*time.Second)), 1, 2)
@@ -424,7 +424,7 @@ func TestWhoIsProbed(t *testing.T) {
 }
 
 func TestProxyWithoutAnyQuerierPassesReportsOnWhereItHasNoRouter(t *testing.T) {
-	h := settled(t, func(c *Config) { c.IGMP.Querier, c.IGMP.Address, c.IGMP.Proxy = false, ours, true })
+	h := resynced(t, func(c *Config) { c.IGMP.Querier, c.IGMP.Address, c.IGMP.Proxy = false, ours, true })
 	h.hear(3, routerA, hello)
 	h.SetLink(h.now, 2, false, 1500)
 	h.goesTo(h.report(igmp.ToExclude, ""), 1)
@@ -439,8 +439,8 @@ func TestOldReportsWaitForVersion1Hosts(t *testing.T) {
 	h.goesTo(h.hear(1, hostAddr(2), oldReport(igmp.V1, group)), 0, 2, 3)
 }
 
-func TestQueriersSideIsInDoubtForMLDOnlyAfterATopologyChange(t *testing.T) {
-	h := settled(t, nil)
+func TestQueriersSideIsWarnedOfForMLDOnlyAfterATopologyChange(t *testing.T) {
+	h := resynced(t, nil)
 	h.hear(2, addr("fe80::1"), general(125*time.Second))
 	h.wait(20 * time.Second)
 	h.hear(2, addr("fe80::9"), v3(igmp.ToExclude, bridgesGroup[MLD], nil))
@@ -453,7 +453,7 @@ func TestMLDFloodOutlastsAnswersThatOtherQueriesPutOff(t *testing.T) {
 	h := newHarness(t, nil)
 	for range 3 {
 		h.wait(400 * time.Millisecond)
-		h.hear(3, addr("fe80::ffff:ffff:0:1"), igmp.Message{Kind: igmp.Query, Version: igmp.V3, MaxResponse: askResponse})
+		h.hear(3, addr("fe80::ffff:ffff:0:1"), igmp.Message{Kind: igmp.Query, Version: igmp.V3, MaxResponse: resyncResponse})
 	}
 	floods := func() bool { return slices.Contains(h.flood[domainKey{0, MLD}].Always, 0) }
 	h.wait(1200 * time.Millisecond) // our second query waited for those answers, and went out at 1.72 s
@@ -463,7 +463,7 @@ func TestMLDFloodOutlastsAnswersThatOtherQueriesPutOff(t *testing.T) {
 }
 
 func TestNewAddressStartsTheQuerierAnew(t *testing.T) {
-	h, cfg := settled(t, nil), DefaultConfig()
+	h, cfg := resynced(t, nil), DefaultConfig()
 	addressed(&cfg)
 	start := h.now
 	h.Configure(h.now, cfg)

@@ -33,7 +33,7 @@ func TestQueriesThatHostsIgnore(t *testing.T) {
 	}
 }
 
-func TestMembershipDoesNotEndUnasked(t *testing.T) {
+func TestMembershipDoesNotEndUnqueried(t *testing.T) {
 	h := underRouter(t, nil)
 	h.report(igmp.ToExclude, "")
 	for range 2 {
@@ -47,7 +47,7 @@ func TestMembershipDoesNotEndUnasked(t *testing.T) {
 }
 
 func TestTakeOverHoldsMemberships(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.hear(0, hostAddr(1), oldReport(igmp.V1, group))
 	h.wait(14 * time.Second)
 	h.hear(3, routerA, general(125*time.Second))
@@ -80,8 +80,8 @@ func TestUnansweredCheckOfAnotherIsRepeated(t *testing.T) {
 	}
 }
 
-func TestCheckTowardsARouterAsksOurSideToo(t *testing.T) {
-	h := settled(t, addressed)
+func TestCheckTowardsARouterQueriesOurSideToo(t *testing.T) {
+	h := resynced(t, addressed)
 	h.hear(3, routerB, hello)
 	h.hear(1, hostAddr(2), v3(igmp.ToExclude, group, nil))
 	h.hear(3, hostAddr(3), v3(igmp.ToExclude, group, nil))
@@ -108,18 +108,18 @@ func TestLastCallIsMadeOnceAndForSourcesToo(t *testing.T) {
 func TestWhoElseHearsACheckTowardsARouter(t *testing.T) {
 	leave := func(h *harness) {
 		h.hear(3, routerB, hello)
-		h.hear(2, otherSwitch, claimOf(relayClaim))
+		h.hear(2, otherSwitch, advertisementOf(proxyRobustness))
 		h.hear(3, hostAddr(3), v3(igmp.ToExclude, group, nil))
 		h.quiet().hear(3, hostAddr(3), v3(igmp.ToInclude, group, nil))
 	}
-	h := settled(t, addressed)
+	h := resynced(t, addressed)
 	leave(h)
 	h.sends(0, 2, "check")
-	h = settled(t, func(c *Config) { c.IGMP.Address, c.IGMP.Proxy = ours, true })
+	h = resynced(t, func(c *Config) { c.IGMP.Address, c.IGMP.Proxy = ours, true })
 	leave(h)
 	h.sends(0, 2, "") // the proxy answers for that side
 
-	h = settled(t, noQuerier)
+	h = resynced(t, noQuerier)
 	h.hear(3, hostAddr(3), v3(igmp.ToExclude, group, nil))
 	h.hear(3, hostAddr(3), v3(igmp.ToInclude, group, nil))
 	h.take()

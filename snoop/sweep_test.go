@@ -50,7 +50,7 @@ func TestLargeTablesGoAFewAtATime(t *testing.T) {
 		"another VLAN": func(h *harness) { h.SetPort(h.now, 0, PortConfig{Name: "p0", VLAN: 7}) },
 		"snooping off": func(h *harness) { h.Configure(h.now, off) },
 	} {
-		h := settled(t, nil)
+		h := resynced(t, nil)
 		h.joinAll(0, manyGroups(5000))
 		event(h)
 		shown := len(slices.Collect(h.Memberships(h.now, false))) + len(slices.Collect(h.SaveGroups(h.now))) + h.Groups(0)
@@ -62,7 +62,7 @@ func TestLargeTablesGoAFewAtATime(t *testing.T) {
 }
 
 func TestFlushOfALargeTableChangesOnlyWhatIsNotReportedAgain(t *testing.T) {
-	h, groups := settled(t, nil), manyGroups(3000)
+	h, groups := resynced(t, nil), manyGroups(3000)
 	h.joinAll(0, groups)
 	h.expect(h.Flush(h.now, everything) == 3000 && h.Flush(h.now, everything) == 0, "miscounted")
 	h.seen = nil
@@ -99,7 +99,7 @@ func TestSmallFlushIsAtOnce(t *testing.T) {
 
 func TestStaleRecordsMakeRoom(t *testing.T) {
 	for _, portLimit := range []bool{true, false} {
-		h := settled(t, func(c *Config) {
+		h := resynced(t, func(c *Config) {
 			if !portLimit {
 				c.Limits.Records, c.Limits.PortReserve = 2000, 0
 			}
@@ -115,7 +115,7 @@ func TestStaleRecordsMakeRoom(t *testing.T) {
 }
 
 func TestNumberOfARemovedPortComesBackClean(t *testing.T) {
-	h := settled(t, nil)
+	h := resynced(t, nil)
 	h.joinAll(0, manyGroups(3000))
 	h.joinAll(1, manyGroups(3000))
 	h.SetStatic(h.now, 0, 0, group, Filter{Exclude: true})
@@ -133,7 +133,7 @@ func TestNumberOfARemovedPortComesBackClean(t *testing.T) {
 
 func TestGroupsThatFloodDoNotCount(t *testing.T) {
 	for _, linkScope := range []bool{false, true} {
-		h := settled(t, func(c *Config) { c.MLD.Proxy, c.MLD.SnoopLinkScope = true, linkScope })
+		h := resynced(t, func(c *Config) { c.MLD.Proxy, c.MLD.SnoopLinkScope = true, linkScope })
 		h.SetPort(h.now, 0, PortConfig{Name: "p0", MaxGroups: 2})
 		var refused []string
 		for _, g := range []string{"ff02::1:ff00:1", "ff02::fb", "ff02::1:3", "ff15::1", "ff15::2", "ff12::1:ff00:2", "ff15::3"} {

@@ -11,14 +11,14 @@ import (
 	"snoopd/igmp"
 )
 
-type testMember struct {
-	*member
+type testProxyHost struct {
+	*proxyHost
 	t   *testing.T
 	now instant
 }
 
-func newTestMember(t *testing.T) *testMember {
-	m := &testMember{member: newMember(IGMP, rand.New(rand.NewPCG(1, 2))), t: t, now: time.Second}
+func newTestProxyHost(t *testing.T) *testProxyHost {
+	m := &testProxyHost{proxyHost: newProxyHost(IGMP, rand.New(rand.NewPCG(1, 2))), t: t, now: time.Second}
 	m.robustness, m.mtu, m.newest = 2, 1500, igmp.V3
 	return m
 }
@@ -35,7 +35,7 @@ func describeMessage(m igmp.Message) string {
 }
 
 // sends requires these messages, separated by commas, in the given time.
-func (m *testMember) sends(within time.Duration, want string) {
+func (m *testProxyHost) sends(within time.Duration, want string) {
 	m.t.Helper()
 	var got []string
 	end := m.now + within
@@ -54,7 +54,7 @@ func (m *testMember) sends(within time.Duration, want string) {
 func in(list string) Filter { return Filter{false, sources(list)} }
 func ex(list string) Filter { return Filter{true, sources(list)} }
 
-func (m *testMember) ask(specific bool, list string, response time.Duration) {
+func (m *testProxyHost) ask(specific bool, list string, response time.Duration) {
 	q := igmp.Message{Kind: igmp.Query, Version: igmp.V3, MaxResponse: response, Sources: sources(list)}
 	if specific {
 		q.Group = group
@@ -77,7 +77,7 @@ func TestMerge(t *testing.T) {
 
 // RFC 3376 5.1.
 func TestStateChangeReports(t *testing.T) {
-	m := newTestMember(t)
+	m := newTestProxyHost(t)
 	for _, step := range []struct {
 		Filter
 		want string
@@ -109,33 +109,33 @@ func TestStateChangeReports(t *testing.T) {
 func TestAnswers(t *testing.T) {
 	for name, c := range map[string]struct {
 		Filter
-		ask  func(*testMember)
+		ask  func(*testProxyHost)
 		want string
 	}{
-		"general":                     {ex("a"), func(m *testMember) { m.ask(false, "", time.Second) }, "IS_EX(a)"},
-		"group":                       {in("ab"), func(m *testMember) { m.ask(true, "", time.Second) }, "IS_IN(ab)"},
-		"sources, including":          {in("ab"), func(m *testMember) { m.ask(true, "bc", time.Second) }, "IS_IN(b)"},
-		"sources, excluding":          {ex("ab"), func(m *testMember) { m.ask(true, "bc", time.Second) }, "IS_IN(c)"},
-		"sources that are not wanted": {in("a"), func(m *testMember) { m.ask(true, "b", time.Second) }, ""},
-		"rule 1: a sooner general": {in("ab"), func(m *testMember) {
+		"general":                     {ex("a"), func(m *testProxyHost) { m.ask(false, "", time.Second) }, "IS_EX(a)"},
+		"group":                       {in("ab"), func(m *testProxyHost) { m.ask(true, "", time.Second) }, "IS_IN(ab)"},
+		"sources, including":          {in("ab"), func(m *testProxyHost) { m.ask(true, "bc", time.Second) }, "IS_IN(b)"},
+		"sources, excluding":          {ex("ab"), func(m *testProxyHost) { m.ask(true, "bc", time.Second) }, "IS_IN(c)"},
+		"sources that are not wanted": {in("a"), func(m *testProxyHost) { m.ask(true, "b", time.Second) }, ""},
+		"rule 1: a sooner general": {in("ab"), func(m *testProxyHost) {
 			m.ask(false, "", 1)
 			m.ask(true, "a", time.Second)
 		}, "IS_IN(ab)"},
-		"rule 2: general replaces": {in("a"), func(m *testMember) {
+		"rule 2: general replaces": {in("a"), func(m *testProxyHost) {
 			m.ask(false, "", time.Hour)
 			m.ask(false, "", time.Second)
 		}, "IS_IN(a)"},
-		"rule 4: group clears sources": {in("ab"), func(m *testMember) {
+		"rule 4: group clears sources": {in("ab"), func(m *testProxyHost) {
 			m.ask(true, "a", time.Hour)
 			m.ask(true, "", time.Second)
 		}, "IS_IN(ab)"},
-		"rule 5: sources add up": {in("abc"), func(m *testMember) {
+		"rule 5: sources add up": {in("abc"), func(m *testProxyHost) {
 			m.ask(true, "a", time.Second)
 			m.ask(true, "c", time.Hour)
 		}, "IS_IN(ac)"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			m := newTestMember(t)
+			m := newTestProxyHost(t)
 			m.set(m.now, group, c.Filter)
 			m.advance(m.now)
 			m.now += time.Minute
@@ -150,7 +150,7 @@ func TestAnswers(t *testing.T) {
 
 // RFC 3376 7.2.1, RFC 2236 and RFC 1112.
 func TestUnderOlderQueriers(t *testing.T) {
-	m := newTestMember(t)
+	m := newTestProxyHost(t)
 	m.set(m.now, group, in("a"))
 	m.heardVersion(m.now, igmp.V2, m.now+time.Hour)
 	m.sends(time.Minute, "") // the change of mode cancelled the report
@@ -192,7 +192,7 @@ func TestReportsAreSplitAtTheMTU(t *testing.T) {
 }
 
 func TestProxy(t *testing.T) {
-	h := settled(t, func(c *Config) { c.IGMP.Proxy, c.IGMP.Address = true, addr("10.0.0.2") })
+	h := resynced(t, func(c *Config) { c.IGMP.Proxy, c.IGMP.Address = true, addr("10.0.0.2") })
 	upstream := func(want string) {
 		t.Helper()
 		h.wait(11 * time.Second)
