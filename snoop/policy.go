@@ -8,6 +8,9 @@ import (
 )
 
 // AdmitsAll reports whether no setting refuses or rewrites a join on a port, short of the bounds on memory.
+//
+// Deprecated: The engine alone decides on joins, and AdmitsAll will not follow new settings.
+// [Verdict.Refused] says what the engine refuses.
 func (c *Config) AdmitsAll(f Family, p *PortConfig) bool {
 	proto := [...]*Protocol{IGMP: &c.IGMP, MLD: &c.MLD}[f]
 	mapsFamily := func(m SSMMap) bool { return FamilyOf(m.Groups.Addr()) == f }

@@ -2,8 +2,6 @@ package snoop
 
 import (
 	"net/netip"
-	"reflect"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -151,35 +149,28 @@ func TestVLANs(t *testing.T) {
 	h.expect(strings.Contains(h.Explain(h.now, 2, 40, group, netip.Addr{}).Always, "heard on VLAN 40 yet"), "VLAN 40")
 }
 
-// The kernel's programs act on a port's reports where AdmitsAll says so. A new setting must be put in one of these lists.
-func TestAdmitsAllKnowsEverySetting(t *testing.T) {
-	refuse := strings.Fields("SSMMaps SSMStrict RequireRouterAlert ReportSubnets IgnoreV1 IgnoreV2 MaxGroups Allow Deny")
-	harmless := strings.Fields(`IGMP MLD VLANs Limits LinkLocal Snooping Querier Address Version Robustness QueryInterval
-		QueryResponseInterval LastMemberInterval Proxy SnoopLinkScope Name Router RouterCause FastLeave FloodUnregistered
-		VLAN Tagged Isolated NoLearning StormLimit`)
-	var c Config
-	var p PortConfig
-	for _, settings := range []reflect.Value{reflect.ValueOf(&c), reflect.ValueOf(&c.MLD), reflect.ValueOf(&p)} {
-		for field, value := range settings.Elem().Fields() {
-			if slices.Contains(harmless, field.Name) {
-				continue
-			}
-			switch value.Kind() {
-			case reflect.Bool:
-				value.SetBool(true)
-			case reflect.Int:
-				value.SetInt(1)
-			case reflect.Slice:
-				value.Set(reflect.MakeSlice(field.Type, 1, 1))
-			}
-			if !slices.Contains(refuse, field.Name) || c.AdmitsAll(MLD, &p) {
-				t.Errorf("AdmitsAll overlooks %s", field.Name)
-			}
-			value.SetZero()
+func TestAdmitsAll(t *testing.T) {
+	mldMap := []SSMMap{{Groups: prefixes("ff3e::/32")[0]}}
+	for name, c := range map[string]struct {
+		cfg  Config
+		port PortConfig
+		want bool
+	}{
+		"no settings":          {want: true},
+		"the default limit":    {port: PortConfig{MaxGroups: DefaultMaxGroups}, want: true},
+		"settings of MLD":      {cfg: Config{MLD: Protocol{SSMStrict: true}, SSMMaps: mldMap}, want: true},
+		"ssm_map":              {cfg: Config{SSMMaps: []SSMMap{{Groups: prefixes("232.0.0.0/8")[0]}}}},
+		"ssm_strict":           {cfg: Config{IGMP: Protocol{SSMStrict: true}}},
+		"require_router_alert": {cfg: Config{IGMP: Protocol{RequireRouterAlert: true}}},
+		"report_subnets":       {cfg: Config{IGMP: Protocol{ReportSubnets: prefixes("10.0.0.0/8")}}},
+		"version 1 ignored":    {cfg: Config{IGMP: Protocol{IgnoreV1: true}}},
+		"version 2 ignored":    {cfg: Config{IGMP: Protocol{IgnoreV2: true}}},
+		"max_groups":           {port: PortConfig{MaxGroups: 1}},
+		"allow":                {port: PortConfig{Allow: prefixes("239.0.0.0/8")}},
+		"deny":                 {port: PortConfig{Deny: prefixes("239.0.0.0/8")}},
+	} {
+		if got := c.cfg.AdmitsAll(IGMP, &c.port); got != c.want {
+			t.Errorf("%s: got %v, want %v", name, got, c.want)
 		}
-	}
-	c.MLD.SSMStrict, c.SSMMaps = true, []SSMMap{{Groups: prefixes("ff3e::/32")[0]}}
-	if !c.AdmitsAll(IGMP, &PortConfig{MaxGroups: DefaultMaxGroups}) {
-		t.Error("MLD's settings, or the default limit, count against IGMP")
 	}
 }
