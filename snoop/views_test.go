@@ -83,8 +83,9 @@ func TestRoutersOfAPortAreBounded(t *testing.T) {
 		h.hear(2, a, general(125*time.Second))
 	}
 	d := h.domains[domainKey{}]
-	h.expect(len(d.routers.learned[h.ports[1]]) == maxRouters && len(d.election.queriers) == maxQueriers && h.Routers(h.now)[0].Expires == 100,
-		"%+v", d.routers)
+	h.expect(len(d.routers.learned[h.ports[1]]) == maxRouters, "%+v", d.routers)
+	h.expect(len(d.election.queriers) == maxQueriers, "%d queriers", len(d.election.queriers))
+	h.expect(h.Routers(h.now)[0].Expires == 100, "%+v", h.Routers(h.now))
 }
 
 func TestFloodingViews(t *testing.T) {
