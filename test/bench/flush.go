@@ -14,7 +14,7 @@ func (b *bench) massEndings() {
 	if !b.selected(name) {
 		return
 	}
-	n := b.newNetwork("tc", 2+members, false)
+	n := b.newNetwork("tc", 2+members)
 	crowd, groups := n.hosts[2:], loadGroups(perPort)
 	holdsUnder := func(most int) func() {
 		return func() {

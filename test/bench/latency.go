@@ -93,7 +93,7 @@ func (b *bench) latency() {
 		if !b.selected(name) {
 			continue
 		}
-		n, group := b.newNetwork(kind, benchPorts, false), netip.MustParseAddr("239.1.1.1")
+		n, group := b.newNetwork(kind, benchPorts), netip.MustParseAddr("239.1.1.1")
 		if kind == openVSwitch {
 			n.hosts[0].Offloads("eth0", false, "tx-checksum-ip-generic")
 		}

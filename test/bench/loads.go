@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"time"
 )
 
 // load is what is sent through which switch, and to how many.
@@ -15,6 +16,7 @@ type load struct {
 	sets           int // so many groups, each with another port as its last member
 	ports          int // if more than the members need
 	v6, trunks     bool
+	unicast        bool // to a station behind the one member's port
 	target         float64
 }
 
@@ -47,10 +49,12 @@ func forwardingLoads() (loads []load) {
 		loads = append(loads, some...)
 	}
 	return append(loads,
+		load{datapath: "xdp", members: 1, bytes: 60, burst: true, unicast: true},
 		load{datapath: "xdp", members: 8, bytes: 60, burst: true, groups: 16384},
 		load{datapath: "xdp", members: 8, bytes: 60, burst: true, sets: 32, ports: 65},
 		load{datapath: "xdp", members: 8, bytes: 80, burst: true, v6: true},
 		load{datapath: "xdp", members: 8, bytes: 60, burst: true, trunks: true},
+		load{datapath: "tc", members: 1, bytes: 60, unicast: true},
 		load{datapath: "tc", members: 8, bytes: 60, groups: 16384},
 		load{datapath: "tc", members: 8, bytes: 60, sets: 32, ports: 65},
 		load{datapath: "tc", members: 8, bytes: 80, v6: true},
@@ -61,7 +65,7 @@ func forwardingLoads() (loads []load) {
 	)
 }
 
-func (l load) against() string { return cmp.Or(l.peer, linuxBridge) }
+func (l load) usualPeer() string { return cmp.Or(l.peer, linuxBridge) }
 
 // size is the number of the switch's ports. Rows share three sizes.
 func (l load) size() int {
@@ -80,6 +84,11 @@ func (l load) segments() int {
 		return 1
 	}
 	return min(48, 900/l.members)
+}
+
+// warmUp is the time in which snoopd makes the replicators or devmaps for the load's sets of ports, one after another.
+func (l load) warmUp() time.Duration {
+	return 250*time.Millisecond + time.Duration(l.sets)*30*time.Millisecond
 }
 
 // addresses returns groups that no other row on the same switch has.
@@ -106,13 +115,15 @@ func (l load) String() string {
 		name += ", IPv6"
 	case l.trunks:
 		name += ", VLAN"
+	case l.unicast:
+		name += ", unicast"
 	}
 	return name
 }
 
 // line names the line of the chart that it is on, if any.
 func (l load) line() string {
-	if l.bytes != 60 || l.peer != "" || l.groups+l.sets > 0 || l.trunks || l.datapath == "prune" {
+	if l.bytes != 60 || l.peer != "" || l.groups+l.sets > 0 || l.trunks || l.unicast || l.datapath == "prune" {
 		return ""
 	}
 	return l.datapath + ", " + l.sender()

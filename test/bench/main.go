@@ -1,17 +1,17 @@
-// Command bench measures snoopd beside the Linux bridge and Open vSwitch. See docs/performance.md.
+// Command bench measures snoopd beside the Linux bridge, Open vSwitch or another snoopd. See docs/performance.md.
 package main
 
 import (
-	"cmp"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"regexp"
 	"runtime"
 	"runtime/debug"
-	"slices"
 	"sync"
 	"time"
 
@@ -22,10 +22,11 @@ import (
 
 type bench struct {
 	Results
-	binary   string
-	only     *regexp.Regexp
-	pairs    int
-	duration time.Duration
+	binary     string // the snoopd under test
+	against    string // the snoopd that is the peer of every ratio, if any
+	only       *regexp.Regexp
+	shortTurns int
+	longTurns  int
 
 	mu   sync.Mutex
 	labs []*lab.Lab
@@ -35,10 +36,12 @@ type bench struct {
 func main() {
 	b := &bench{Results: Results{Machine: describeMachine(), Ratios: []Ratio{}, Figures: []Figure{}}}
 	only := flag.String("only", "", "run the rows whose names match this `regexp`")
+	binary := flag.String("binary", "", "measure this `snoopd`, a file or a commit, and not the working tree's")
+	against := flag.String("against", "", "make this `snoopd`, a file or a commit, the peer of every ratio")
 	jsonFile := flag.String("json", "", "write the JSON to this `file`, not after the table")
 	chart := flag.String("chart", "", "draw the ratios against the number of members into this SVG `file`")
-	flag.IntVar(&b.pairs, "pairs", 21, "alternating pairs of runs for each ratio")
-	flag.DurationVar(&b.duration, "time", 250*time.Millisecond, "length of one run")
+	flag.IntVar(&b.shortTurns, "turns", 401, "turns of 1 ms for each switch that works on the sender's core")
+	flag.IntVar(&b.longTurns, "long-turns", 21, "turns of 100 ms for each other switch, and under churn")
 	flag.Parse()
 
 	// The measuring goroutines must wait neither for each other nor for the collector.
@@ -51,15 +54,18 @@ func main() {
 	var err error
 	b.only, err = regexp.Compile(*only)
 	b.check(err)
-	if b.pairs < 1 || b.duration <= 0 {
-		b.check(fmt.Errorf("-pairs and -time must be above zero"))
+	if b.shortTurns < 1 || b.longTurns < 1 {
+		b.check(errors.New("-turns and -long-turns must be above zero"))
 	}
 	b.check(lab.Usable())
+
 	b.dir, err = os.MkdirTemp("", "snoopd-bench")
 	b.check(err)
 	defer os.RemoveAll(b.dir)
-	b.binary, err = lab.Build(b.dir)
-	b.check(err)
+	b.binary = b.build(*binary, "binary")
+	if *against != "" {
+		b.against = b.build(*against, "against")
+	}
 
 	fmt.Println(b.Machine)
 	for _, part := range []func(){
@@ -68,15 +74,36 @@ func main() {
 	} {
 		part()
 	}
+	b.write(*jsonFile, *chart)
+}
+
+// build returns the path of a snoopd, which is named by its file, by a commit, or by "" for the working tree.
+func (b *bench) build(name, folder string) string {
+	var path string
+	var err error
+	switch info, missing := os.Stat(name); {
+	case name == "":
+		path, err = lab.Build(b.dir)
+	case missing == nil && !info.IsDir():
+		path, err = filepath.Abs(name)
+	default:
+		path, err = lab.BuildCommit(filepath.Join(b.dir, folder), name)
+	}
+	b.check(err)
+	return path
+}
+
+func (b *bench) write(jsonFile, chartFile string) {
 	text, err := json.Marshal(b.Results)
 	b.check(err)
-	if *jsonFile != "" {
-		b.check(os.WriteFile(*jsonFile, append(text, '\n'), 0o644))
+	if jsonFile != "" {
+		b.check(os.WriteFile(jsonFile, append(text, '\n'), 0o644))
 	} else {
 		fmt.Printf("\n%s\n", text)
 	}
-	if *chart != "" {
-		b.check(os.WriteFile(*chart, drawChart(b.Ratios), 0o644))
+
+	if chartFile != "" {
+		b.check(os.WriteFile(chartFile, drawChart(b.Ratios), 0o644))
 	}
 }
 
@@ -91,11 +118,13 @@ func (b *bench) check(err error) {
 
 func (b *bench) selected(name string) bool { return b.only.MatchString(name) }
 
-func (b *bench) newLab(kind string) *lab.Lab {
+func (b *bench) newLab(m model) *lab.Lab {
+	l := lab.New(m.binary, m.kind, b.check)
+
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.labs = append(b.labs, lab.New(b.binary, kind, b.check))
-	return b.labs[len(b.labs)-1]
+	b.labs = append(b.labs, l)
+	return l
 }
 
 func (b *bench) closeLabs() {
@@ -106,38 +135,17 @@ func (b *bench) closeLabs() {
 	if len(labs) == 0 {
 		return
 	}
-	for _, l := range labs {
-		l.Close()
-	}
+
+	atOnce(labs, func(_ int, l *lab.Lab) { l.Close() })
 	runtime.GC()
 	time.Sleep(500 * time.Millisecond) // the kernel takes namespaces down in the background
 }
 
-// compare runs the two in turn, each going first half of the time. It keeps the half
-// of the pairs whose ratios are in the middle, and divides the one's mean by the other's.
-func compare(pairs int, ours, peer func() float64) (r Ratio) {
-	type pair struct{ ours, theirs float64 }
-	runs := make([]pair, pairs)
-	for i := range runs {
-		if i%2 == 0 {
-			runs[i].ours, runs[i].theirs = ours(), peer()
-		} else {
-			runs[i].theirs, runs[i].ours = peer(), ours()
-		}
+// atOnce calls f for all items in parallel. Starting and ending a switch is mostly waiting.
+func atOnce[T any](items []T, f func(int, T)) {
+	var calls sync.WaitGroup
+	for i, item := range items {
+		calls.Go(func() { f(i, item) })
 	}
-	ratio := func(p pair) float64 { return p.ours / p.theirs }
-	slices.SortFunc(runs, func(a, b pair) int { return cmp.Compare(ratio(a), ratio(b)) })
-	runs = runs[pairs/4 : pairs-pairs/4]
-	for _, p := range runs {
-		r.Ours += p.ours / float64(len(runs))
-		r.Theirs += p.theirs / float64(len(runs))
-	}
-	r.Ratio, r.Low, r.High = r.Ours/r.Theirs, ratio(runs[0]), ratio(runs[len(runs)-1])
-	return r
-}
-
-func median(samples []float64) float64 { return percentile(samples, 50) }
-
-func percentile(samples []float64, percent float64) float64 {
-	return slices.Sorted(slices.Values(samples))[int(float64(len(samples))*percent/100)]
+	calls.Wait()
 }

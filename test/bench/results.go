@@ -77,7 +77,17 @@ func (r *Results) add(name, unit, peer string, target float64, row Ratio) {
 	row.Name, row.Unit, row.Peer, row.Target, row.Met = name, unit, peer, target, row.Ratio >= target
 	r.Ratios = append(r.Ratios, row)
 	fmt.Printf(format, row.Name, rate(row.Ours, row.Unit), rate(row.Theirs, row.Unit), row.Peer,
-		fmt.Sprintf("%.2f", row.Ratio), fmt.Sprintf("%.2f-%.2f", row.Low, row.High), verdict("at least", row.Target, row.Met))
+		fmt.Sprintf("%.3f", row.Ratio), fmt.Sprintf("%.2f-%.2f", row.Low, row.High), verdict("at least", row.Target, row.Met))
+}
+
+// ratio records a comparison. With -against, the usual peer, its target and the chart do not apply.
+func (b *bench) ratio(name, unit, usualPeer string, target float64, row Ratio) {
+	if b.against != "" {
+		row.line = ""
+		b.add(name, unit, "snoopd", 0, row)
+		return
+	}
+	b.add(name, unit, usualPeer, target, row)
 }
 
 // figure records a value that should stay under limit.

@@ -30,16 +30,13 @@ func (n *network) joinAll(hosts []*lab.Host, groups []netip.Addr, perReport int)
 		}
 	}
 	sender, last, before := newSpinner(n.hosts[0]), groups[len(groups)-1], n.daemon.Table("records").Used
-	counts := make([]uint64, len(hosts))
-	for i := range hosts {
-		counts[i] = n.sinks[i].count()
-	}
+	counts := n.sinks.counts()
 	start := time.Now()
 	for i, h := range hosts {
 		h.Send(frames[i]...)
 	}
 	for i := range hosts {
-		for n.sinks[i].count() == counts[i] && time.Since(start) < time.Minute {
+		for n.sinks.since(counts)[i] == 0 && time.Since(start) < time.Minute {
 			n.Check(sender.send(last))
 			time.Sleep(50 * time.Microsecond)
 		}
@@ -57,7 +54,7 @@ func (b *bench) recordRate() {
 		if !b.selected(name) {
 			continue
 		}
-		n := b.newNetwork("tc", 3, false).forLoad(false)
+		n := b.newNetwork("tc", 3).forLoad()
 		elapsed := n.joinAll(n.hosts[1:], loadGroups(65536), perReport)
 		target := 200000.0
 		if perReport == 1 { // the hosts' own sending then takes much of the machine
@@ -74,7 +71,7 @@ func (b *bench) fullTable() {
 		if !b.selected(name) {
 			continue
 		}
-		n := b.newNetwork(kind, 3, false).forLoad(kind == "xdp")
+		n := b.newNetwork(kind, 3).forLoad()
 		groups := loadGroups(65536)
 		n.report(n.hosts[1:], igmp.ToExclude, groups)
 		n.Eventually(lab.Patience, func() error {
@@ -91,7 +88,7 @@ func (b *bench) fullTable() {
 			}
 		}
 		time.Sleep(500 * time.Millisecond)
-		b.floor(name+", frames delivered", float64(min(n.sinks[0].count(), n.sinks[1].count())), "of 65,536", 65536)
+		b.floor(name+", frames delivered", float64(slices.Min(n.sinks.counts())), "of 65,536", 65536)
 		b.figure(name+", peak resident", n.peakResident(), "MiB", 128)
 		if kind == "tc" {
 			b.figure(name+", kernel maps", n.kernelMaps(), "MiB", 0)
@@ -100,23 +97,30 @@ func (b *bench) fullTable() {
 	}
 }
 
+// idle watches the datapaths side by side.
 func (b *bench) idle() {
-	for _, kind := range lab.Datapaths {
-		name := kind + ": idle with three ports"
-		if !b.selected(name) {
-			continue
-		}
-		const wait = 10 * time.Second
-		n := b.newNetwork(kind, 3, false)
+	const name, wait = ": idle with three ports", 10 * time.Second
+	kinds := slices.DeleteFunc(slices.Clone(lab.Datapaths), func(kind string) bool { return !b.selected(kind + name) })
+	if len(kinds) == 0 {
+		return
+	}
+	networks := b.newNetworks(kinds, 3)
+
+	cpu := make([]time.Duration, len(networks))
+	atOnce(networks, func(i int, n *network) {
 		before := n.daemon.CPU()
 		time.Sleep(wait)
-		b.figure(name+", CPU", 100*(n.daemon.CPU()-before).Seconds()/wait.Seconds(), "%", 0.5)
-		b.figure(name+", resident", n.resident(), "MiB", 40)
-		if kind == "tc" {
-			b.figure(name+", kernel maps", n.kernelMaps(), "MiB", 0)
+		cpu[i] = n.daemon.CPU() - before
+	})
+
+	for i, n := range networks {
+		b.figure(n.kind+name+", CPU", 100*cpu[i].Seconds()/wait.Seconds(), "%", 0.5)
+		b.figure(n.kind+name+", resident", n.resident(), "MiB", 40)
+		if n.kind == "tc" {
+			b.figure(n.kind+name+", kernel maps", n.kernelMaps(), "MiB", 0)
 		}
-		b.closeLabs()
 	}
+	b.closeLabs()
 }
 
 func (b *bench) growth() {
@@ -125,7 +129,7 @@ func (b *bench) growth() {
 		if !b.selected(name) {
 			continue
 		}
-		n := b.newNetwork("tc", c.ports, false).forLoad(false)
+		n := b.newNetwork("tc", c.ports).forLoad()
 		before := n.resident()
 		elapsed := n.joinAll(n.hosts[1:], loadGroups(c.memberships/(c.ports-1)), 183)
 		b.figure(name+", time each", micros(elapsed)/float64(c.memberships), "µs", 0)
@@ -143,7 +147,7 @@ func (b *bench) listing() {
 	if !b.selected(name) {
 		return
 	}
-	n := b.newNetwork("tc", benchPorts, false)
+	n := b.newNetwork("tc", benchPorts)
 	n.report(n.hosts[2:], igmp.ToExclude, loadGroups(65536))
 	middle, worst := n.newJoinTimer().during(func() {
 		list := n.daemon.Command("groups")
@@ -173,7 +177,7 @@ func (b *bench) overload() {
 		}, 1000},
 		{"a million MACs", func(h *lab.Host) (frames [][]byte) {
 			for i := range uint32(1000000) {
-				frames = append(frames, lab.Ethernet(h.MAC, binary.BigEndian.AppendUint32([]byte{2, 7}, i), 0x88b5, nil))
+				frames = append(frames, lab.Ethernet(h.MAC, binary.BigEndian.AppendUint32([]byte{2, 7}, i), experimentalType, nil))
 			}
 			return frames
 		}, 1},
@@ -184,10 +188,10 @@ func (b *bench) overload() {
 			if !b.selected(name) {
 				continue
 			}
-			n := b.newNetwork(kind, 4, false)
+			n := b.newNetwork(kind, 4)
 			group, rogue := netip.MustParseAddr("239.1.1.1"), n.hosts[3]
 			frames := a.frames(rogue)
-			rogue.Send(lab.Ethernet(lab.Broadcast, rogue.MAC, 0x88b5, nil))
+			rogue.Send(lab.Ethernet(lab.Broadcast, rogue.MAC, experimentalType, nil))
 			unbroken := n.hosts[2].Join(group).Follow(n.hosts[0].Stream(group))
 			middle, worst := n.newJoinTimer().during(func() {
 				for i, start := 0, time.Now(); i < a.rounds && time.Since(start) < 5*time.Second; i++ {

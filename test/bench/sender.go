@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// loadMark is in byte 3 of the MAC address of every group that carries load.
+	// loadMark is in byte 3 of the MAC address of every destination of load.
 	loadMark = 42
 
 	senderCore = 0
@@ -43,56 +43,89 @@ func pinned(l *lab.Lab, core int, f func()) {
 	l.Check(unix.SchedSetaffinity(0, &before))
 }
 
-// blast sends from an ordinary UDP socket with sendmmsg, going round the groups,
-// at most so many frames a second unless that is 0. It returns how long it really took.
-func blast(h *lab.Host, groups []netip.Addr, l load, limit time.Duration, offered float64) (sent uint64, elapsed time.Duration) {
-	family, size, segments, perCall := unix.AF_INET, l.bytes-14-20-8, l.segments(), 64
-	if groups[0].Is6() {
-		family, size = unix.AF_INET6, size-20
+// sender is an ordinary UDP socket that goes round a load's destinations with sendmmsg.
+type sender struct {
+	host     *lab.Host
+	fd       int
+	messages []mmsghdr // a whole number of calls
+	next     int
+	load     load
+}
+
+// The messages of one call. Bursts are long already, and a sender that holds back must do so evenly.
+const (
+	manyMessages = 64
+	fewMessages  = 8
+)
+
+func newSender(h *lab.Host, destinations []netip.Addr, l load) *sender {
+	const ethernetHeader, ipv4Header, ipv6Header, udpHeader = 14, 20, 40, 8
+	family, ipHeader := unix.AF_INET, ipv4Header
+	if l.v6 {
+		family, ipHeader = unix.AF_INET6, ipv6Header
 	}
+	size := l.bytes - ethernetHeader - ipHeader - udpHeader
+
 	// Not a net.Conn: Go's poller would be woken for every frame that is freed.
-	var fd int
+	s := &sender{host: h, load: l}
 	h.Do(func() (err error) {
-		fd, err = unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+		s.fd, err = unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 		return err
 	})
-	defer unix.Close(fd)
-	if l.burst || offered > 0 {
-		perCall = 8
+	h.Defer(func() { _ = unix.Close(s.fd) })
+	h.Check(unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 32<<20))
+	if l.burst {
+		h.Check(unix.SetsockoptInt(s.fd, unix.SOL_UDP, unix.UDP_SEGMENT, size))
 	}
-	data := make([]byte, size*segments)
+
+	data := make([]byte, size*l.segments())
 	iov := unix.Iovec{Base: &data[0]}
 	iov.SetLen(len(data))
-	messages := make([]mmsghdr, max(len(groups), perCall))
-	for i := range messages {
-		m, g := &messages[i], groups[i%len(groups)]
+	s.messages = make([]mmsghdr, max(len(destinations), manyMessages))
+	for i := range s.messages {
+		m := &s.messages[i]
 		m.Iov = &iov
 		m.SetIovlen(1)
-		if g.Is6() {
-			to := &unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: 0x0909, Addr: g.As16()}
-			m.Name, m.Namelen = (*byte)(unsafe.Pointer(to)), unix.SizeofSockaddrInet6
-		} else {
-			to := &unix.RawSockaddrInet4{Family: unix.AF_INET, Port: 0x0909, Addr: g.As4()}
-			m.Name, m.Namelen = (*byte)(unsafe.Pointer(to)), unix.SizeofSockaddrInet4
-		}
+		m.address(destinations[i%len(destinations)])
 	}
-	h.Check(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 32<<20))
-	if l.burst {
-		h.Check(unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, size))
+	return s
+}
+
+func (m *mmsghdr) address(to netip.Addr) {
+	const port = 0x0909 // the same in either byte order
+	if to.Is6() {
+		m.Name = (*byte)(unsafe.Pointer(&unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: port, Addr: to.As16()}))
+		m.Namelen = unix.SizeofSockaddrInet6
+	} else {
+		m.Name = (*byte)(unsafe.Pointer(&unix.RawSockaddrInet4{Family: unix.AF_INET, Port: port, Addr: to.As4()}))
+		m.Namelen = unix.SizeofSockaddrInet4
 	}
-	pinned(h.Lab, senderCore, func() {
-		start := time.Now()
-		for at := 0; elapsed < limit; at, elapsed = (at+perCall)%len(messages), time.Since(start) {
-			for offered > 0 && float64(sent) > offered*time.Since(start).Seconds() {
-				yield()
-			}
-			n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(fd), uintptr(unsafe.Pointer(&messages[at])), uintptr(perCall), 0, 0, 0)
-			if errno == 0 {
-				sent += uint64(n) * uint64(segments)
-			} else if errno != unix.ENOBUFS && errno != unix.EINTR {
-				h.Check(errno)
-			}
+}
+
+// unlimited is the offered rate of a sender that does not hold back.
+const unlimited = 0
+
+// send offers so many frames a second until the limit, and returns how long it really took.
+func (s *sender) send(limit time.Duration, offered float64) (sent uint64, elapsed time.Duration) {
+	perCall := manyMessages
+	if s.load.burst || offered != unlimited {
+		perCall = fewMessages
+	}
+	s.next -= s.next % perCall
+
+	for start := time.Now(); elapsed < limit; elapsed = time.Since(start) {
+		for offered != unlimited && float64(sent) > offered*time.Since(start).Seconds() {
+			yield()
 		}
-	})
+
+		first := &s.messages[s.next]
+		n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(first)), uintptr(perCall), 0, 0, 0)
+		if errno == 0 {
+			sent += uint64(n) * uint64(s.load.segments())
+		} else if errno != unix.ENOBUFS && errno != unix.EINTR {
+			s.host.Check(errno)
+		}
+		s.next = (s.next + perCall) % len(s.messages)
+	}
 	return sent, elapsed
 }

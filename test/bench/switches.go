@@ -22,25 +22,55 @@ const (
 	floodingBridge = "flooding"
 )
 
+// model says which switch a network has.
+type model struct {
+	kind   string // a datapath, a mode of --bridge, or one of the other switches
+	binary string // of snoopd
+}
+
+func (b *bench) ours(kind string) model { return model{kind, b.binary} }
+
+// peer returns what a datapath is compared with: the usual switch, or the same datapath of the snoopd of -against.
+func (b *bench) peer(datapath, usual string) model {
+	if b.against != "" {
+		return model{datapath, b.against}
+	}
+	return model{kind: usual}
+}
+
+// onSendersCore reports whether a switch has done its work when the send call returns.
+func (m model) onSendersCore() bool { return m.kind != "packet" && m.kind != openVSwitch }
+
 // network is a switch with a sender on its first port.
 type network struct {
 	*lab.Net
-	kind    string
+	model
 	hosts   []*lab.Host
-	sinks   []*sink // of hosts[1:]
+	sinks   *sinks // of hosts[1:]
 	daemon  *lab.Daemon
 	startup time.Duration // of the daemon
 	trunks  bool
 }
 
-// newNetwork starts a switch. With trunks, the sender is in VLAN 10 and the other ports carry it tagged.
-func (b *bench) newNetwork(kind string, ports int, trunks bool) *network {
-	l := b.newLab(kind)
-	n := &network{Net: l.NewNet(), kind: kind, trunks: trunks}
+// newNetwork starts the snoopd under test, or one of the other switches.
+func (b *bench) newNetwork(kind string, ports int) *network {
+	return b.start(b.ours(kind), ports, false)
+}
+
+// newNetworks starts a switch of each kind.
+func (b *bench) newNetworks(kinds []string, ports int) []*network {
+	networks := make([]*network, len(kinds))
+	atOnce(kinds, func(i int, kind string) { networks[i] = b.newNetwork(kind, ports) })
+	return networks
+}
+
+// start starts a switch. With trunks, the sender is in VLAN 10 and the other ports carry it tagged.
+func (b *bench) start(m model, ports int, trunks bool) *network {
+	n := &network{Net: b.newLab(m).NewNet(), model: m, trunks: trunks}
 	n.Sysctl("ipv6/conf/default/disable_ipv6", "1")
 	var names []string
 	n.hosts, names = n.Hosts(ports)
-	switch kind {
+	switch m.kind {
 	case linuxBridge:
 		n.Bridge("mcast_igmp_version 3 mcast_mld_version 2 mcast_hash_max 262144 "+
 			"mcast_query_response_interval 100 mcast_membership_interval 360000 mcast_last_member_interval 10", names...)
@@ -98,11 +128,9 @@ func (n *network) startOVS(ports []string) {
 }
 
 // forLoad makes the far ends count, and has the sender cut bursts up before they leave it.
-func (n *network) forLoad(sinkAtXDP bool) *network {
+func (n *network) forLoad() *network {
 	n.hosts[0].Offloads("eth0", false, "tx-udp-segmentation")
-	for _, h := range n.hosts[1:] {
-		n.sinks = append(n.sinks, newSink(h, sinkAtXDP))
-	}
+	n.sinks = newSinks(n.hosts[1:], n.kind == "xdp")
 	return n
 }
 

@@ -2,9 +2,7 @@ package main
 
 import (
 	"encoding/binary"
-	"fmt"
 	"net/netip"
-	"slices"
 	"sync"
 	"time"
 
@@ -12,62 +10,53 @@ import (
 	"snoopd/test/lab"
 )
 
-// joined is a network whose members have joined a load's groups.
-type joined struct {
-	*network
-	load   load
-	groups []netip.Addr
-}
-
-// fleet keeps networks for later rows. One with a large table is for that row alone.
-type fleet struct {
-	*bench
-	networks map[fleetKey]*network
-	rows     int
-}
-
-type fleetKey struct {
-	kind          string
-	groups, ports int
-	trunks        bool
-}
-
-func (b *bench) newFleet() *fleet { return &fleet{bench: b, networks: map[fleetKey]*network{}} }
-
-func (f *fleet) join(kind string, l load) joined {
-	k := fleetKey{kind, l.groups + l.sets, l.size(), l.trunks && kind == l.datapath}
-	if f.networks[k] == nil {
-		f.networks[k] = f.newNetwork(kind, k.ports, k.trunks).forLoad(kind == "xdp")
-	}
-	f.rows++
-	j := joined{f.networks[k], l, l.addresses(f.rows)}
-	j.report(j.hosts[1:l.members], igmp.ToExclude, j.groups)
-	for i, groups := range slices.Collect(slices.Chunk(j.groups, len(j.groups)/max(l.sets, 1))) {
-		j.report(j.hosts[l.members+i:][:1], igmp.ToExclude, groups)
-	}
-	j.Eventually(time.Minute, func() error {
-		if r := j.run(50*time.Millisecond, 0); r.inTime == 0 || r.stray > 0 {
-			return fmt.Errorf("%s: %d frames reached the members, and %d other ports", kind, r.inTime, r.stray)
-		}
-		return nil
-	})
-	return j
-}
+// experimentalType is an EtherType that no host has a use for.
+const experimentalType = 0x88b5
 
 // forwarding measures the rate at which frames reach every member, from a sender that does not hold back (RFC 3918 4.2).
 func (b *bench) forwarding() {
 	f := b.newFleet()
 	for _, l := range forwardingLoads() {
 		name := "scaled group forwarding, " + l.String()
-		if !b.selected(name) {
+		repeated := b.against != "" && l.peer == floodingBridge // the same load has a row beside the snooping bridge
+		if !b.selected(name) || repeated {
 			continue
 		}
-		ours, peer := f.join(l.datapath, l), f.join(l.against(), l)
-		row := compare(b.pairs, func() float64 { return ours.rate(b.duration) }, func() float64 { return peer.rate(b.duration) })
-		row.line, row.members = l.line(), l.members
-		b.add(name, "frames/s", l.against(), l.target, row)
+
+		var row Ratio
+		if ours, peer := f.pair(l); ours.onSendersCore() {
+			row, _ = b.inShortTurns(ours, peer)
+		} else {
+			row = compare(b.longTurns, ours.longTurn, peer.longTurn)
+		}
+		row.line = l.line()
+		row.members = l.members
+		b.ratio(name, "frames/s", l.usualPeer(), l.target, row)
 	}
 	b.closeLabs()
+}
+
+// inShortTurns compares two switches that work on the sender's core, and reports whether both lost no frame.
+func (b *bench) inShortTurns(ours, peer *joined) (row Ratio, lossless bool) {
+	var ourTotal, peerTotal outcome
+	ourTurn := func() float64 { return ours.shortTurn(&ourTotal) }
+	peerTurn := func() float64 { return peer.shortTurn(&peerTotal) }
+	ourCounts := ours.sinks.counts()
+	peerCounts := peer.sinks.counts()
+
+	pinned(ours.Lab, senderCore, func() {
+		for start := time.Now(); time.Since(start) < ours.load.warmUp(); {
+			ourTurn()
+			peerTurn()
+		}
+		row = compare(b.shortTurns, ourTurn, peerTurn)
+	})
+
+	ourTotal.late, ourTotal.stray = ours.drained(ourCounts)
+	peerTotal.late, peerTotal.stray = peer.drained(peerCounts)
+	ours.checkNoStrays(ourTotal)
+	peer.checkNoStrays(peerTotal)
+	return row, ourTotal.lossless() && peerTotal.lossless()
 }
 
 // losslessRate finds the highest rate at which every member gets every frame (RFC 3918 4.3).
@@ -79,27 +68,38 @@ func (b *bench) losslessRate() {
 		{datapath: "tc", members: 64, bytes: 60},
 		{datapath: "packet", peer: openVSwitch, members: 4, bytes: 60},
 	} {
-		name := "aggregated throughput, " + l.String()
-		if !b.selected(name) {
-			continue
+		if name := "aggregated throughput, " + l.String(); b.selected(name) {
+			b.ratio(name, "frames/s", l.usualPeer(), 0, b.compareLossless(f.pair(l)))
 		}
-		ours, peer := f.join(l.datapath, l), f.join(l.against(), l)
-		trial := 4 * b.duration // a short one would fit in a socket's buffer
-		b.add(name, "frames/s", l.against(), 0,
-			compare((b.pairs+3)/4, func() float64 { return ours.searchRate(trial) }, func() float64 { return peer.searchRate(trial) }))
 	}
 	b.closeLabs()
 }
 
-func (j joined) searchRate(trial time.Duration) (best float64) {
-	r := j.run(trial, 0)
-	if r.lossless() {
-		return r.perSecond(r.sent)
+func (b *bench) compareLossless(ours, peer *joined) Ratio {
+	// A switch on the sender's core slows the sender to its own pace, so it should lose nothing at any rate.
+	if ours.onSendersCore() {
+		if row, lossless := b.inShortTurns(ours, peer); lossless {
+			return row
+		}
 	}
-	for step, low, high := 0, 0.0, r.perSecond(r.sent); step < 6; step++ {
+	const searches = 3
+	return compare(searches, ours.searchRate, peer.searchRate)
+}
+
+// searchRate finds the highest rate with no loss by bisection.
+func (j *joined) searchRate() (best float64) {
+	const trial, steps = time.Second, 6 // a short trial would fit in a socket's buffer
+	o := j.run(trial, unlimited)
+	if o.lossless() {
+		return o.perSecond(o.sent)
+	}
+
+	low, high := 0.0, o.perSecond(o.sent)
+	for range steps {
 		offered := (low + high) / 2
-		if r := j.run(trial, offered); r.lossless() {
-			low, best = offered, r.perSecond(r.sent)
+		if o := j.run(trial, offered); o.lossless() {
+			low = offered
+			best = o.perSecond(o.sent)
 		} else {
 			high = offered
 		}
@@ -108,6 +108,7 @@ func (j joined) searchRate(trial time.Duration) (best float64) {
 }
 
 // churn compares a switch with itself, while another port makes 1,000 joins and shows 1,000 new MAC addresses a second.
+// With -against, both switches are under churn.
 func (b *bench) churn() {
 	f := b.newFleet()
 	for _, l := range []load{
@@ -119,83 +120,45 @@ func (b *bench) churn() {
 		if !b.selected(name) {
 			continue
 		}
-		j, count := f.join(l.datapath, l), uint32(0)
-		j.daemon.Ctl("ports", "add", "p1", "--router", "always") // or the reports would go to every port
-		calm := func() float64 { return j.rate(b.duration) }
-		burdened := func() float64 {
-			var churner sync.WaitGroup
-			defer churner.Wait()
-			churner.Go(func() { churn(j.hosts[l.ports-1], &count, b.duration) })
-			return calm()
+
+		var row Ratio
+		if b.against != "" {
+			ours, peer := f.pair(l)
+			row = compare(b.longTurns, newChurner(ours).burdenedTurn, newChurner(peer).burdenedTurn)
+		} else {
+			ours := f.join(l, b.ours(l.datapath))[0]
+			row = compare(b.longTurns, newChurner(ours).burdenedTurn, ours.longTurn)
 		}
-		b.add(name, "frames/s", "itself", 0.95, compare(b.pairs, burdened, calm))
+		b.ratio(name, "frames/s", "itself", 0.95, row)
 	}
 	b.closeLabs()
 }
 
-func churn(h *lab.Host, count *uint32, limit time.Duration) {
-	pinned(h.Lab, senderCore+1, func() {
-		for start, due := time.Now(), time.Duration(0); due < limit; due += time.Millisecond {
-			nap(due - time.Since(start))
-			*count++
-			group := netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, 238<<24|*count)))
-			station := binary.BigEndian.AppendUint32([]byte{2, 7}, *count)
-			h.Send(h.Report(igmp.ToExclude, group), lab.Ethernet(h.MAC, station, 0x88b5, nil))
-		}
-	})
+// churner is the last host of a network, which joins new groups from new MAC addresses.
+type churner struct {
+	*joined
+	count uint32
 }
 
-// outcome counts the frames of one run.
-type outcome struct {
-	sent    uint64
-	inTime  uint64 // had reached every member as the sending ended
-	late    uint64 // had done so once the queues were empty
-	stray   uint64 // reached anybody else
-	elapsed time.Duration
+func newChurner(j *joined) *churner {
+	j.daemon.Ctl("ports", "add", "p1", "--router", "always") // or the reports would go to every port
+	return &churner{joined: j}
 }
 
-func (o outcome) perSecond(frames uint64) float64 { return float64(frames) / o.elapsed.Seconds() }
-
-// lossless also fails a switch that was falling behind, and would have lost frames in a longer run.
-func (o outcome) lossless() bool { return o.late == o.sent && o.inTime >= o.sent-o.sent/100 }
-
-// run sends so many frames a second or, for 0, as many as it can.
-func (j joined) run(limit time.Duration, offered float64) (o outcome) {
-	before := make([]uint64, len(j.sinks))
-	for i, s := range j.sinks {
-		before[i] = s.count()
-	}
-	got := func(from, to int) (sum uint64) {
-		for i := from; i < to; i++ {
-			sum += j.sinks[i].count() - before[i]
-		}
-		return sum
-	}
-	last := j.load.members - 1
-	others := last + max(j.load.sets, 1)
-	fewest := func() uint64 {
-		least := got(last, others)
-		for i := range last {
-			least = min(least, got(i, i+1))
-		}
-		return least
-	}
-	o.sent, o.elapsed = blast(j.hosts[0], j.groups, j.load, limit, offered)
-	o.inTime = fewest()
-	for earlier := ^uint64(0); earlier != o.late; o.late = fewest() {
-		earlier = o.late
-		time.Sleep(10 * time.Millisecond)
-	}
-	if j.kind != floodingBridge {
-		o.stray = got(others, len(j.sinks))
-	}
-	return o
+func (c *churner) burdenedTurn() float64 {
+	var churning sync.WaitGroup
+	defer churning.Wait()
+	churning.Go(func() { pinned(c.Lab, senderCore+1, c.churn) })
+	return c.longTurn()
 }
 
-func (j joined) rate(limit time.Duration) float64 {
-	o := j.run(limit, 0)
-	if o.stray > 0 {
-		j.Check(fmt.Errorf("%s: %d frames reached ports without members", j.kind, o.stray))
+func (c *churner) churn() {
+	h := c.hosts[len(c.hosts)-1]
+	for start, due := time.Now(), time.Duration(0); due < longTurn; due += time.Millisecond {
+		nap(due - time.Since(start))
+		c.count++
+		group := netip.AddrFrom4([4]byte(binary.BigEndian.AppendUint32(nil, 238<<24|c.count)))
+		station := binary.BigEndian.AppendUint32([]byte{2, 7}, c.count)
+		h.Send(h.Report(igmp.ToExclude, group), lab.Ethernet(h.MAC, station, experimentalType, nil))
 	}
-	return o.perSecond(o.inTime)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"slices"
 	"time"
 )
 
@@ -13,25 +14,29 @@ func (b *bench) tcp() {
 		if !b.selected(name) {
 			continue
 		}
-		ours, peer := b.newNetwork(c.datapath, 2, false), b.newNetwork(c.peer, 2, false)
-		if c.peer == openVSwitch { // it fails with offloads on
-			for _, h := range append(ours.hosts, peer.hosts...) {
+
+		var both [2]*network
+		atOnce([]model{b.ours(c.datapath), b.peer(c.datapath, c.peer)}, func(i int, m model) { both[i] = b.start(m, 2, false) })
+		ours, peer := both[0], both[1]
+		if peer.kind == openVSwitch { // it fails with offloads on
+			for _, h := range slices.Concat(ours.hosts, peer.hosts) {
 				h.Offloads("eth0", false, "tx-checksum-ip-generic")
 			}
 		}
-		b.add(name, "bit/s", c.peer, c.target, compare(b.pairs,
-			func() float64 { return ours.tcpRate(b.duration) }, func() float64 { return peer.tcpRate(b.duration) }))
+
+		b.ratio(name, "bit/s", c.peer, c.target, compare(b.longTurns, ours.tcpTurn, peer.tcpTurn))
 		b.closeLabs()
 	}
 }
 
-func (n *network) tcpRate(limit time.Duration) float64 {
+// tcpTurn returns the rate of a new connection, whose two ends take a core each.
+func (n *network) tcpTurn() float64 {
 	client, server := n.hosts[0].DialTCP(n.hosts[1], n.hosts[1].IP)
 	defer server.Close()
 	start := time.Now()
 	go pinned(n.Lab, senderCore, func() {
 		defer client.Close()
-		for buf := make([]byte, 256<<10); time.Since(start) < limit; {
+		for buf := make([]byte, 256<<10); time.Since(start) < longTurn; {
 			if _, err := client.Write(buf); err != nil {
 				return
 			}
