@@ -52,11 +52,22 @@ type sender struct {
 	load     load
 }
 
-// The messages of one call. Bursts are long already, and a sender that holds back must do so evenly.
+// The most messages of one call. A sender that holds back must do so evenly.
 const (
-	manyMessages = 64
-	fewMessages  = 8
+	maxMessages      = 64
+	maxPacedMessages = 8
 )
+
+// messagesPerCall returns a power of two, small enough for a call to be a fraction of a short turn.
+func (l load) messagesPerCall() int {
+	const maxCopies = 256
+	copies := max(l.members, l.ports) * l.segments() // a switch that prunes makes one for every port
+	messages := maxMessages
+	for messages > 1 && messages*copies > maxCopies {
+		messages /= 2
+	}
+	return messages
+}
 
 func newSender(h *lab.Host, destinations []netip.Addr, l load) *sender {
 	const ethernetHeader, ipv4Header, ipv6Header, udpHeader = 14, 20, 40, 8
@@ -81,7 +92,7 @@ func newSender(h *lab.Host, destinations []netip.Addr, l load) *sender {
 	data := make([]byte, size*l.segments())
 	iov := unix.Iovec{Base: &data[0]}
 	iov.SetLen(len(data))
-	s.messages = make([]mmsghdr, max(len(destinations), manyMessages))
+	s.messages = make([]mmsghdr, max(len(destinations), maxMessages))
 	for i := range s.messages {
 		m := &s.messages[i]
 		m.Iov = &iov
@@ -107,9 +118,9 @@ const unlimited = 0
 
 // send offers so many frames a second until the limit, and returns how long it really took.
 func (s *sender) send(limit time.Duration, offered float64) (sent uint64, elapsed time.Duration) {
-	perCall := manyMessages
-	if s.load.burst || offered != unlimited {
-		perCall = fewMessages
+	perCall := s.load.messagesPerCall()
+	if offered != unlimited {
+		perCall = min(perCall, maxPacedMessages)
 	}
 	s.next -= s.next % perCall
 
