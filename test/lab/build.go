@@ -32,7 +32,8 @@ func BuildCommit(dir, commit string) (string, error) {
 	for _, command := range [][]string{
 		{"git", "-C", root, "archive", "-o", filepath.Join(dir, "source.tar"), commit},
 		{"tar", "-xf", "source.tar"},
-		{"go", "build", "-buildvcs=false", "-o", binary, "./cmd/snoopd"},
+		// As scripts/package builds. Without -trimpath, each new dir would miss Go's cache.
+		{"env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-buildvcs=false", "-o", binary, "./cmd/snoopd"},
 	} {
 		if _, err := run(dir, command...); err != nil {
 			return "", err
