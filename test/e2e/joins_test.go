@@ -4,12 +4,22 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+	"time"
 
 	"snoopd/igmp"
 	"snoopd/test/lab"
 )
 
 var withPrograms = slices.Concat(lab.Datapaths[:2], lab.BridgeModes)
+
+// ignoredReport requires that a port's report of the group has made no membership.
+// Nothing shows that a report will never be read, so this gives the daemon time to read it.
+func (r *rig) ignoredReport(d *lab.Daemon, port string) {
+	r.t.Helper()
+	time.Sleep(500 * time.Millisecond)
+	m, joined := membership(d, port, group)
+	r.expect(!joined, "the report has made the membership %+v", m)
+}
 
 func TestRefusedJoinGetsNoFrame(t *testing.T) {
 	on(t, withPrograms, func(r *rig) {
@@ -30,6 +40,7 @@ func TestRefusedJoinGetsNoFrame(t *testing.T) {
 		r.reload(d, "[igmp]\nssm_strict = true")
 		d.Settle()
 		h[4].Send(h[4].Report(igmp.ToExclude, ssm))
+		r.because(d, "p4", false, "ssm_strict", ssm.String())
 		r.Check(h[0].Probe(ssm, h))
 	})
 }
@@ -79,13 +90,14 @@ func TestNoStreamStartsThatTheNextDaemonWouldCut(t *testing.T) {
 func TestReportThatAFirewallDropsJoinsNothing(t *testing.T) {
 	on(t, withPrograms, func(r *rig) {
 		h, device := r.add(2), "p1"
-		r.start(quiet).Settle()
+		d := r.start(quiet).Settle()
 		if r.OnBridge() {
 			device = "br0"
 		}
 		r.Exec("nft", "add table netdev t; add chain netdev t c { type filter hook ingress device "+device+" priority 0; }")
 		r.Exec("nft", "add rule netdev t c drop")
 		h[1].Send(h[1].Report(igmp.ToExclude, group))
+		r.ignoredReport(d, "p1")
 		r.Check(h[0].Probe(group, h))
 	})
 }
@@ -100,6 +112,7 @@ func TestReportOnALockedMemberJoinsNothing(t *testing.T) {
 			host.Send(host.Report(igmp.ToExclude, group))
 		}
 		r.because(d, "p2", true, "joined", group.String())
+		r.ignoredReport(d, "p1")
 		r.Check(h[0].Probe(group, h, h[2]))
 	})
 }

@@ -190,6 +190,7 @@ func TestOtherTCXProgramsOnTheBridgeDevice(t *testing.T) {
 		ahead := r.dropAtTCX("br0", link.Head())
 		r.warns(d, "may keep the members' joins")
 		h[2].Send(h[2].Report(igmp.ToExclude, group))
+		r.ignoredReport(d, "p2")
 		r.Check(h[0].Probe(group, h, h[1]))
 		r.Check(ahead.Close())
 		r.calm(d, "TCX")
