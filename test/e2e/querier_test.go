@@ -137,6 +137,7 @@ func TestBesideLinuxBridge(t *testing.T) {
 
 		// Neither a link that comes up nor a second switch behind us may silence it.
 		r.SetUp("p1", false)
+		r.until("p1 is down", func() bool { return !d.Port("p1").Up }) // or the next wait could end before snoopd knows of the flap
 		r.SetUp("p1", true)
 		r.until("p1 is back", func() bool { return d.Port("p1").Up })
 		h[1].Send(h[1].Query(addr("0.0.0.0"), time.Minute))
