@@ -40,7 +40,7 @@ func TestInstalledFromThePackage(t *testing.T) {
 	needRoot(t)
 	t.Parallel()
 	dist, root := t.TempDir(), t.TempDir()
-	built := host(t, "../..", "nice", "-n", "19", "env", "VERSION=1.2.3", "scripts/package", dist)
+	built := host(t, "../..", "nice", "env", "VERSION=1.2.3", "scripts/package", dist)
 	for _, name := range []string{"snoopd-1.2.3-linux-amd64", "snoopd-1.2.3-linux-arm64", "snoopd_1.2.3_amd64.deb",
 		"snoopd_1.2.3_arm64.deb"} {
 		if !strings.Contains(built, name) {
@@ -77,7 +77,7 @@ func TestInstalledByGoInstall(t *testing.T) {
 	t.Parallel()
 	dir, checkout := t.TempDir(), strings.TrimSpace(host(t, ".", "git", "rev-parse", "--show-toplevel"))
 	host(t, dir, "git", "clone", "-q", "file://"+checkout, "clone")
-	host(t, dir+"/clone", "nice", "-n", "19", "env", "GOBIN="+dir, "go", "install", "./cmd/snoopd")
+	host(t, dir+"/clone", "nice", "env", "GOBIN="+dir, "go", "install", "./cmd/snoopd")
 	host(t, dir, "rm", "-r", "clone")
 	switchesAStream(t, dir+"/snoopd")
 }
