@@ -222,13 +222,3 @@ func TestBatchThatOverflowsLosesNothing(t *testing.T) {
 		t.Errorf("%+v", st)
 	}
 }
-
-func TestNoteIsReadBack(t *testing.T) {
-	const stored = "snoopd owner=0badcafe promisc bridge=0badf00d qdisc xdp=7 xdp=8 off=rx-lro"
-	if n, ok := parseNote(stored + " later=word"); !ok || n.String() != stored {
-		t.Errorf("read %+v", n)
-	}
-	if _, ok := parseNote("snoopd_tc:[42]"); ok {
-		t.Error("another filter was taken for ours")
-	}
-}

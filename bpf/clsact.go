@@ -3,171 +3,152 @@ package bpf
 import (
 	"errors"
 	"fmt"
-	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
+// Other releases look for snoopd's clsact filters under these numbers.
 const (
-	filterPriority = 0xc0de
+	filterPriority = 0xc0de // after the filters that tc numbers by itself, from 49152 down
 	filterHandle   = 1
-	notePrefix     = "snoopd"
 )
 
-// Note says what must be put back on an interface. It is kept in the name of the
-// clsact filter, so it lasts exactly as long as the changes do. Later releases
-// must be able to read it: add words, and never change one.
-type Note struct {
-	Owner    string   // of a program that outlives its process
-	Promisc  bool     // snoopd set the flag
-	Up       bool     // snoopd brought the interface up
-	Features []string // offloads that snoopd turned off
-	Bridge   string   // names the switch that snoops on the interface's Linux bridge
+// clsactMajor is the major number that the kernel gives the handle of a clsact qdisc.
+const clsactMajor = 0xffff
 
-	qdisc bool     // snoopd added the clsact qdisc
-	xdp   []uint32 // its program, attached over netlink
+func clsactQdisc(ifindex int) netlink.Qdisc {
+	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
+		LinkIndex: ifindex,
+		Handle:    netlink.MakeHandle(clsactMajor, 0),
+		Parent:    netlink.HANDLE_CLSACT,
+	}}
 }
 
-func (n Note) String() string {
-	words := []string{notePrefix}
-	if n.Owner != "" {
-		words = append(words, "owner="+n.Owner)
+// noteOf returns the Note in a filter's name, and reports whether the filter is snoopd's.
+func noteOf(filter netlink.Filter) (Note, bool) {
+	bpfFilter, ok := filter.(*netlink.BpfFilter)
+	if !ok || bpfFilter.Priority != filterPriority {
+		return Note{}, false
 	}
-	if n.Promisc {
-		words = append(words, "promisc")
-	}
-	if n.Up {
-		words = append(words, "up")
-	}
-	if n.Bridge != "" {
-		words = append(words, "bridge="+n.Bridge)
-	}
-	if n.qdisc {
-		words = append(words, "qdisc")
-	}
-	for _, id := range n.xdp {
-		words = append(words, fmt.Sprint("xdp=", id))
-	}
-	for _, feature := range n.Features {
-		words = append(words, "off="+feature)
-	}
-	return strings.Join(words, " ")
+	return parseNote(bpfFilter.Name)
 }
 
-func parseNote(name string) (n Note, ok bool) {
-	words := strings.Fields(name)
-	if len(words) == 0 || words[0] != notePrefix {
-		return n, false
-	}
-	for _, word := range words[1:] {
-		switch key, value, _ := strings.Cut(word, "="); key {
-		case "owner":
-			n.Owner = value
-		case "promisc":
-			n.Promisc = true
-		case "up":
-			n.Up = true
-		case "bridge":
-			n.Bridge = value
-		case "qdisc":
-			n.qdisc = true
-		case "off":
-			n.Features = append(n.Features, value)
-		case "xdp":
-			if id, err := strconv.ParseUint(value, 10, 32); err == nil {
-				n.xdp = append(n.xdp, uint32(id))
-			}
-		}
-	}
-	return n, true
+func isOurFilter(filter netlink.Filter) bool {
+	_, ok := noteOf(filter)
+	return ok
 }
 
+// findFilter looks for snoopd's ingress filter, and reads its Note.
 func (h *Hook) findFilter() error {
 	filters, err := netlink.FilterList(h.device(), netlink.HANDLE_MIN_INGRESS)
-	for _, f := range filters {
-		if f, ok := f.(*netlink.BpfFilter); ok && f.Priority == filterPriority && !h.inFilter {
-			h.Note, h.inFilter = parseNote(f.Name)
+	for _, filter := range filters { // an interrupted listing has both filters and an error
+		if note, ok := noteOf(filter); ok {
+			h.Note = note
+			h.hasFilter = true
+			break
 		}
 	}
 	return err
 }
 
-func (h *Hook) hasFilter() bool {
-	fresh, err := Inspect(h.ifindex)
-	return err != nil || fresh.inFilter
+// filterMayExist reports false only if the kernel says that snoopd's ingress filter is gone.
+func (h *Hook) filterMayExist() bool {
+	current, err := Inspect(h.ifindex)
+	return err != nil || current.hasFilter
 }
 
-// Recall takes a copy of an earlier process's Note, for an interface whose filter has been
-// removed. It is believed only if the interface still shows the changes that it lists.
-func (h *Hook) Recall(text string, xdpProgram uint32, promisc bool) {
-	note, ok := parseNote(text)
-	if ok && !h.inFilter && (slices.Contains(note.xdp, xdpProgram) || note.Promisc && promisc) {
-		h.Note = note
+// filterAttrs returns the place of snoopd's filter at the ingress or the egress.
+func (h *Hook) filterAttrs(parent uint32) netlink.FilterAttrs {
+	return netlink.FilterAttrs{
+		LinkIndex: h.ifindex,
+		Parent:    parent,
+		Handle:    filterHandle,
+		Priority:  filterPriority,
+		Protocol:  unix.ETH_P_ALL,
 	}
 }
 
-func (h *Hook) clsact() netlink.Qdisc {
-	attrs := netlink.QdiscAttrs{LinkIndex: h.ifindex, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}
-	return &netlink.Clsact{QdiscAttrs: attrs}
-}
-
-func (h *Hook) bpfFilter(fd int) *netlink.BpfFilter {
-	return &netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{
-			LinkIndex: h.ifindex, Parent: netlink.HANDLE_MIN_INGRESS,
-			Handle: filterHandle, Priority: filterPriority, Protocol: unix.ETH_P_ALL,
-		},
-		Fd: fd, Name: h.Note.String(), DirectAction: true,
-	}
-}
-
-func (h *Hook) setFilter(program *ebpf.Program) error {
-	if !h.inFilter {
-		err := netlink.QdiscAdd(h.clsact())
-		if err != nil && !errors.Is(err, unix.EEXIST) {
-			return fmt.Errorf("add the clsact qdisc: %w", err)
-		}
-		h.Note.qdisc = h.Note.qdisc || err == nil
-	}
-	if err := netlink.FilterReplace(h.bpfFilter(program.FD())); err != nil {
+// replaceFilter adds snoopd's filter at the ingress or the egress, or changes its program and name in one step.
+func (h *Hook) replaceFilter(parent uint32, program *ebpf.Program, name string) error {
+	err := netlink.FilterReplace(&netlink.BpfFilter{
+		FilterAttrs:  h.filterAttrs(parent),
+		Fd:           program.FD(),
+		Name:         name,
+		DirectAction: true,
+	})
+	if err != nil {
 		return fmt.Errorf("add the tc filter: %w", err)
 	}
-	h.filter, h.inFilter = program, true
 	return nil
 }
 
-// SaveNote stores Note, if this process has a filter to store it in.
-func (h *Hook) SaveNote() error {
-	if h.filter == nil {
-		return nil
-	}
-	return h.setFilter(h.filter)
+// deleteFilter deletes a BPF filter together with its priority, which a handle of 0 stands for.
+func deleteFilter(attrs netlink.FilterAttrs) error {
+	attrs.Handle = 0
+	return netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: attrs, FilterType: "bpf"})
 }
 
+// setFilter puts a program and the Note in snoopd's ingress filter.
+func (h *Hook) setFilter(program *ebpf.Program) error {
+	if !h.hasFilter {
+		if err := h.addQdisc(); err != nil {
+			return err
+		}
+	}
+	if err := h.replaceFilter(netlink.HANDLE_MIN_INGRESS, program, h.Note.String()); err != nil {
+		return err
+	}
+
+	h.filterProgram = program
+	h.hasFilter = true
+	return nil
+}
+
+// removeFilter removes snoopd's ingress filter, and the qdisc if that is snoopd's too.
 func (h *Hook) removeFilter() error {
-	if h.inFilter {
-		all := h.bpfFilter(-1).FilterAttrs
-		all.Handle = 0
-		err := netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: all, FilterType: "bpf"})
-		if err != nil && h.hasFilter() { // another program may have removed it
+	if h.hasFilter {
+		err := deleteFilter(h.filterAttrs(netlink.HANDLE_MIN_INGRESS))
+		if err != nil && h.filterMayExist() { // another program may have removed it
 			return fmt.Errorf("remove the tc filter: %w", err)
 		}
-		h.filter, h.inFilter = nil, false
+
+		h.filterProgram = nil
+		h.hasFilter = false
 	}
+	return h.removeQdisc()
+}
+
+// addQdisc adds the clsact qdisc unless there is one.
+func (h *Hook) addQdisc() error {
+	err := netlink.QdiscAdd(clsactQdisc(h.ifindex))
+	if errors.Is(err, unix.EEXIST) {
+		return nil
+	}
+	if err != nil {
+		return fmt.Errorf("add the clsact qdisc: %w", err)
+	}
+
+	h.Note.qdisc = true
+	return nil
+}
+
+// removeQdisc removes the clsact qdisc if snoopd added it, and it has no filters.
+func (h *Hook) removeQdisc() error {
 	if !h.Note.qdisc {
 		return nil
 	}
 	h.Note.qdisc = false
+
 	for _, parent := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
-		if others, err := netlink.FilterList(h.device(), parent); err != nil || len(others) > 0 {
+		filters, err := netlink.FilterList(h.device(), parent)
+		if err != nil || len(filters) > 0 {
 			return err
 		}
 	}
-	err := netlink.QdiscDel(h.clsact())
+
+	err := netlink.QdiscDel(clsactQdisc(h.ifindex))
 	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOENT) { // it is gone already
 		return nil
 	}

@@ -1,25 +1,40 @@
 /* The counters of ports. */
 #pragma once
 
-#include "decide.h"
+#include "headers.h"
 
-static __always_inline __u32 tag_len(const struct verdict *v)
+/* Every reason that count_rx meets is below 8, and a mask is a bound that every verifier sees. */
+#define INGRESS_DROP_MASK 7
+
+/* The first page of set_counters is the replicators', and the devmaps have the rest. */
+#define REPLICATOR_PAGE 0
+#define FIRST_DEVMAP_PAGE 1
+
+/* received_len returns the length of a frame as it came in, with its outer tag. */
+static __always_inline __u32 received_len(const struct verdict *v)
 {
-	return v->tpid ? TAG_LEN : 0;
+	return v->len + (v->tpid ? VLAN_HLEN : 0);
+}
+
+/* sent_len returns the length of a frame that leaves with or without an outer tag. */
+static __always_inline __u32 sent_len(const struct verdict *v, bool tagged)
+{
+	return v->len + (tagged ? VLAN_HLEN : 0);
 }
 
 static __always_inline void count_rx(struct config *cfg, struct counters *c, struct verdict *v)
 {
-	struct port_counters *in = &c->ports[v->port & 0xff];
+	struct port_counters *in = &c->ports[port_index(v->port)];
 	__u64 drop = v->drop;
 
 	in->rx_frames++;
-	in->rx_bytes += v->len + tag_len(v);
+	in->rx_bytes += received_len(v);
 	in->not_learned += v->not_learned;
+
 	if (drop == DROP_ISOLATED)
-		__sync_fetch_and_add(&cfg->rules[v->port & 0xff].isolated_drops, 1);
-	else if (drop) /* a verdict's other reasons are below 8, and a mask is a bound that every verifier sees */
-		in->drops[drop & 7]++;
+		__sync_fetch_and_add(&cfg->rules[port_index(v->port)].isolated_drops, 1);
+	else if (drop)
+		in->drops[drop & INGRESS_DROP_MASK]++;
 }
 
 static __always_inline void count_tx(struct counters *c, __u32 port, __u32 len)
@@ -28,24 +43,38 @@ static __always_inline void count_tx(struct counters *c, __u32 port, __u32 len)
 	c->ports[port].tx_bytes += len;
 }
 
-/* count_set spares a frame the counters of each of its ports. tally.go credits them later. */
+/* count_copies counts a frame for each port of a set. */
+__noinline int count_copies(struct port_set *set, __u32 len)
+{
+	struct counters *c = singleton(&counters);
+
+	if (!set || !c)
+		return 0;
+
+	FOR_EACH_PORT(port, set->words)
+		count_tx(c, port, len);
+	return 0;
+}
+
+/* count_set counts a frame once for a whole set of ports. setcounters.go credits each of the ports later. */
 static __always_inline void count_set(__u32 page, __u32 slot, __u32 len)
 {
 	struct set_counters *c = bpf_map_lookup_elem(&set_counters, &page);
 
 	if (!c)
 		return;
+
 	barrier_var(slot);
-	c->sets[slot % FAN_SLOTS].frames++;
-	c->sets[slot % FAN_SLOTS].bytes += len;
+	c->sets[slot % SETS_PER_PAGE].frames++;
+	c->sets[slot % SETS_PER_PAGE].bytes += len;
 }
 
-static __always_inline void count_fan(__u32 slot, __u32 len)
+static __always_inline void count_replicator(__u32 slot, __u32 len)
 {
-	count_set(0, slot, len);
+	count_set(REPLICATOR_PAGE, slot, len);
 }
 
 static __always_inline void count_devmap(__u32 slot, __u32 len)
 {
-	count_set(1 + slot / FAN_SLOTS, slot, len);
+	count_set(FIRST_DEVMAP_PAGE + slot / SETS_PER_PAGE, slot, len);
 }

@@ -1,423 +1,284 @@
-/* The forwarding decision: fdb/frame.go and fdb/decide.go in C. A test holds
- * the two against each other. Words are read little-endian. */
+/* The forwarding decision: fdb/decide.go in C. A test compares the two on random frames. */
 #pragma once
 
-#include <linux/errno.h>
-#include <linux/if_ether.h>
-#include <linux/in.h>
-#include <bpf/bpf_endian.h>
+#include "classify.h"
+#include "groups.h"
+#include "stations.h"
 
-#include "portset.h"
-
-#define TAG_LEN 4
-#define VID_MASK 0xfff
-#define ICMPV6 58
-#define AGEING_NS 300000000000LL
-#define REFRESH_NS 250000000LL
-
-/* A frame at XDP or at tc. xdp is a constant, so each program keeps only its own half. */
-struct frame {
-	void *ctx;
-	bool xdp;
+/* A frame's Ethernet header, with the outer VLAN tag skipped. */
+struct link_header {
+	__u64 destination;
+	__u64 source;
+	__u32 len;
+	__be16 type;
 };
 
-static __always_inline bool load_slowly(struct frame f, __u32 at, void *to, __u32 len)
+/* read_link_header returns false for a runt. At XDP it puts the outer tag in the verdict. */
+static __always_inline bool read_link_header(struct frame f, struct verdict *v, struct link_header *link)
 {
-	return !(f.xdp ? bpf_xdp_load_bytes(f.ctx, at, to, len) : bpf_skb_load_bytes(f.ctx, at, to, len));
-}
+	struct ethhdr eth word_aligned;
+	struct vlan_hdr tag word_aligned;
 
-/* load reads a constant, even number of bytes. */
-static __always_inline bool load(struct frame f, __u32 at, __u32 *to, const __u32 len)
-{
-	struct xdp_md *xdp = f.ctx;
-	struct __sk_buff *skb = f.ctx;
-	void *data = (void *)(long)(f.xdp ? xdp->data : skb->data) + at;
-	void *end = (void *)(long)(f.xdp ? xdp->data_end : skb->data_end);
+	if (!load(f, 0, &eth, sizeof(eth)))
+		return false;
 
-	if (data + len > end)
-		return !f.xdp && load_slowly(f, at, to, len);
-	_Pragma("unroll") for (__u32 i = 0; i < len / 4; i++) to[i] = ((__u32 *)data)[i];
-	if (len % 4)
-		to[len / 4] = ((__u16 *)data)[len / 2 - 1];
+	link->destination = mac_number(eth.h_dest);
+	link->source = mac_number(eth.h_source);
+	link->type = eth.h_proto;
+	link->len = sizeof(eth);
+
+	if (f.at_xdp && is_tpid(eth.h_proto) && load(f, sizeof(eth), &tag, sizeof(tag))) {
+		v->tpid = bpf_ntohs(eth.h_proto);
+		v->tci = bpf_ntohs(tag.tci);
+		link->type = tag.inner_type;
+		link->len += sizeof(tag);
+	}
 	return true;
 }
 
-static __always_inline bool is_tpid(__u16 type)
+/* stays_on_link reports whether a destination is a reserved address that is not forwarded. BPDUs always are. */
+static __always_inline bool stays_on_link(const struct config *cfg, __u64 destination)
 {
-	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
-}
-
-static __always_inline bool is_for_ip_stack(__u16 type)
-{
-	return type == bpf_htons(ETH_P_IP) || type == bpf_htons(ETH_P_IPV6) || type == bpf_htons(ETH_P_ARP);
-}
-
-static __always_inline enum class classify4(struct frame f, __u32 at, bool to_group, bool to_all, struct key6 *key)
-{
-	__u32 ip[5];
-	__u8 protocol, type;
-
-	if (!load(f, at, ip, sizeof(ip)))
-		return PLAIN;
-	protocol = ip[2] >> 8;
-	if (protocol == IPPROTO_IGMP) {
-		if (to_group)
-			return CONTROL;
-		if (!(ip[1] >> 16 & bpf_htons(0x1fff)) && load_slowly(f, at + (ip[0] & 0xf) * 4, &type, 1) &&
-		    (type == 0x11 || type == 0x12 || type == 0x16 || type == 0x17 || type == 0x22))
-			return CONTROL;
-	}
-	if (!to_group || to_all || (ip[4] & 0xf0) != 0xe0)
-		return PLAIN;
-	if (protocol == IPPROTO_PIM && ip[4] == bpf_htonl(0xe000000d))
-		return NOTICE;
-	key->group[0] = ip[4];
-	key->source[0] = ip[3];
-	return STREAM;
-}
-
-static __always_inline enum class classify6(struct frame f, __u32 at, bool to_group, bool to_all, struct key6 *key)
-{
-	__u32 ip[10];
-	__u8 next, option[2], type;
-	bool announces;
-
-	if (!load(f, at, ip, sizeof(ip)))
-		return PLAIN;
-	next = ip[1] >> 16;
-	at += sizeof(ip);
-	if (next == 0 && load_slowly(f, at, option, 2)) {
-		next = option[0];
-		at += 8 + option[1] * 8;
-	}
-	announces = next == IPPROTO_PIM;
-	if (next == ICMPV6 && load_slowly(f, at, &type, 1)) {
-		if ((type >= 130 && type <= 132) || type == 143)
-			return CONTROL;
-		announces = type >= 151 && type <= 153;
-	}
-	if (!to_group || to_all || (ip[6] & 0xff) != 0xff)
-		return PLAIN;
-	_Pragma("unroll") for (int i = 0; i < 4; i++)
-	{
-		key->source[i] = ip[2 + i];
-		key->group[i] = ip[6 + i];
-	}
-	return announces && (ip[6] >> 8 & 0xf) == 2 ? NOTICE : STREAM;
-}
-
-static __always_inline bool always_floods(const struct config *cfg, const struct stream_key *s)
-{
-	const __u32 *g = s->key.group;
-	__u32 scope = g[0] >> 8 & 0xf;
-
-	if (!s->family)
-		return (g[0] & 0xffffff) == 224;
-	if (scope != 2)
-		return scope < 2;
-	if (!cfg->snoop_link_scope)
-		return true;
-	if (g[0] >> 16 || g[1])
+	if (!is_8021_reserved(destination) || destination == MAC_BPDU)
 		return false;
-	return g[2] ? g[2] == bpf_htonl(1) && (g[3] & 0xff) == 0xff : !(g[3] & 0xffffff);
+	return !((cfg->link_local >> reserved_index(destination)) & 1);
 }
 
-static __always_inline struct entry *find_group(const struct stream_key *s, bool with_source)
+/* assign_vlan puts a frame in the VLAN of its tag, or else in its port's untagged VLAN. */
+static __always_inline __u32 assign_vlan(const struct config *cfg, struct verdict *v)
 {
-	struct key6 k6 = { s->key.vlan, with_source };
+	__u16 vid = vlan_id(v->tci);
 
-	if (!s->family) {
-		struct key4 k4 = { s->key.vlan, with_source, s->key.group[0], with_source ? s->key.source[0] : 0 };
+	v->vlan_aware = READ_ONCE(cfg->vlan_aware);
+	if (v->vlan_aware && !vid)
+		vid = cfg->ports[port_index(v->port)].vlan;
 
-		return bpf_map_lookup_elem(&groups4, &k4);
-	}
-	_Pragma("unroll") for (int i = 0; i < 4; i++)
-	{
-		k6.group[i] = s->key.group[i];
-		k6.source[i] = with_source ? s->key.source[i] : 0;
-	}
-	return bpf_map_lookup_elem(&groups6, &k6);
+	barrier_var(vid);
+	v->vlan = vlan_id(vid);
+	return vlan_id(vid);
 }
 
-/* fence orders the reads before it and after it. On arm64 a compiler barrier does not. */
-static __always_inline void fence(void)
+/* vlan_admits is the ingress filter of a VLAN-aware switch. */
+static __always_inline bool vlan_admits(const struct vlan *vlan, const struct verdict *v, bool is_bpdu)
 {
-	__u64 unused = 0;
-
-	__sync_lock_test_and_set(&unused, 1);
-	asm volatile("" : : "r"(&unused) : "memory");
+	if (!has_port(vlan->members, v->port))
+		return false;
+	if (!v->vlan && !is_bpdu) /* VLAN 0 joins the ports without an untagged VLAN, for their BPDUs alone */
+		return false;
+	return !v->stacked || vlan_id(v->tci);
 }
 
-/* The kernel reuses a deleted hash element at once, and a stream takes two
- * lookups, so a reading that spans a change is made again and added.
- * It returns whether a member or a router is among the ports. */
-static __always_inline bool keep_listeners(const struct config *cfg, const struct multicast *m, struct verdict *v)
+/* set_reachable_ports gives the verdict every port that the frame may go to at all. */
+static __always_inline void set_reachable_ports(const struct config *cfg, const struct vlan *vlan, struct verdict *v)
 {
-	__u64 wanted[WORDS] = {}, asked = 0;
-
-	_Pragma("nounroll") for (int try = 0; try < 3; try++)
-	{
-		__u32 version = *(volatile __u32 *)&cfg->version;
-		struct entry *e, *source = NULL;
-
-		fence();
-		EACH_WORD(w) wanted[w] |= ~m->filtered[w];
-		asked |= common(v->ports, m->routers);
-		e = find_group(&v->stream, false);
-		if (e && e->has_sources)
-			source = find_group(&v->stream, true);
-		if (!e) {
-			EACH_WORD(w) wanted[w] |= m->unregistered[w];
-		} else if (!source) {
-			EACH_WORD(w) wanted[w] |= e->ports[w];
-			asked |= common(v->ports, e->ports);
-		} else {
-			EACH_WORD(w)
-			{
-				__u64 members = (e->ports[w] & ~source->blocked[w]) | source->ports[w];
-
-				wanted[w] |= members;
-				asked |= v->ports[w] & members;
-			}
-		}
-		fence();
-		if (version == *(volatile __u32 *)&cfg->version)
-			break;
-	}
-	EACH_WORD(w) v->ports[w] &= wanted[w];
-	return asked;
-}
-
-/* announce_move tells the daemon, unless it has yet to take the same news of this port. */
-static __always_inline void announce_move(struct config *cfg, const struct verdict *v)
-{
-	struct port *to = &cfg->ports[v->port & 0xff];
-	struct move move = { v->port, v->vlan };
-
-	if (*(volatile __u32 *)&to->moved == v->vlan + 1)
+	FOR_EACH_WORD(w)
+		v->ports[w] = cfg->active[w] & (cfg->hairpin[w] | ~port_bit(v->port, w));
+	if (has_port(cfg->isolated, v->port))
+		remove_ports(v->ports, cfg->isolated);
+	if (!v->vlan_aware)
 		return;
-	to->moved = v->vlan + 1;
-	if (bpf_ringbuf_output(&moves, &move, sizeof(move), 0))
-		to->moved = 0;
+
+	keep_ports(v->ports, vlan->members);
+	if (v->stacked) /* taking the outer tag off would let the inner one pick a VLAN */
+		remove_ports(v->ports, vlan->untagged);
 }
 
-static __always_inline void learn(struct config *cfg, struct verdict *v, __u64 key, __u64 now)
+/* classify returns a frame's class by its headers alone, and fills in the stream's family and addresses. */
+static __always_inline enum class classify(struct frame f, const struct link_header *link, struct stream_key *stream)
 {
-	__u32 place = v->port | (__u32)cfg->ports[v->port & 0xff].epoch << 16;
-	struct station *st = bpf_map_lookup_elem(&stations, &key);
+	bool to_group = is_group_mac(link->destination);
+	bool to_all = link->destination == MAC_BROADCAST;
 
-	if (!st) {
-		struct station fresh = { now, place };
-		int err = bpf_map_update_elem(&stations, &key, &fresh, BPF_NOEXIST);
+	if (link->destination == MAC_BPDU)
+		return NOTICE;
+	if (link->type == bpf_htons(ETH_P_IP))
+		return classify_ipv4(f, link->len, to_group, to_all, &stream->key);
+	if (link->type != bpf_htons(ETH_P_IPV6))
+		return PLAIN;
 
-		v->not_learned = err == -E2BIG;
-		if (err)
-			return;
-	} else {
-		__s64 age = now - st->seen;
-
-		if (age > REFRESH_NS)
-			st->seen = now;
-		if (st->place == place && age < AGEING_NS)
-			return;
-		if ((st->place ^ place) & 0xff)
-			announce_move(cfg, v);
-		st->place = place;
-		__sync_fetch_and_add(&cfg->version, 1); /* so that its flows at the old place can move it back */
-	}
-	__sync_fetch_and_add(&cfg->unicast_version, 1);
+	stream->family = IPV6;
+	return classify_ipv6(f, link->len, to_group, to_all, &stream->key);
 }
 
-/* unicast returns whether the destination's place decided. */
-static __always_inline bool unicast(const struct config *cfg, struct verdict *v, __u64 key, __u64 now)
+/* control_class returns the class that an IGMP or MLD message is handled as. */
+static __always_inline enum class control_class(const struct config *cfg, const struct multicast *m, bool orphaned)
 {
-	struct station *st = bpf_map_lookup_elem(&stations, &key);
-	__u32 place, port;
-
-	if (!st)
-		return false;
-	place = *(volatile __u32 *)&st->place;
-	port = place & 0xff;
-	if ((__s64)(now - st->seen) >= AGEING_NS || place >> 16 != cfg->ports[port].epoch)
-		return false;
-	if (port != v->port && has(v->ports, port)) {
-		EACH_WORD(w) v->ports[w] = bit(port, w);
-		return true;
-	}
-	if (port == v->port)
-		v->drop = DROP_SAME_PORT;
-	else if (has(cfg->isolated, v->port) && has(cfg->isolated, port))
-		v->drop = DROP_ISOLATED;
-	else
-		return false;
-	EACH_WORD(w) v->ports[w] = 0;
-	return true;
+	if (orphaned) /* on a Linux bridge the daemon is only slow, or its programs would be gone */
+		return cfg->bridged ? NOTICE : PLAIN;
+	return m->no_snooping ? PLAIN : CONTROL;
 }
 
-/* decide completes v, of which the caller has set port and, at tc, the tag. */
+/* decide completes a verdict, in which the caller has set the port and, at tc, the outer tag. */
 static __always_inline void decide(struct frame f, struct config *cfg, struct verdict *v)
 {
-	__u32 eth[4], at = ETH_HLEN;
-	__u64 dst, src, now;
-	const struct port_rules *rules = &cfg->rules[v->port & 0xff];
+	const struct port_rules *rules = &cfg->rules[port_index(v->port)];
 	const struct vlan *vlan;
-	bool reserved, bpdu, to_group, to_all, orphaned, flooded;
-	__u16 type, vid;
-	enum class class = PLAIN;
+	struct link_header link;
+	enum class class;
+	bool orphaned;
+	bool flooded;
+	__u32 vid;
+	__u64 now;
 
-	v->drop = DROP_RUNT;
-	if (!load(f, 0, eth, ETH_HLEN))
+	if (!read_link_header(f, v, &link)) {
+		v->drop = DROP_RUNT;
 		return;
-	type = eth[3];
-	if (f.xdp && is_tpid(type) && load(f, ETH_HLEN, &eth[3], TAG_LEN)) {
-		v->tpid = bpf_ntohs(type);
-		v->tci = bpf_ntohs((__u16)eth[3]);
-		type = eth[3] >> 16;
-		at += TAG_LEN;
 	}
-	dst = eth[0] | (__u64)(eth[1] & 0xffff) << 32;
-	src = eth[1] >> 16 | (__u64)eth[2] << 16;
-	v->drop = DROP_BAD_SOURCE;
-	if (src & 1)
-		return;
-	reserved = (dst & 0xf0ffffffffff) == 0xc28001;
-	bpdu = dst == 0xc28001;
-	v->stacked = is_tpid(type);
-	v->vlan = v->tci & VID_MASK;
-	v->drop = DROP_LINK_LOCAL;
-	if (reserved && !bpdu && !(cfg->link_local >> (dst >> 40 & 0xf) & 1)) {
-		v->for_box = !v->stacked && !is_for_ip_stack(type);
+	if (is_group_mac(link.source)) {
+		v->drop = DROP_BAD_SOURCE;
 		return;
 	}
 
-	v->vlan_aware = *(volatile __u8 *)&cfg->vlan_aware;
-	vid = v->tci & VID_MASK;
-	if (v->vlan_aware && !vid)
-		vid = cfg->ports[v->port & 0xff].vlan;
-	barrier_var(vid);
-	vid &= VID_MASK;
+	v->stacked = is_tpid(link.type);
+	if (stays_on_link(cfg, link.destination)) {
+		v->vlan = vlan_id(v->tci);
+		v->drop = DROP_LINK_LOCAL;
+		v->for_kernel = !v->stacked && !is_for_ip_stack(link.type);
+		return;
+	}
+
+	vid = assign_vlan(cfg, v);
 	vlan = &cfg->vlans[vid];
-	v->vlan = vid;
-	v->drop = DROP_VLAN;
-	if (v->vlan_aware && (!has(vlan->members, v->port) || (!vid && !bpdu) || (v->stacked && !(v->tci & VID_MASK))))
+	if (v->vlan_aware && !vlan_admits(vlan, v, link.destination == MAC_BPDU)) {
+		v->drop = DROP_VLAN;
 		return;
-	v->drop = NOT_DROPPED;
-
-	EACH_WORD(w) v->ports[w] = cfg->active[w] & (cfg->hairpin[w] | ~bit(v->port, w));
-	if (has(cfg->isolated, v->port))
-		EACH_WORD(w) v->ports[w] &= ~cfg->isolated[w];
-	if (v->vlan_aware) {
-		EACH_WORD(w) v->ports[w] &= vlan->members[w];
-		if (v->stacked)
-			EACH_WORD(w) v->ports[w] &= ~vlan->untagged[w];
 	}
+	set_reachable_ports(cfg, vlan, v);
 
 	now = bpf_ktime_get_coarse_ns();
-	if (src && !rules->no_learning)
-		learn(cfg, v, src | (__u64)vid << 48, now);
+	if (link.source && !rules->no_learning)
+		learn(cfg, v, station_key(link.source, vid), now);
 
-	to_group = dst & 1;
-	to_all = dst == 0xffffffffffff;
 	v->stream.key.vlan = vid;
-	if (bpdu) {
-		class = NOTICE;
-	} else if (type == bpf_htons(ETH_P_IP)) {
-		class = classify4(f, at, to_group, to_all, &v->stream.key);
-	} else if (type == bpf_htons(ETH_P_IPV6)) {
-		v->stream.family = 1;
-		class = classify6(f, at, to_group, to_all, &v->stream.key);
-	}
-	/* With no daemon the table is frozen, so be a plain switch. */
-	orphaned = cfg->deadline && now > cfg->deadline;
-	if (class == CONTROL && orphaned && cfg->bridged)
-		class = NOTICE; /* the daemon is only slow, or its programs would be gone */
-	if (class == CONTROL && (orphaned || vlan->multicast[v->stream.family & 1].no_snooping))
-		class = PLAIN;
-	v->class = class;
+	class = classify(f, &link, &v->stream);
 
+	/* Without the daemon's heartbeat the group table is out of date, so multicast is flooded. */
+	orphaned = cfg->deadline && now > cfg->deadline;
+	if (class == CONTROL)
+		class = control_class(cfg, multicast_of(vlan, &v->stream), orphaned);
+	v->class = class;
 	if (class == CONTROL) {
-		EACH_WORD(w) v->ports[w] = 0;
+		clear_ports(v->ports);
 		return;
 	}
+
 	flooded = class != NOTICE;
 	v->filtered = class == STREAM && !orphaned && !always_floods(cfg, &v->stream);
 	if (v->filtered)
-		flooded = !keep_listeners(cfg, &vlan->multicast[v->stream.family & 1], v);
-	else if (class == STREAM && orphaned) /* it may have been joined */
+		flooded = !keep_listeners(cfg, vlan, v);
+	else if (class == STREAM && orphaned) /* it may have listeners, so the storm limit spares it */
 		flooded = always_floods(cfg, &v->stream);
-	else if (!to_group)
-		flooded = !unicast(cfg, v, dst | (__u64)vid << 48, now);
-	if (empty(v->ports) && !v->drop && class != NOTICE)
+	else if (!is_group_mac(link.destination))
+		flooded = !forward_to_station(cfg, v, station_key(link.destination, vid), now);
+
+	if (is_empty(v->ports) && !v->drop && class != NOTICE)
 		v->drop = DROP_NO_LISTENER;
-	if (has(cfg->looped, v->port) && overlap(cfg->looped, v->ports))
+	if (has_port(cfg->looped, v->port) && overlaps(cfg->looped, v->ports))
 		flooded = true;
 	v->limited = flooded && !v->drop && rules->storm_limit;
 }
 
-/* defer_to_bridge amends a verdict on a Linux bridge, which switches all that snoopd has no say in. */
+/* daemon_gets_frame reports whether the frame, or a copy of it, is punted: its class is CONTROL or NOTICE. */
+static __always_inline bool daemon_gets_frame(const struct verdict *v)
+{
+	return v->class >= CONTROL;
+}
+
+/* egress_tpid and egress_tci give the tag with which a frame leaves a tagged port of a VLAN-aware switch. */
+static __always_inline __u16 egress_tpid(const struct verdict *v)
+{
+	return v->tpid ?: ETH_P_8021Q;
+}
+
+static __always_inline __u16 egress_tci(const struct verdict *v)
+{
+	return v->tci | v->vlan;
+}
+
+/* tag_is_foreign reports whether a Linux bridge does not switch a tagged frame by its outer tag:
+ * a VLAN device on the member takes it first, or the bridge filters by another TPID. */
+static __always_inline bool tag_is_foreign(const struct config *cfg, const struct verdict *v)
+{
+	__u32 tci = v->tci;
+
+	barrier_var(tci);
+	if (has_port(cfg->vlans[vlan_id(tci)].diverted, v->port))
+		return true;
+	return v->vlan_aware && v->tpid != cfg->bridge_tpid;
+}
+
+/* defer_to_bridge amends a verdict on a Linux bridge, which keeps all but filtered streams and control frames. */
 static __always_inline void defer_to_bridge(const struct config *cfg, struct verdict *v)
 {
-	__u32 vid = v->tci;
-	bool ours = has(cfg->active, v->port) && (v->filtered || v->class >= CONTROL);
+	bool is_snooped = has_port(cfg->active, v->port) && (v->filtered || daemon_gets_frame(v));
 
-	barrier_var(vid);
-	if (v->tpid && (has(cfg->vlans[vid & VID_MASK].diverted, v->port) || (v->vlan_aware && v->tpid != cfg->bridge_tpid)))
-		ours = false;
-	v->for_box = !ours;
-	if (!ours || !v->filtered)
-		EACH_WORD(w) v->ports[w] = 0;
+	if (v->tpid && tag_is_foreign(cfg, v))
+		is_snooped = false;
+
+	v->for_kernel = !is_snooped;
+	if (!is_snooped || !v->filtered)
+		clear_ports(v->ports);
 }
 
-/* decide_listeners gives v every port that wants the frame, wherever it came in. */
+/* decide_listeners gives the verdict every port that wants the frame, wherever the frame came in. */
 static __always_inline void decide_listeners(struct frame f, const struct config *cfg, struct verdict *v, __u32 vid)
 {
-	__u32 eth[4];
+	struct ethhdr eth word_aligned;
+	bool to_group;
 
-	EACH_WORD(w) v->ports[w] = ~0ULL;
-	if (!load(f, 0, eth, ETH_HLEN))
+	FOR_EACH_WORD(w)
+		v->ports[w] = ~0ULL;
+	if (!load(f, 0, &eth, sizeof(eth)))
 		return;
+
+	to_group = is_group_mac(mac_number(eth.h_dest));
 	v->stream.key.vlan = vid;
-	v->stream.family = (__u16)eth[3] == bpf_htons(ETH_P_IPV6);
-	if (v->stream.family)
-		v->class = classify6(f, ETH_HLEN, eth[0] & 1, false, &v->stream.key);
-	else if ((__u16)eth[3] == bpf_htons(ETH_P_IP))
-		v->class = classify4(f, ETH_HLEN, eth[0] & 1, false, &v->stream.key);
-	if (v->class == STREAM && !always_floods(cfg, &v->stream)) /* a firewall may have rewritten it */
-		keep_listeners(cfg, &cfg->vlans[vid].multicast[v->stream.family & 1], v);
+	v->stream.family = eth.h_proto == bpf_htons(ETH_P_IPV6) ? IPV6 : IPV4;
+	if (v->stream.family == IPV6)
+		v->class = classify_ipv6(f, sizeof(eth), to_group, false, &v->stream.key);
+	else if (eth.h_proto == bpf_htons(ETH_P_IP))
+		v->class = classify_ipv4(f, sizeof(eth), to_group, false, &v->stream.key);
+
+	/* The frame came in as a filtered stream, but a firewall may have rewritten it since. */
+	if (v->class == STREAM && !always_floods(cfg, &v->stream))
+		keep_listeners(cfg, &cfg->vlans[vid], v);
 }
 
-/* past_storm_limit is Table.Police in fdb/storm.go. */
-static __always_inline bool past_storm_limit(struct port_rules *rules)
+/* exceeds_storm_limit counts a frame against its port's limit. It is Table.Police in fdb. */
+static __always_inline bool exceeds_storm_limit(struct port_rules *rules)
 {
 	__u64 now = bpf_ktime_get_coarse_ns();
 
 	if (now >= rules->storm_until) {
-		rules->storm_until = now + 1000000000;
+		rules->storm_until = now + NS_PER_SECOND;
 		rules->storm_count = 0;
 	}
 	if (__sync_fetch_and_add(&rules->storm_count, 1) < rules->storm_limit)
 		return false;
+
 	__sync_fetch_and_add(&rules->storm_drops, 1);
 	return true;
 }
 
-/* fit takes out the ports whose MTU is too small for a frame of len, and counts for each. */
-__noinline int fit(struct verdict *v, __u32 len)
+/* apply_mtus removes the ports whose MTU is too small for a frame of len bytes, and counts a drop for each. */
+__noinline int apply_mtus(struct verdict *v, __u32 len)
 {
-	const struct config *cfg = only(&config);
-	struct counters *c = only(&counters);
+	const struct config *cfg = singleton(&config);
+	struct counters *c = singleton(&counters);
 	__u32 payload;
 
 	if (!v || !cfg || !c)
 		return 0;
-	payload = len - ETH_HLEN - (v->stacked ? TAG_LEN : 0);
-	EACH_PORT(port, v->ports)
-	{
-		__u64 over = ((__u64)cfg->ports[port].mtu - payload) >> 63;
 
-		barrier_var(over);
-		c->ports[port].drops[DROP_TOO_BIG] += over;
-		v->ports[w_] &= ~(over << (port & 63));
+	payload = len - ETH_HLEN - (v->stacked ? VLAN_HLEN : 0);
+	FOR_EACH_WORD(w) {
+		FOR_EACH_PORT_IN_WORD(port, v->ports, w) {
+			__u64 too_big = is_less(cfg->ports[port].mtu, payload);
+
+			barrier_var(too_big);
+			c->ports[port].drops[DROP_TOO_BIG] += too_big;
+			v->ports[w] &= ~(too_big << (port % WORD_BITS));
+		}
 	}
 	return 0;
 }

@@ -7,39 +7,49 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/ringbuf"
-
-	"snoopd/fdb"
 )
 
 const (
-	maxDevmapSlots = 1 << 17 // ports in all cached devmaps
-	// A full cache is emptied and fills again with the sets still in use, but no more often than this.
-	devmapTurnover = 30 * time.Second
+	// devmapsPerSlot is DEVMAPS_PER_SLOT in maps.h.
+	devmapsPerSlot = 2
+	// maxCachedPorts limits the sum of the sizes of the cached sets.
+	maxCachedPorts = 1 << 17
+	// A full cache is flushed, and fills again with the sets that are still in use, but no more often than this.
+	devmapFlushInterval = 30 * time.Second
+	// devmapRetry is the wait after a failure, since the programs keep repeating their request.
+	devmapRetry = 100 * time.Millisecond
 )
 
-// devmapCache makes the devmaps that XDP asks for. Adding one waits for RCU,
-// often for milliseconds, which is why no join waits for it: tc carries the
-// frames meanwhile, and also if it fails.
-type devmapCache struct {
-	d            *Datapath
-	outer, index *ebpf.Map // devmaps by slot, and slots by port set
-	requests     *ringbuf.Reader
-	done         chan struct{}
+var errCacheFull = errors.New("the devmap cache is full")
 
-	cached     map[kernelSetKey]struct{}
-	slots      int
-	generation uint64
-	emptied    time.Time
+// devmapCache makes the devmaps that XDP requests, for each set of ports in use. Adding one waits for RCU, often for
+// milliseconds, so no join waits for it: tc carries the frames meanwhile, and also if it fails.
+type devmapCache struct {
+	d        *Datapath
+	devmaps  *ebpf.Map // by slot
+	slotOf   *ebpf.Map // by set of ports
+	requests *ringbuf.Reader
+	done     chan struct{}
+
+	cached      map[kernelSetKey]struct{}
+	cachedPorts int
+	generation  uint64 // of all cached sets
+	flushedAt   time.Time
 }
 
 func newDevmapCache(d *Datapath) (*devmapCache, error) {
-	requests, err := ringbuf.NewReader(d.objects.Maps[kernelMapWanted])
+	requests, err := ringbuf.NewReader(d.objects.Maps[kernelMapDevmapRequests])
 	if err != nil {
 		return nil, err
 	}
+
 	c := &devmapCache{
-		d: d, outer: d.objects.Maps[kernelMapDevmaps], index: d.objects.Maps[kernelMapDevmapOf], requests: requests,
-		done: make(chan struct{}), cached: map[kernelSetKey]struct{}{},
+		d:        d,
+		devmaps:  d.objects.Maps[kernelMapDevmaps],
+		slotOf:   d.objects.Maps[kernelMapDevmapOf],
+		requests: requests,
+		done:     make(chan struct{}),
+		cached:   map[kernelSetKey]struct{}{},
 	}
 	go c.serve()
 	return c, nil
@@ -52,48 +62,88 @@ func (c *devmapCache) close() {
 
 func (c *devmapCache) serve() {
 	defer close(c.done)
+
 	var record ringbuf.Record
 	for c.requests.ReadInto(&record) == nil {
-		key := *(*kernelSetKey)(unsafe.Pointer(unsafe.SliceData(record.RawSample)))
-		if _, ok := c.cached[key]; !ok && c.add(key) != nil {
-			time.Sleep(100 * time.Millisecond) // every frame asks again
+		set := recordAs[kernelSetKey](&record)
+		if _, isCached := c.cached[set]; isCached {
+			continue
+		}
+		if err := c.add(set); err != nil {
+			time.Sleep(devmapRetry)
 		}
 	}
 }
 
-var errCacheFull = errors.New("the devmap cache is full")
-
-func (c *devmapCache) add(key kernelSetKey) error {
-	ifindexes := c.d.ifindexes(key)
+func (c *devmapCache) add(set kernelSetKey) error {
+	ifindexes := c.d.ifindexes(set)
 	if len(ifindexes) == 0 {
 		return nil
 	}
-	full := len(c.cached) >= int(c.outer.MaxEntries())/2 || c.slots+len(ifindexes) > maxDevmapSlots
-	if full && key.Generation == c.generation && time.Since(c.emptied) < devmapTurnover {
-		return errCacheFull
+	if err := c.makeRoom(set.Generation, len(ifindexes)); err != nil {
+		return err
 	}
-	if full || key.Generation != c.generation {
-		if err := c.empty(); err != nil {
-			return err
-		}
-		c.generation = key.Generation
-	}
+
 	slot := uint32(len(c.cached))
 	if err := c.install(slot, ifindexes); err != nil {
 		return err
 	}
-	if err := c.d.tally.assign(tallyPage+slot, key.Ports); err != nil {
+	if err := c.d.setCounters.assign(devmapCounter(slot), set.Ports); err != nil {
 		return err
 	}
-	if err := c.index.Put(&key, slot); err != nil {
+	if err := c.slotOf.Put(&set, slot); err != nil {
 		return err
 	}
-	c.cached[key] = struct{}{}
-	c.slots += len(ifindexes)
+
+	c.cached[set] = struct{}{}
+	c.cachedPorts += len(ifindexes)
 	return nil
 }
 
-// install puts two devmaps of the interfaces in a slot: a plain one, and one for the tracer's samples.
+// makeRoom flushes the cache if it is of another generation, or has no room for a set of so many ports.
+func (c *devmapCache) makeRoom(generation uint64, ports int) error {
+	if generation == c.generation {
+		hasRoom := len(c.cached) < int(c.slotOf.MaxEntries()) && c.cachedPorts+ports <= maxCachedPorts
+		if hasRoom {
+			return nil
+		}
+		if time.Since(c.flushedAt) < devmapFlushInterval {
+			return errCacheFull
+		}
+	}
+
+	if err := c.flush(); err != nil {
+		return err
+	}
+	c.generation = generation
+	return nil
+}
+
+// flush frees all slots. Their devmaps stay until they are replaced.
+func (c *devmapCache) flush() error {
+	if len(c.cached) == 0 {
+		return nil
+	}
+
+	for set := range c.cached {
+		if err := ignoreMissing(c.slotOf.Delete(&set)); err != nil {
+			return err
+		}
+	}
+	c.d.invalidateVerdicts()
+
+	// A change of an outer map waits for RCU. So once this returns, no program can still be using an old slot number.
+	if err := ignoreMissing(c.devmaps.Delete(uint32(0))); err != nil {
+		return err
+	}
+
+	clear(c.cached)
+	c.cachedPorts = 0
+	c.flushedAt = time.Now()
+	return nil
+}
+
+// install puts two devmaps of the interfaces in a slot: a plain one, and one for the XDP tracer's samples.
 func (c *devmapCache) install(slot uint32, ifindexes []uint32) error {
 	plain, err := newDevmap(ifindexes, noProgram)
 	if err != nil {
@@ -108,7 +158,8 @@ func (c *devmapCache) install(slot uint32, ifindexes []uint32) error {
 	defer traced.Close()
 
 	// Recent kernels wait for RCU only once in a batch.
-	_, err = c.outer.BatchUpdate([]uint32{2 * slot, 2*slot + 1}, []uint32{uint32(plain.FD()), uint32(traced.FD())}, nil)
+	first := slot * devmapsPerSlot
+	_, err = c.devmaps.BatchUpdate([]uint32{first, first + 1}, []uint32{uint32(plain.FD()), uint32(traced.FD())}, nil)
 	return err
 }
 
@@ -138,39 +189,4 @@ func newDevmap(ifindexes []uint32, programFD int) (*ebpf.Map, error) {
 		}
 	}
 	return devmap, nil
-}
-
-// empty frees the slots, whose devmaps stay until they are replaced.
-func (c *devmapCache) empty() error {
-	if len(c.cached) == 0 {
-		return nil
-	}
-	for key := range c.cached {
-		if err := c.index.Delete(&key); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
-			return err
-		}
-	}
-	c.d.changed()
-	// This returns only when no program is left that could still use an old slot number.
-	if err := c.outer.Delete(uint32(0)); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
-		return err
-	}
-	clear(c.cached)
-	c.slots, c.emptied = 0, time.Now()
-	return nil
-}
-
-// ifindexes returns the interfaces of a set, or none if the request is out of date.
-func (d *Datapath) ifindexes(key kernelSetKey) (out []uint32) {
-	d.interfaces.Lock()
-	defer d.interfaces.Unlock()
-	if key.Generation != uint64(d.config.Generation) {
-		return nil
-	}
-	for port := range fdb.PortSet(key.Ports).All {
-		if ifindex := d.config.Ports[port].Ifindex; ifindex != 0 {
-			out = append(out, ifindex)
-		}
-	}
-	return out
 }

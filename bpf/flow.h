@@ -1,145 +1,189 @@
 /* A cache of verdicts on each CPU. A decision takes up to three hash lookups
- * and the clock, all calls into the kernel; a hit here takes none. */
+ * and the clock, all calls into the kernel. A hit in the cache takes none. */
 #pragma once
 
 #include "decide.h"
 
-#define UNCACHED (1 << FLOW_BITS)
-/* A verdict lasts 16 ticks at most, so that learning and ageing see the flow. */
-#define FLOW_TICKS_SHIFT 4
+/* The slot for the verdict on a frame that is not cached. */
+#define UNCACHED FLOW_SLOTS
 
-/* ingress returns the port of an interface, or -1. */
-static __always_inline int ingress(const struct config *cfg, __u32 ifindex)
+/* A verdict lasts this long at most, so that learning and ageing see the flow. */
+#define FLOW_TICKS 16
+
+/* Where the parts of a key go in its words. */
+#define KEY_TYPE_SHIFT 32
+#define KEY_HOOK_SHIFT 48
+#define KEY_PORT_SHIFT 56
+#define KEY_TPID_SHIFT 16
+#define KEY_EGRESS (1ULL << 32) /* in KEY_VLAN_TAG, above the bits of any tag */
+
+#define VALIDITY_PERIOD_SHIFT 32
+
+/* flow_slot hashes a key. It is given KEY_LINK_TAIL without the port, whose lookup may still be under way. */
+static __always_inline __u32 flow_slot(const __u64 *key, __u64 link_tail)
 {
-	__u32 hint = cfg->hints[ifindex % PORT_HINTS], *port;
+	const int stagger = 7; /* so that equal bytes of the two MACs do not cancel out */
+	const __u64 *addresses = &key[KEY_ADDRESSES];
+	__u64 sum = key[KEY_LINK_HEAD] ^ (link_tail << stagger) ^ key[KEY_VLAN_TAG];
 
-	if (cfg->ports[hint].ifindex == ifindex)
-		return hint;
-	port = bpf_map_lookup_elem(&port_of, &ifindex);
-	return port ? *port & 0xff : -1;
+	sum ^= addresses[0] ^ addresses[1] ^ addresses[3];
+	return hash_step(sum, 0) >> (WORD_BITS - FLOW_BITS);
 }
 
-/* flow_key collects all that decide reads of a TCP or UDP frame, and returns
+/* read_flow_key collects all that decide() reads of a TCP or UDP frame, and returns
  * the slot for it. Other frames may be control messages, and are not cached. */
-static __always_inline __u32 flow_key(struct frame f, __u64 port, __u64 tag, __u64 *key)
+static __always_inline __u32 read_flow_key(struct frame f, __u64 port, __u64 tag, __u64 *key)
 {
-	struct xdp_md *xdp = f.ctx;
-	struct __sk_buff *skb = f.ctx;
-	void *data = (void *)(long)(f.xdp ? xdp->data : skb->data);
-	void *end = (void *)(long)(f.xdp ? xdp->data_end : skb->data_end);
-	void *ip = data + ETH_HLEN;
-	__u64 rest, sum;
+	struct ethhdr *eth = ethernet_header(f);
+	void *end = frame_end(f);
+	void *payload = eth + 1;
+	__u64 link_tail;
 	__u8 protocol;
-	__u16 type;
+	__be16 type;
 
-	if (ip + 20 > end)
+	if (payload + sizeof(struct iphdr) > end)
 		return UNCACHED;
-	type = *(__u16 *)(data + 12);
-	if (f.xdp && is_tpid(type)) {
-		tag = *(__u32 *)(data + 12);
-		type = *(__u16 *)(data + 16);
-		ip += TAG_LEN;
-	}
-	key[0] = *(__u64 *)data;
-	rest = *(__u32 *)(data + 8) | (__u64)type << 32 | (__u64)f.xdp << 48;
-	key[1] = rest | port << 56;
-	key[2] = tag;
-	if (type == bpf_htons(ETH_P_IP) && ip + 20 <= end) {
-		protocol = *(__u8 *)(ip + 9);
-		if (key[0] & 1) {
-			__u64 addresses = *(__u64 *)(ip + 12);
 
-			barrier_var(addresses); /* or clang shares this store with IPv6's, through an address that stalls the CPU */
-			key[3] = addresses;
+	type = eth->h_proto;
+	if (f.at_xdp && is_tpid(type)) {
+		struct vlan_hdr *vlan = payload;
+
+		tag = *(raw32 *)(void *)&eth->h_proto; /* the TPID and the TCI */
+		type = vlan->inner_type;
+		payload = vlan + 1;
+	}
+
+	key[KEY_LINK_HEAD] = *(raw64 *)eth->h_dest;
+	link_tail = *(raw32 *)&eth->h_source[sizeof(raw64) - ETH_ALEN];
+	link_tail |= (__u64)type << KEY_TYPE_SHIFT | (__u64)f.at_xdp << KEY_HOOK_SHIFT;
+	key[KEY_LINK_TAIL] = link_tail | port << KEY_PORT_SHIFT;
+	key[KEY_VLAN_TAG] = tag;
+
+	if (type == bpf_htons(ETH_P_IP) && payload + sizeof(struct iphdr) <= end) {
+		struct iphdr *ip = payload;
+
+		protocol = ip->protocol;
+		if (is_group_mac(key[KEY_LINK_HEAD])) {
+			__u64 addresses = *(raw64 *)&ip->saddr; /* and daddr */
+
+			/* Without the barriers clang shares this store with IPv6's, through an address that stalls the CPU. */
+			barrier_var(addresses);
+			key[KEY_ADDRESSES] = addresses;
 			barrier_var(protocol);
 		}
-	} else if (type == bpf_htons(ETH_P_IPV6) && ip + 40 <= end) {
-		protocol = *(__u8 *)(ip + 6);
-		if (key[0] & 1)
-			_Pragma("unroll") for (int i = 0; i < 4; i++) key[3 + i] = ((__u64 *)(ip + 8))[i];
+	} else if (type == bpf_htons(ETH_P_IPV6) && payload + sizeof(struct ipv6hdr) <= end) {
+		struct ipv6hdr *ip = payload;
+		const raw64 *addresses = (raw64 *)&ip->saddr; /* and daddr */
+
+		protocol = ip->nexthdr;
+		if (is_group_mac(key[KEY_LINK_HEAD])) {
+			UNROLLED for (int i = 0; i < KEY_WORDS - KEY_ADDRESSES; i++)
+				key[KEY_ADDRESSES + i] = addresses[i];
+		}
 	} else {
 		return UNCACHED;
 	}
+
 	if (protocol != IPPROTO_UDP && protocol != IPPROTO_TCP)
 		return UNCACHED;
-	sum = key[0] ^ rest << 7 ^ key[2] ^ key[3] ^ key[4] ^ key[6]; /* without the port, whose lookup may still be under way */
-	return (sum ^ sum >> 32) * 0x9e3779b97f4a7c15 >> (64 - FLOW_BITS);
+	return flow_slot(key, link_tail);
 }
 
-/* summarise must follow every change of a flow's ports. */
-static __always_inline void summarise(struct flow *flow)
+/* current_validity returns the flow.validity that a verdict must have to be used. */
+static __always_inline __u64 current_validity(const struct config *cfg, const __u64 *key)
 {
-	const __u64 *ports = flow->verdict.ports;
-	__u64 rest = 0;
+	const __u32 *version = is_group_mac(key[KEY_LINK_HEAD]) ? &cfg->multicast_version : &cfg->unicast_version;
+	__u64 period = bpf_jiffies64() / FLOW_TICKS;
 
-	flow->first = first_port(ports);
-	EACH_WORD(i) rest |= ports[i] & ~bit(flow->first, i);
-	flow->several = !!rest;
-	flow->fan_device = 0;
+	return period << VALIDITY_PERIOD_SHIFT | READ_ONCE(*version);
 }
 
-/* recall returns the slot of a frame's flow. If that was of another flow or out of date, it is emptied for this one. */
-static __always_inline struct flow *recall(struct frame f, struct config *cfg, __u32 port, __u64 tag, bool *known)
+/* claim_flow returns the cache entry for a frame, and sets whether it is a hit. After a miss its verdict is blank. */
+static __always_inline struct flow *claim_flow(struct frame f, struct config *cfg, __u32 port, __u64 tag, bool *hit)
 {
-	__u64 key[FLOW_KEY_WORDS] = {};
-	__u32 slot = flow_key(f, port, tag, key);
-	volatile __u32 *version = key[0] & 1 ? &cfg->version : &cfg->unicast_version;
-	__u64 stamp = bpf_jiffies64() >> FLOW_TICKS_SHIFT << 32 | *version;
+	__u64 key[KEY_WORDS] = {};
+	__u32 slot = read_flow_key(f, port, tag, key);
+	__u64 validity = current_validity(cfg, key);
 	struct flow *flow = bpf_map_lookup_elem(&flows, &slot);
 	__u64 differs = slot & UNCACHED;
 
 	if (!flow)
 		return NULL;
-	differs |= flow->stamp ^ stamp;
-	_Pragma("unroll") for (int i = 0; i < FLOW_KEY_WORDS; i++) differs |= flow->key[i] ^ key[i];
-	*known = !differs;
-	if (differs) {
-		_Pragma("unroll") for (int i = 0; i < FLOW_KEY_WORDS; i++) flow->key[i] = key[i];
-		flow->stamp = stamp;
-		flow->devmap = 0;
-		flow->asked = false;
-		flow->verdict = (struct verdict){ .port = port };
-		fence(); /* the tables must be no older than the stamp */
-	}
+
+	differs |= flow->validity ^ validity;
+	UNROLLED for (int i = 0; i < KEY_WORDS; i++)
+		differs |= flow->key[i] ^ key[i];
+	*hit = !differs;
+	if (*hit)
+		return flow;
+
+	UNROLLED for (int i = 0; i < KEY_WORDS; i++)
+		flow->key[i] = key[i];
+	flow->validity = validity;
+	flow->devmap = 0;
+	flow->devmap_requested = false;
+	flow->verdict = (struct verdict){ .port = port };
+
+	memory_fence(); /* the tables that are read next must be no older than the validity */
 	return flow;
 }
 
-/* find_flow returns the verdict on a frame. At tc the caller gives the outer tag. */
+/* summarise_ports must follow every change of a flow's ports. */
+static __always_inline void summarise_ports(struct flow *flow)
+{
+	const __u64 *ports = flow->verdict.ports;
+	__u64 others = 0;
+
+	flow->first_port = lowest_port(ports);
+	FOR_EACH_WORD(w)
+		others |= ports[w] & ~port_bit(flow->first_port, w);
+	flow->has_more_ports = others != 0;
+	flow->replicator_device = 0;
+}
+
+/* find_flow returns the verdict on a frame of len bytes. At tc the caller gives the outer tag. */
 static __always_inline struct flow *find_flow(struct frame f, struct config *cfg, __u32 port, __u16 tpid, __u16 tci, __u32 len)
 {
-	bool known;
-	struct flow *flow = recall(f, cfg, port, (__u32)tpid << 16 | tci, &known);
+	bool hit;
+	struct flow *flow = claim_flow(f, cfg, port, (__u32)tpid << KEY_TPID_SHIFT | tci, &hit);
 
 	if (!flow)
 		return NULL;
-	if (!known) {
+
+	if (!hit) {
 		flow->verdict.tpid = tpid;
 		flow->verdict.tci = tci;
 		decide(f, cfg, &flow->verdict);
 		if (cfg->bridged)
 			defer_to_bridge(cfg, &flow->verdict);
-		summarise(flow);
+		summarise_ports(flow);
 	}
-	flow->verdict.len = f.xdp && flow->verdict.tpid ? len - TAG_LEN : len;
+
+	flow->verdict.len = f.at_xdp && flow->verdict.tpid ? len - VLAN_HLEN : len;
 	return flow;
 }
 
-/* find_listeners is find_flow for a frame on its way out. Only the verdict's ports count. */
+/* find_listeners is find_flow for a frame on its way out of a Linux bridge. It sets only the ports and the stream. */
 static __always_inline struct flow *find_listeners(struct frame f, struct config *cfg, __u32 vid)
 {
-	const __u64 outbound = 1ULL << 32; /* which no tag has */
-	bool known;
-	struct flow *flow = recall(f, cfg, 0, outbound | vid, &known);
+	bool hit;
+	struct flow *flow = claim_flow(f, cfg, 0, KEY_EGRESS | vid, &hit);
 
-	if (flow && !known)
+	if (flow && !hit)
 		decide_listeners(f, cfg, &flow->verdict, vid);
 	return flow;
 }
 
-/* fit_flow narrows a verdict for this frame alone. */
-static __always_inline void fit_flow(struct flow *flow, __u32 len)
+/* exceeds_min_mtu reports whether a frame of len bytes, without its outer tag, may be too big for some port. */
+static __always_inline bool exceeds_min_mtu(const struct config *cfg, __u32 len)
 {
-	flow->stamp = 0;
-	fit(&flow->verdict, len);
-	summarise(flow);
+	return len > cfg->min_mtu + ETH_HLEN;
+}
+
+/* narrow_to_mtus applies the ports' MTUs. The verdict then holds for this frame alone. */
+static __always_inline void narrow_to_mtus(struct flow *flow, __u32 len)
+{
+	flow->validity = 0;
+	apply_mtus(&flow->verdict, len);
+	summarise_ports(flow);
 }

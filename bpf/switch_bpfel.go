@@ -24,42 +24,42 @@ type kernelConfig struct {
 		StormDrops    uint64
 		IsolatedDrops uint64
 	}
-	Active         [4]uint64
-	NoXdp          [4]uint64
-	Deadline       uint64
-	Generation     uint32
-	MinMtu         uint32
-	Daemon         uint32
-	LinkLocal      uint16
-	VlanAware      uint8
-	SnoopLinkScope uint8
-	Watching       uint8
-	XdpOn          uint8
-	XdpTraced      uint8
-	Bridged        uint8
-	Prunes         uint8
-	_              [3]byte
-	Bridge         uint32
-	BridgeTpid     uint16
-	HasStrangers   uint8
-	_              [25]byte
-	Version        uint32
-	UnicastVersion uint32
-	TapMissed      uint32
-	Unused         [52]uint8
-	Hints          [1024]uint8
-	Ports          [256]struct {
-		_       structs.HostLayout
-		Ifindex uint32
-		Mtu     uint32
-		Vlan    uint16
-		Epoch   uint16
-		Moved   uint32
+	Active           [4]uint64
+	NoXdp            [4]uint64
+	Deadline         uint64
+	Generation       uint32
+	MinMtu           uint32
+	DaemonFutex      uint32
+	LinkLocal        uint16
+	VlanAware        uint8
+	SnoopLinkScope   uint8
+	Watching         uint8
+	XdpOn            uint8
+	XdpTraced        uint8
+	Bridged          uint8
+	Prunes           uint8
+	_                [3]byte
+	BridgeIfindex    uint32
+	BridgeTpid       uint16
+	HasUnmanaged     uint8
+	_                [25]byte
+	MulticastVersion uint32
+	UnicastVersion   uint32
+	CaptureMissed    uint32
+	_                [52]byte
+	PortHints        [1024]uint8
+	Ports            [256]struct {
+		_          structs.HostLayout
+		Ifindex    uint32
+		Mtu        uint32
+		Vlan       uint16
+		Epoch      uint16
+		UnreadMove uint32
 	}
 	Isolated [4]uint64
 	Hairpin  [4]uint64
 	Looped   [4]uint64
-	Tap      struct {
+	Capture  struct {
 		_        structs.HostLayout
 		Ports    [4]uint64
 		HasGroup uint32
@@ -79,20 +79,20 @@ type kernelConfig struct {
 		Untagged [4]uint64
 		Diverted [4]uint64
 	}
-	Tickets [4096]struct {
+	Reinjections [4096]struct {
 		_       structs.HostLayout
 		Ports   [4]uint64
 		Ifindex uint32
 		_       [4]byte
 	}
-	_    [16]byte
-	Fans [256]struct {
+	_           [16]byte
+	Replicators [256]struct {
 		_          structs.HostLayout
 		Ports      [4]uint64
 		Device     uint32
 		Generation uint32
 		Frames     uint32
-		Worked     uint32
+		VerifiedAt uint32
 		_          [16]byte
 	}
 }
@@ -108,10 +108,25 @@ type kernelCounters struct {
 		NotLearned uint64
 		XdpFailed  uint64
 		Drops      [9]uint64
+		_          [8]byte
 	}
 }
 
-type kernelEntry struct {
+type kernelFlow struct {
+	_                structs.HostLayout
+	Key              [7]uint64
+	Validity         uint64
+	Devmap           uint32
+	ReplicatorDevice uint32
+	ReplicatorSlot   uint8
+	FirstPort        uint8
+	HasMorePorts     uint8
+	DevmapRequested  uint8
+	_                [4]byte
+	Verdict          kernelVerdict
+}
+
+type kernelGroupEntry struct {
 	_    structs.HostLayout
 	Lock struct {
 		_   structs.HostLayout
@@ -120,26 +135,6 @@ type kernelEntry struct {
 	HasSources uint32
 	Ports      [4]uint64
 	Blocked    [4]uint64
-}
-
-type kernelFanRequest struct {
-	_    structs.HostLayout
-	Set  kernelSetKey
-	Slot uint64
-}
-
-type kernelFlow struct {
-	_         structs.HostLayout
-	Key       [7]uint64
-	Stamp     uint64
-	Devmap    uint32
-	FanDevice uint32
-	FanSlot   uint8
-	First     uint8
-	Several   uint8
-	Asked     uint8
-	_         [4]byte
-	Verdict   kernelVerdict
 }
 
 type kernelKey4 struct {
@@ -158,9 +153,21 @@ type kernelKey6 struct {
 	Source    [4]uint32
 }
 
+type kernelMove struct {
+	_    structs.HostLayout
+	Port uint16
+	Vlan uint16
+}
+
 type kernelPortSet struct {
 	_     structs.HostLayout
 	Words [4]uint64
+}
+
+type kernelReplicatorRequest struct {
+	_    structs.HostLayout
+	Set  kernelSetKey
+	Slot uint64
 }
 
 type kernelSetCounters struct {
@@ -190,10 +197,10 @@ type kernelSnapshot struct {
 }
 
 type kernelStation struct {
-	_      structs.HostLayout
-	Seen   uint64
-	Place  uint32
-	Unused uint32
+	_        structs.HostLayout
+	Seen     uint64
+	Location uint32
+	Unused   uint32
 }
 
 type kernelStreamKey struct {
@@ -224,7 +231,7 @@ type kernelVerdict struct {
 	Drop       uint8
 	Stacked    uint8
 	NotLearned uint8
-	ForBox     uint8
+	ForKernel  uint8
 	Filtered   uint8
 	VlanAware  uint8
 	Limited    uint8
@@ -235,37 +242,37 @@ type kernelVerdict struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	kernelMapAlive          = "alive"
-	kernelMapConfig         = "config"
-	kernelMapCounters       = "counters"
-	kernelMapDevmapOf       = "devmap_of"
-	kernelMapDevmaps        = "devmaps"
-	kernelMapFansWanted     = "fans_wanted"
-	kernelMapFlows          = "flows"
-	kernelMapGroups4        = "groups4"
-	kernelMapGroups6        = "groups6"
-	kernelMapMoves          = "moves"
-	kernelMapPassed         = "passed"
-	kernelMapPortOf         = "port_of"
-	kernelMapProbe          = "probe"
-	kernelMapSetCounters    = "set_counters"
-	kernelMapSnapshots      = "snapshots"
-	kernelMapStations       = "stations"
-	kernelMapStreams        = "streams"
-	kernelMapTapRing        = "tap_ring"
-	kernelMapTracedPorts    = "traced_ports"
-	kernelMapWanted         = "wanted"
-	kernelMapXmitIfindex    = "xmit_ifindex"
-	kernelProgProbeTc       = "probe_tc"
-	kernelProgProbeXdp      = "probe_xdp"
-	kernelProgSnoopdGate    = "snoopd_gate"
-	kernelProgSnoopdGateOut = "snoopd_gate_out"
-	kernelProgSnoopdIn      = "snoopd_in"
-	kernelProgSnoopdOut     = "snoopd_out"
-	kernelProgSnoopdTc      = "snoopd_tc"
-	kernelProgSnoopdXdp     = "snoopd_xdp"
-	kernelProgSnoopdXmit    = "snoopd_xmit"
-	kernelProgSnoopdXmitTo  = "snoopd_xmit_to"
+	kernelMapCaptureRing        = "capture_ring"
+	kernelMapConfig             = "config"
+	kernelMapCounters           = "counters"
+	kernelMapDevmapOf           = "devmap_of"
+	kernelMapDevmapRequests     = "devmap_requests"
+	kernelMapDevmaps            = "devmaps"
+	kernelMapFlows              = "flows"
+	kernelMapGatedPrograms      = "gated_programs"
+	kernelMapGroups4            = "groups4"
+	kernelMapGroups6            = "groups6"
+	kernelMapMoves              = "moves"
+	kernelMapPassed             = "passed"
+	kernelMapPortOf             = "port_of"
+	kernelMapProbe              = "probe"
+	kernelMapReplicatorRequests = "replicator_requests"
+	kernelMapSetCounters        = "set_counters"
+	kernelMapSnapshots          = "snapshots"
+	kernelMapStations           = "stations"
+	kernelMapStreams            = "streams"
+	kernelMapTracedPorts        = "traced_ports"
+	kernelMapXmitIfindex        = "xmit_ifindex"
+	kernelProgProbeTc           = "probe_tc"
+	kernelProgProbeXdp          = "probe_xdp"
+	kernelProgSnoopdGate        = "snoopd_gate"
+	kernelProgSnoopdGateOut     = "snoopd_gate_out"
+	kernelProgSnoopdIn          = "snoopd_in"
+	kernelProgSnoopdOut         = "snoopd_out"
+	kernelProgSnoopdTc          = "snoopd_tc"
+	kernelProgSnoopdXdp         = "snoopd_xdp"
+	kernelProgSnoopdXmit        = "snoopd_xmit"
+	kernelProgSnoopdXmitTo      = "snoopd_xmit_to"
 )
 
 // loadKernel returns the embedded CollectionSpec for kernel.
@@ -326,27 +333,27 @@ type kernelProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelMapSpecs struct {
-	Alive       *ebpf.MapSpec `ebpf:"alive"`
-	Config      *ebpf.MapSpec `ebpf:"config"`
-	Counters    *ebpf.MapSpec `ebpf:"counters"`
-	DevmapOf    *ebpf.MapSpec `ebpf:"devmap_of"`
-	Devmaps     *ebpf.MapSpec `ebpf:"devmaps"`
-	FansWanted  *ebpf.MapSpec `ebpf:"fans_wanted"`
-	Flows       *ebpf.MapSpec `ebpf:"flows"`
-	Groups4     *ebpf.MapSpec `ebpf:"groups4"`
-	Groups6     *ebpf.MapSpec `ebpf:"groups6"`
-	Moves       *ebpf.MapSpec `ebpf:"moves"`
-	Passed      *ebpf.MapSpec `ebpf:"passed"`
-	PortOf      *ebpf.MapSpec `ebpf:"port_of"`
-	Probe       *ebpf.MapSpec `ebpf:"probe"`
-	SetCounters *ebpf.MapSpec `ebpf:"set_counters"`
-	Snapshots   *ebpf.MapSpec `ebpf:"snapshots"`
-	Stations    *ebpf.MapSpec `ebpf:"stations"`
-	Streams     *ebpf.MapSpec `ebpf:"streams"`
-	TapRing     *ebpf.MapSpec `ebpf:"tap_ring"`
-	TracedPorts *ebpf.MapSpec `ebpf:"traced_ports"`
-	Wanted      *ebpf.MapSpec `ebpf:"wanted"`
-	XmitIfindex *ebpf.MapSpec `ebpf:"xmit_ifindex"`
+	CaptureRing        *ebpf.MapSpec `ebpf:"capture_ring"`
+	Config             *ebpf.MapSpec `ebpf:"config"`
+	Counters           *ebpf.MapSpec `ebpf:"counters"`
+	DevmapOf           *ebpf.MapSpec `ebpf:"devmap_of"`
+	DevmapRequests     *ebpf.MapSpec `ebpf:"devmap_requests"`
+	Devmaps            *ebpf.MapSpec `ebpf:"devmaps"`
+	Flows              *ebpf.MapSpec `ebpf:"flows"`
+	GatedPrograms      *ebpf.MapSpec `ebpf:"gated_programs"`
+	Groups4            *ebpf.MapSpec `ebpf:"groups4"`
+	Groups6            *ebpf.MapSpec `ebpf:"groups6"`
+	Moves              *ebpf.MapSpec `ebpf:"moves"`
+	Passed             *ebpf.MapSpec `ebpf:"passed"`
+	PortOf             *ebpf.MapSpec `ebpf:"port_of"`
+	Probe              *ebpf.MapSpec `ebpf:"probe"`
+	ReplicatorRequests *ebpf.MapSpec `ebpf:"replicator_requests"`
+	SetCounters        *ebpf.MapSpec `ebpf:"set_counters"`
+	Snapshots          *ebpf.MapSpec `ebpf:"snapshots"`
+	Stations           *ebpf.MapSpec `ebpf:"stations"`
+	Streams            *ebpf.MapSpec `ebpf:"streams"`
+	TracedPorts        *ebpf.MapSpec `ebpf:"traced_ports"`
+	XmitIfindex        *ebpf.MapSpec `ebpf:"xmit_ifindex"`
 }
 
 // kernelVariableSpecs contains global variables before they are loaded into the kernel.
@@ -375,51 +382,51 @@ func (o *kernelObjects) Close() error {
 //
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelMaps struct {
-	Alive       *ebpf.Map `ebpf:"alive"`
-	Config      *ebpf.Map `ebpf:"config"`
-	Counters    *ebpf.Map `ebpf:"counters"`
-	DevmapOf    *ebpf.Map `ebpf:"devmap_of"`
-	Devmaps     *ebpf.Map `ebpf:"devmaps"`
-	FansWanted  *ebpf.Map `ebpf:"fans_wanted"`
-	Flows       *ebpf.Map `ebpf:"flows"`
-	Groups4     *ebpf.Map `ebpf:"groups4"`
-	Groups6     *ebpf.Map `ebpf:"groups6"`
-	Moves       *ebpf.Map `ebpf:"moves"`
-	Passed      *ebpf.Map `ebpf:"passed"`
-	PortOf      *ebpf.Map `ebpf:"port_of"`
-	Probe       *ebpf.Map `ebpf:"probe"`
-	SetCounters *ebpf.Map `ebpf:"set_counters"`
-	Snapshots   *ebpf.Map `ebpf:"snapshots"`
-	Stations    *ebpf.Map `ebpf:"stations"`
-	Streams     *ebpf.Map `ebpf:"streams"`
-	TapRing     *ebpf.Map `ebpf:"tap_ring"`
-	TracedPorts *ebpf.Map `ebpf:"traced_ports"`
-	Wanted      *ebpf.Map `ebpf:"wanted"`
-	XmitIfindex *ebpf.Map `ebpf:"xmit_ifindex"`
+	CaptureRing        *ebpf.Map `ebpf:"capture_ring"`
+	Config             *ebpf.Map `ebpf:"config"`
+	Counters           *ebpf.Map `ebpf:"counters"`
+	DevmapOf           *ebpf.Map `ebpf:"devmap_of"`
+	DevmapRequests     *ebpf.Map `ebpf:"devmap_requests"`
+	Devmaps            *ebpf.Map `ebpf:"devmaps"`
+	Flows              *ebpf.Map `ebpf:"flows"`
+	GatedPrograms      *ebpf.Map `ebpf:"gated_programs"`
+	Groups4            *ebpf.Map `ebpf:"groups4"`
+	Groups6            *ebpf.Map `ebpf:"groups6"`
+	Moves              *ebpf.Map `ebpf:"moves"`
+	Passed             *ebpf.Map `ebpf:"passed"`
+	PortOf             *ebpf.Map `ebpf:"port_of"`
+	Probe              *ebpf.Map `ebpf:"probe"`
+	ReplicatorRequests *ebpf.Map `ebpf:"replicator_requests"`
+	SetCounters        *ebpf.Map `ebpf:"set_counters"`
+	Snapshots          *ebpf.Map `ebpf:"snapshots"`
+	Stations           *ebpf.Map `ebpf:"stations"`
+	Streams            *ebpf.Map `ebpf:"streams"`
+	TracedPorts        *ebpf.Map `ebpf:"traced_ports"`
+	XmitIfindex        *ebpf.Map `ebpf:"xmit_ifindex"`
 }
 
 func (m *kernelMaps) Close() error {
 	return _KernelClose(
-		m.Alive,
+		m.CaptureRing,
 		m.Config,
 		m.Counters,
 		m.DevmapOf,
+		m.DevmapRequests,
 		m.Devmaps,
-		m.FansWanted,
 		m.Flows,
+		m.GatedPrograms,
 		m.Groups4,
 		m.Groups6,
 		m.Moves,
 		m.Passed,
 		m.PortOf,
 		m.Probe,
+		m.ReplicatorRequests,
 		m.SetCounters,
 		m.Snapshots,
 		m.Stations,
 		m.Streams,
-		m.TapRing,
 		m.TracedPorts,
-		m.Wanted,
 		m.XmitIfindex,
 	)
 }

@@ -1,45 +1,100 @@
-/* How a frame is carried at tc. */
+/* How a frame is switched at tc, in the order of its way: receiving, tagging, sending. */
 #pragma once
 
 #include <linux/pkt_cls.h>
 
 #include "count.h"
-#include "fan.h"
 #include "flow.h"
+#include "replicator.h"
 #include "watch.h"
 
-/* Control frames go up behind a tag of this VID. See hand_up. */
-#define WRAP_VID 0xfff
+/* The VID of the tags that punt() wraps a frame in. */
+#define PUNT_VID 0xfff
 
-/* What goes to the bridge device is for the box, so it must arrive there and not leave. */
-static __always_inline __u64 direction(const struct config *cfg, __u32 ifindex)
+/* Receiving */
+
+/* segment_len returns the length of the pieces that a GSO frame is cut into.
+ * It is Frame.Size in fdb, plus the Ethernet header. */
+static __always_inline __u32 segment_len(struct __sk_buff *skb)
 {
-	return ifindex == cfg->bridge ? BPF_F_INGRESS : 0;
+	struct frame f = tc_frame(skb);
+	__be16 type word_aligned = 0;
+	__u32 len = ETH_HLEN;
+	__u32 protocol = 0;
+	union {
+		struct iphdr ip;
+		struct ipv6hdr ip6;
+		struct tcphdr tcp;
+	} header;
+
+	load(f, __builtin_offsetof(struct ethhdr, h_proto), &type, sizeof(type));
+	if (type == bpf_htons(ETH_P_IP) && load(f, len, &header.ip, sizeof(header.ip))) {
+		len += ipv4_header_len(&header.ip);
+		protocol = header.ip.protocol;
+
+		/* These pieces may be IP fragments, whose size includes the UDP header. */
+		if (protocol == IPPROTO_UDP && skb->gso_size % IPV4_FRAGMENT_UNIT == 0)
+			protocol = 0;
+	} else if (type == bpf_htons(ETH_P_IPV6) && load(f, len, &header.ip6, __builtin_offsetof(struct ipv6hdr, saddr))) {
+		len += sizeof(header.ip6);
+		protocol = header.ip6.nexthdr;
+	}
+
+	if (protocol == IPPROTO_UDP)
+		len += sizeof(struct udphdr);
+	else if (protocol == IPPROTO_TCP && load(f, len, &header.tcp, sizeof(header.tcp)))
+		len += tcp_header_len(&header.tcp);
+
+	len += skb->gso_size;
+	return len < skb->len ? len : skb->len;
 }
 
-static __always_inline void clone_to(struct __sk_buff *skb, const struct config *cfg, struct counters *c, __u32 port, __u32 len)
+/* wire_len returns the length that an MTU is held against, with the Ethernet header. */
+static __always_inline __u32 wire_len(struct __sk_buff *skb)
 {
-	__u32 ifindex = cfg->ports[port].ifindex;
-
-	if (bpf_clone_redirect(skb, ifindex, direction(cfg, ifindex)))
-		c->ports[port].drops[DROP_TX_ERROR]++;
-	else
-		count_tx(c, port, len);
+	return skb->gso_size ? segment_len(skb) : skb->len;
 }
 
-/* copy_to sends a clone to each port of set. It is static, because a kernel
- * without BTF rejects a global function that takes the context. */
-static __noinline int copy_to(struct __sk_buff *skb, struct port_set *set, __u32 len)
+/* find_flow_with_tag returns the verdict on a frame whose outer tag the kernel has taken out. */
+static __always_inline struct flow *find_flow_with_tag(struct __sk_buff *skb, struct config *cfg, __u32 port, __u16 tpid,
+						       __u16 tci)
 {
-	const struct config *cfg = only(&config);
-	struct counters *c = only(&counters);
+	struct flow *flow = find_flow(tc_frame(skb), cfg, port, tpid, tci, skb->len);
+	__u32 len = wire_len(skb);
 
-	if (!cfg || !c)
-		return 0;
-	EACH_PORT(port, set->words) clone_to(skb, cfg, c, port, len);
-	return 0;
+	if (flow && exceeds_min_mtu(cfg, len))
+		narrow_to_mtus(flow, len);
+	return flow;
 }
 
+/* find_flow_tc returns the verdict on a frame that has arrived on a port. */
+static __always_inline struct flow *find_flow_tc(struct __sk_buff *skb, struct config *cfg, __u32 port)
+{
+	__u16 tpid = 0;
+	__u16 tci = 0;
+
+	if (skb->vlan_present) {
+		tpid = bpf_ntohs((__be16)skb->vlan_proto);
+		tci = skb->vlan_tci;
+	}
+	return find_flow_with_tag(skb, cfg, port, tpid, tci);
+}
+
+static __always_inline void count_rx_tc(struct __sk_buff *skb, struct config *cfg, struct counters *c, struct verdict *v)
+{
+	__u32 packets;
+
+	count_rx(cfg, c, v);
+	if (!cfg->watching)
+		return;
+
+	packets = skb->gso_size && skb->gso_segs ? skb->gso_segs : 1;
+	watch(tc_frame(skb), cfg, v, packets, wire_len(skb));
+}
+
+/* Tagging */
+
+/* set_tag replaces the frame's outer tag; a tpid of 0 is none. It returns false on a failure. */
 static __always_inline bool set_tag(struct __sk_buff *skb, __u16 tpid, __u16 tci)
 {
 	if (skb->vlan_present && tpid && skb->vlan_tci == tci)
@@ -49,156 +104,201 @@ static __always_inline bool set_tag(struct __sk_buff *skb, __u16 tpid, __u16 tci
 	return !tpid || !bpf_skb_vlan_push(skb, bpf_htons(tpid), tci);
 }
 
-static __always_inline bool set_vlan(struct __sk_buff *skb, const struct verdict *v, bool tagged)
+/* retag_tc gives the frame the tag of its VLAN, or takes its tag off. */
+static __always_inline bool retag_tc(struct __sk_buff *skb, const struct verdict *v, bool tagged)
 {
-	return set_tag(skb, tagged ? v->tpid ?: ETH_P_8021Q : 0, v->tci | v->vlan);
+	return set_tag(skb, tagged ? egress_tpid(v) : 0, egress_tci(v));
 }
 
-/* hand_up gives a frame to the daemon's socket. A socket for all protocols
- * would tax every data frame, and one for IP would lose the tag and share the
- * frame with the box's own stack. So push two tags: the kernel strips the
- * outer one, and delivers an 802.1Q frame that only the daemon listens for. */
-static __always_inline int hand_up(struct __sk_buff *skb)
-{
-	const __u16 tpid = bpf_htons(ETH_P_8021Q);
+/* Sending */
 
-	if (bpf_skb_vlan_push(skb, tpid, WRAP_VID) || bpf_skb_vlan_push(skb, tpid, WRAP_VID))
+/* punt gives a frame to the daemon's socket.
+ *
+ * A socket for all protocols would slow every data frame. A socket for IP would lose the VLAN tag, and
+ * share the frame with this machine's own stack. So the frame gets two more tags. The kernel strips the
+ * outer one, and delivers an 802.1Q frame that only the daemon listens for. */
+static __always_inline int punt(struct __sk_buff *skb)
+{
+	const __be16 tpid = bpf_htons(ETH_P_8021Q);
+
+	if (bpf_skb_vlan_push(skb, tpid, PUNT_VID) || bpf_skb_vlan_push(skb, tpid, PUNT_VID))
 		return TC_ACT_SHOT;
 	return TC_ACT_OK;
 }
 
-/* segment_len is Frame.Size in fdb/frame.go, with the Ethernet header. */
-static __always_inline __u32 segment_len(struct __sk_buff *skb)
+/* redirect_flags has a frame for the bridge device arrive there and not leave, since it is for this machine. */
+static __always_inline __u64 redirect_flags(const struct config *cfg, __u32 ifindex)
 {
-	struct frame f = { skb, false };
-	__u32 head[4], len = ETH_HLEN, protocol = 0;
-
-	if (load(f, ETH_HLEN - 2, head, 12)) {
-		if ((__u16)head[0] == bpf_htons(ETH_P_IP)) {
-			len += (head[0] >> 16 & 0xf) * 4;
-			protocol = head[2] >> 24;
-			if (protocol == IPPROTO_UDP && skb->gso_size % 8 == 0)
-				protocol = 0;
-		} else if ((__u16)head[0] == bpf_htons(ETH_P_IPV6)) {
-			len += 40;
-			protocol = head[2] & 0xff;
-		}
-	}
-	if (protocol == IPPROTO_UDP)
-		len += 8;
-	else if (protocol == IPPROTO_TCP && load(f, len + 12, head, 2))
-		len += (head[0] >> 4 & 0xf) * 4;
-	len += skb->gso_size;
-	return len < skb->len ? len : skb->len;
+	return ifindex == cfg->bridge_ifindex ? BPF_F_INGRESS : 0;
 }
 
-/* A frame from a socket on this box still belongs to it. Sent on as it is, it would
- * give the sender a second transmit timestamp, and block it while it waits in a slow
- * port's queue. A clone belongs to nobody. TCP paces itself by that wait, to one host. */
+static __always_inline void clone_to_port(struct __sk_buff *skb, const struct config *cfg, struct counters *c, __u32 port,
+					  __u32 len)
+{
+	__u32 ifindex = cfg->ports[port].ifindex;
+
+	if (bpf_clone_redirect(skb, ifindex, redirect_flags(cfg, ifindex)))
+		c->ports[port].drops[DROP_TX_ERROR]++;
+	else
+		count_tx(c, port, len);
+}
+
+/* clone_to_ports is static, because a kernel without BTF rejects a global function that takes the context. */
+static __noinline int clone_to_ports(struct __sk_buff *skb, struct port_set *set, __u32 len)
+{
+	const struct config *cfg = singleton(&config);
+	struct counters *c = singleton(&counters);
+
+	if (!cfg || !c)
+		return 0;
+
+	FOR_EACH_PORT(port, set->words)
+		clone_to_port(skb, cfg, c, port, len);
+	return 0;
+}
+
+/* needs_clone reports whether a socket on this machine still owns the frame. Sent on as it is, the frame would
+ * give its sender a second transmit timestamp, and block the sender while it waits in a slow port's queue.
+ * A clone has no owner. TCP is exempt: it goes to one host, and paces itself by that wait. */
 static __always_inline bool needs_clone(struct __sk_buff *skb)
 {
 	struct bpf_sock *sk = skb->sk;
 
-	return sk && (sk = bpf_sk_fullsock(sk)) && sk->protocol != IPPROTO_TCP;
+	if (!sk)
+		return false;
+
+	sk = bpf_sk_fullsock(sk);
+	return sk && sk->protocol != IPPROTO_TCP;
 }
 
-static __always_inline __u32 wire_len(struct __sk_buff *skb)
+/* send_original sends the frame itself to its last port, which saves a clone. */
+static __always_inline int send_original(struct __sk_buff *skb, const struct config *cfg, struct counters *c, __u32 port,
+					 __u32 len)
 {
-	return skb->gso_size ? segment_len(skb) : skb->len;
-}
+	__u32 ifindex;
 
-/* find_flow_tc returns the verdict on a frame whose outer tag the kernel has taken out. */
-static __always_inline struct flow *find_flow_tc(struct __sk_buff *skb, struct config *cfg, __u32 port, __u16 tpid, __u16 tci)
-{
-	struct flow *flow = find_flow((struct frame){ skb, false }, cfg, port, tpid, tci, skb->len);
-	__u32 len = wire_len(skb);
-
-	if (flow && len > cfg->min_mtu + ETH_HLEN)
-		fit_flow(flow, len);
-	return flow;
-}
-
-/* admit is find_flow_tc for a frame as it arrives. */
-static __always_inline struct flow *admit(struct __sk_buff *skb, struct config *cfg, __u32 port)
-{
-	__u16 tpid = 0, tci = 0;
-
-	if (skb->vlan_present) {
-		tpid = bpf_ntohs((__u16)skb->vlan_proto);
-		tci = skb->vlan_tci;
+	barrier_var(port);
+	port = port_index(port);
+	if (needs_clone(skb)) {
+		clone_to_port(skb, cfg, c, port, len);
+		return TC_ACT_SHOT;
 	}
-	return find_flow_tc(skb, cfg, port, tpid, tci);
+
+	count_tx(c, port, len);
+	ifindex = cfg->ports[port].ifindex;
+	return bpf_redirect(ifindex, redirect_flags(cfg, ifindex));
 }
 
-static __always_inline void count_rx_tc(struct __sk_buff *skb, struct config *cfg, struct counters *c, struct verdict *v)
+/* send_to_ports sends the frame as it is tagged to a set of ports, through replicators where there are any. */
+static __always_inline int send_to_ports(struct __sk_buff *skb, struct config *cfg, struct counters *c, struct flow *flow,
+					 struct port_set *ports, __u32 len)
 {
-	count_rx(cfg, c, v);
-	if (cfg->watching)
-		watch((struct frame){ skb, false }, cfg, v, skb->gso_size && skb->gso_segs ? skb->gso_segs : 1, wire_len(skb));
+	__u32 replicator_device;
+	__u32 port;
+
+	if (use_cached_replicator(cfg, flow, len))
+		return bpf_redirect(flow->replicator_device, 0);
+
+	replicator_device = replicate(skb, ports, len, flow);
+	if (is_empty(ports->words))
+		return replicator_device ? bpf_redirect(replicator_device, 0) : TC_ACT_SHOT;
+	if (replicator_device) {
+		clone_to_ports(skb, ports, len);
+		return bpf_redirect(replicator_device, 0);
+	}
+
+	port = lowest_port(ports->words);
+	FOR_EACH_WORD(w)
+		ports->words[w] &= ~port_bit(port, w);
+	if (!is_empty(ports->words))
+		clone_to_ports(skb, ports, len);
+	return send_original(skb, cfg, c, port, len);
 }
 
-/* deliver sends a frame to the ports of its verdict, and a notice to the daemon too. */
+/* clone_to_other_tagging serves the ports that do not take the frame as `tagged` says, and removes them from the set.
+ * It returns false if the frame's tag could not be changed. */
+static __always_inline bool clone_to_other_tagging(struct __sk_buff *skb, const struct verdict *v, const __u64 *untagged,
+						   bool tagged, struct port_set *ports)
+{
+	struct port_set others;
+	__u32 len;
+
+	FOR_EACH_WORD(w)
+		others.words[w] = ports->words[w] & (tagged ? untagged[w] : ~untagged[w]);
+	if (is_empty(others.words))
+		return true;
+	if (!retag_tc(skb, v, !tagged))
+		return false;
+
+	remove_ports(ports->words, others.words);
+	len = sent_len(v, !tagged);
+	replicate(skb, &others, len, NULL);
+	clone_to_ports(skb, &others, len);
+	return true;
+}
+
+/* drop_untaggable drops a frame whose tag could not be changed, and counts that on its ingress port. */
+static __always_inline int drop_untaggable(struct counters *c, const struct verdict *v)
+{
+	c->ports[port_index(v->port)].drops[DROP_TX_ERROR]++;
+	return TC_ACT_SHOT;
+}
+
+/* deliver sends a frame to the ports of its verdict, and a NOTICE to the daemon too. */
 static __always_inline int deliver(struct __sk_buff *skb, struct config *cfg, struct counters *c, struct flow *flow)
 {
 	struct verdict *v = &flow->verdict;
+	__u32 len = received_len(v);
 	struct port_set ports;
-	__u32 len, ifindex, fan;
-	int port;
 
-	/* The frame itself goes to the first port, last, where that can save a clone. */
-	port = flow->first;
-	len = v->len + tag_len(v);
-	if (!v->vlan_aware && !flow->several && v->class != NOTICE)
-		goto redirect;
-	EACH_WORD(w) ports.words[w] = v->ports[w];
+	if (!v->vlan_aware && !flow->has_more_ports && v->class != NOTICE)
+		return send_original(skb, cfg, c, flow->first_port, len);
+
+	copy_ports(ports.words, v->ports);
 	if (v->vlan_aware) {
-		const __u64 *untagged = cfg->vlans[v->vlan & VID_MASK].untagged;
-		bool tagged = !has(untagged, port);
-		struct port_set others; /* those that take it the other way than the first port */
+		/* The frame ends up tagged as the first port takes it. */
+		const __u64 *untagged = cfg->vlans[vlan_id(v->vlan)].untagged;
+		bool tagged = !has_port(untagged, flow->first_port);
 
-		EACH_WORD(w) others.words[w] = ports.words[w] & (tagged ? untagged[w] : ~untagged[w]);
-		if (!empty(others.words)) {
-			if (!set_vlan(skb, v, !tagged))
-				goto failed;
-			EACH_WORD(w) ports.words[w] &= ~others.words[w];
-			len = v->len + (tagged ? 0 : TAG_LEN);
-			fan_out(skb, &others, len, NULL);
-			copy_to(skb, &others, len);
-		}
-		if (!set_vlan(skb, v, tagged))
-			goto failed;
-		len = v->len + (tagged ? TAG_LEN : 0);
+		if (!clone_to_other_tagging(skb, v, untagged, tagged, &ports) || !retag_tc(skb, v, tagged))
+			return drop_untaggable(c, v);
+		len = sent_len(v, tagged);
 	}
-	if (v->class == NOTICE) {
-		copy_to(skb, &ports, len);
-		if (set_tag(skb, v->tpid, v->tci))
-			return hand_up(skb);
-		goto failed;
-	}
-	if (take_known_fan(cfg, flow, len))
-		return bpf_redirect(flow->fan_device, 0);
-	fan = fan_out(skb, &ports, len, flow);
-	if (empty(ports.words))
-		return fan ? bpf_redirect(fan, 0) : TC_ACT_SHOT;
-	if (fan) {
-		copy_to(skb, &ports, len);
-		return bpf_redirect(fan, 0);
-	}
-	port = first_port(ports.words);
-	EACH_WORD(w) ports.words[w] &= ~bit(port, w);
-	if (!empty(ports.words))
-		copy_to(skb, &ports, len);
-redirect:
-	barrier_var(port);
-	port &= 0xff;
-	if (needs_clone(skb)) {
-		clone_to(skb, cfg, c, port, len);
+	if (v->class != NOTICE)
+		return send_to_ports(skb, cfg, c, flow, &ports, len);
+
+	clone_to_ports(skb, &ports, len);
+	if (!set_tag(skb, v->tpid, v->tci)) /* the daemon gets it as it came in */
+		return drop_untaggable(c, v);
+	return punt(skb);
+}
+
+/* switch_at_tc takes a frame that has arrived on a port, and returns its tc action. */
+static __always_inline int switch_at_tc(struct __sk_buff *skb, struct config *cfg, struct counters *c)
+{
+	int port = port_of_ifindex(cfg, skb->ifindex);
+	struct verdict *v;
+	struct flow *flow;
+
+	if (port < 0)
 		return TC_ACT_SHOT;
-	}
-	count_tx(c, port, len);
-	ifindex = cfg->ports[port].ifindex;
-	return bpf_redirect(ifindex, direction(cfg, ifindex));
-failed:
-	c->ports[v->port & 0xff].drops[DROP_TX_ERROR]++;
-	return TC_ACT_SHOT;
+
+	flow = find_flow_tc(skb, cfg, port);
+	if (!flow)
+		return TC_ACT_SHOT;
+
+	v = &flow->verdict;
+	count_rx_tc(skb, cfg, c, v);
+	if (v->class == CONTROL)
+		return punt(skb);
+	if (v->for_kernel)
+		return TC_ACT_OK;
+
+	if (v->drop)
+		return TC_ACT_SHOT;
+	if (is_empty(v->ports) && v->class != NOTICE)
+		return TC_ACT_SHOT;
+	if (v->limited && exceeds_storm_limit(&cfg->rules[port_index(v->port)]))
+		return TC_ACT_SHOT;
+	return deliver(skb, cfg, c, flow);
 }

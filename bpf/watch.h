@@ -1,100 +1,131 @@
-/* What is done only while somebody looks: counting each stream, and capturing frames. */
+/* What is done only while somebody watches: counting each stream, and capturing frames. */
 #pragma once
 
 #include "count.h"
+#include "decide.h"
 
+/* count_stream counts a frame that leaves as so many packets of a size. */
 __noinline int count_stream(struct verdict *v, __u32 packets, __u32 size)
 {
-	struct traffic none = { .smallest = size }, *t;
-	struct stream_key key; /* Linux 6.1 takes no key from an argument's memory */
+	struct traffic initial = { .smallest = size };
+	struct stream_key key; /* a copy, since Linux 6.1 takes no key from an argument's memory */
+	struct traffic *traffic;
 
 	if (!v)
 		return 0;
+
 	key = v->stream;
 	key.port = v->port;
-	t = bpf_map_lookup_elem(&streams, &key);
-	if (!t) {
-		bpf_map_update_elem(&streams, &key, &none, BPF_NOEXIST);
-		t = bpf_map_lookup_elem(&streams, &key);
+	traffic = bpf_map_lookup_elem(&streams, &key);
+	if (!traffic) {
+		bpf_map_update_elem(&streams, &key, &initial, BPF_NOEXIST);
+		traffic = bpf_map_lookup_elem(&streams, &key);
 	}
-	if (!t)
+	if (!traffic)
 		return 0;
-	__sync_fetch_and_add(&t->packets, packets);
-	__sync_fetch_and_add(&t->bytes, v->len + tag_len(v));
-	if (size < t->smallest)
-		t->smallest = size;
-	if (size > t->largest)
-		t->largest = size;
+
+	__sync_fetch_and_add(&traffic->packets, packets);
+	__sync_fetch_and_add(&traffic->bytes, received_len(v));
+	if (size < traffic->smallest)
+		traffic->smallest = size;
+	if (size > traffic->largest)
+		traffic->largest = size;
 	return 0;
 }
 
-/* note_passed records that a Linux bridge has let a stream get to a port. */
-__noinline int note_passed(struct stream_key *stream, __u32 port)
+/* record_passed records that a stream has passed a Linux bridge and its firewall on the way to a port. */
+__noinline int record_passed(struct stream_key *stream, __u32 port)
 {
-	struct port_set none = {}, *set;
-	struct stream_key key;
+	struct port_set initial = {};
+	struct stream_key key; /* a copy, as in count_stream */
+	struct port_set *set;
 
 	if (!stream)
 		return 0;
+
 	key = *stream;
 	set = bpf_map_lookup_elem(&passed, &key);
 	if (!set) {
-		bpf_map_update_elem(&passed, &key, &none, BPF_NOEXIST);
+		bpf_map_update_elem(&passed, &key, &initial, BPF_NOEXIST);
 		set = bpf_map_lookup_elem(&passed, &key);
 	}
-	if (set)
-		EACH_WORD(w) __sync_fetch_and_or(&set->words[w], bit(port, w));
+	if (!set)
+		return 0;
+
+	FOR_EACH_WORD(w)
+		__sync_fetch_and_or(&set->words[w], port_bit(port, w));
 	return 0;
 }
 
-/* prepare_snapshot reports whether the tap wants a frame, and fills in all but its data. */
+static __always_inline bool matches_filter(const struct capture_filter *filter, const struct verdict *v)
+{
+	__u32 group_differs = (v->class ^ STREAM) | (v->stream.family ^ filter->stream.family);
+
+	UNROLLED for (int i = 0; i < ADDRESS_WORDS; i++)
+		group_differs |= v->stream.key.group[i] ^ filter->stream.key.group[i];
+	if (filter->has_group && group_differs)
+		return false;
+
+	return has_port(filter->ports, v->port) || overlaps(filter->ports, v->ports);
+}
+
+/* prepare_snapshot reports whether a frame is to be captured, and fills in all of its snapshot but the data. */
 __noinline int prepare_snapshot(struct verdict *v)
 {
-	const struct config *cfg = only(&config);
-	struct snapshot *s = only(&snapshots);
-	__u32 differs;
+	const struct config *cfg = singleton(&config);
+	struct snapshot *snapshot = singleton(&snapshots);
 
-	if (!v || !cfg || !s || v->class >= CONTROL) /* the daemon has those itself */
+	if (!v || !cfg || !snapshot)
 		return false;
-	differs = (v->class ^ STREAM) | (v->stream.family ^ cfg->tap.stream.family);
-	_Pragma("unroll") for (int i = 0; i < 4; i++) differs |= v->stream.key.group[i] ^ cfg->tap.stream.key.group[i];
-	if ((cfg->tap.has_group && differs) || !(has(cfg->tap.ports, v->port) || overlap(cfg->tap.ports, v->ports)))
+	if (daemon_gets_frame(v) || !matches_filter(&cfg->capture, v))
 		return false;
-	EACH_WORD(w) s->ports[w] = v->ports[w];
-	s->port = v->port;
-	s->len = v->len;
-	s->tpid = v->tpid;
-	s->tci = v->tci;
+
+	copy_ports(snapshot->ports, v->ports);
+	snapshot->port = v->port;
+	snapshot->len = v->len;
+	snapshot->tpid = v->tpid;
+	snapshot->tci = v->tci;
 	return true;
 }
 
+/* captured_len limits a length to SNAP_LEN, in a way that shows the verifier that it is at least 1 too. */
+static __always_inline __u64 captured_len(__u32 len)
+{
+	__u64 last = len - 1;
+
+	barrier_var(last);
+	if (last >= SNAP_LEN)
+		last = SNAP_LEN - 1;
+	barrier_var(last);
+	return last + 1;
+}
+
+/* capture completes the prepared snapshot, and sends it to the daemon. */
 static __always_inline void capture(struct frame f, struct config *cfg)
 {
-	struct snapshot *s = only(&snapshots);
-	void *ring = only(&tap_ring);
+	struct snapshot *snapshot = singleton(&snapshots);
+	void *ring = singleton(&capture_ring);
 	__u64 len;
 
-	if (!s || !ring)
+	if (!snapshot || !ring)
 		return;
-	if (f.xdp && s->tpid) { /* the tag is still in the frame */
-		s->tpid = 0;
-		s->len += TAG_LEN;
+
+	if (f.at_xdp && snapshot->tpid) { /* the tag is still in the frame */
+		snapshot->tpid = 0;
+		snapshot->len += VLAN_HLEN;
 	}
-	len = s->len - 1;
-	barrier_var(len);
-	if (len >= SNAP_LEN)
-		len = SNAP_LEN - 1;
-	barrier_var(len);
-	len++;
-	if (!load_slowly(f, 0, s->data, len) || bpf_ringbuf_output(ring, s, __builtin_offsetof(struct snapshot, data) + len, 0))
-		__sync_fetch_and_add(&cfg->tap_missed, 1);
+
+	len = captured_len(snapshot->len);
+	if (!load_slowly(f, 0, snapshot->data, len) ||
+	    bpf_ringbuf_output(ring, snapshot, __builtin_offsetof(struct snapshot, data) + len, 0))
+		__sync_fetch_and_add(&cfg->capture_missed, 1);
 }
 
 /* watch takes a frame as it came in, which leaves as so many packets of at most len bytes. */
 static __always_inline void watch(struct frame f, struct config *cfg, struct verdict *v, __u32 packets, __u32 len)
 {
-	if (cfg->watching & WATCH_STREAMS && v->class == STREAM)
+	if ((cfg->watching & WATCH_STREAMS) && v->class == STREAM)
 		count_stream(v, packets, len - ETH_HLEN);
-	if (cfg->watching & WATCH_TAP && prepare_snapshot(v))
+	if ((cfg->watching & WATCH_CAPTURE) && prepare_snapshot(v))
 		capture(f, cfg);
 }

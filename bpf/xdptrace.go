@@ -37,8 +37,8 @@ func (d *Datapath) TraceXDP() error {
 
 // XDPFailures returns what TraceXDP has counted for each port number. Counters includes it in the transmit errors.
 func (d *Datapath) XDPFailures() (*[fdb.MaxPorts]uint64, error) {
-	var perCPU []kernelCounters
-	if err := d.objects.Maps[kernelMapCounters].Lookup(uint32(0), &perCPU); err != nil {
+	perCPU, err := d.perCPUCounters()
+	if err != nil {
 		return nil, err
 	}
 
@@ -62,6 +62,19 @@ func (d *Datapath) setTracedPort(port, ifindex int) {
 
 	program := d.objects.Programs[kernelProgSnoopdXmitTo]
 	_ = devmap.Put(uint32(port), devmapEntry{Ifindex: uint32(ifindex), ProgramFD: int32(program.FD())}) // the interface may be gone
+}
+
+// splitOffTracer moves the tracepoint's program to a spec of its own, since a kernel may refuse it and take the others.
+func splitOffTracer(spec *ebpf.CollectionSpec) *ebpf.CollectionSpec {
+	program := spec.Programs[kernelProgSnoopdXmit]
+	delete(spec.Programs, kernelProgSnoopdXmit)
+
+	return &ebpf.CollectionSpec{
+		Programs:  map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: program},
+		Maps:      spec.Maps,
+		Types:     spec.Types,
+		ByteOrder: spec.ByteOrder,
+	}
 }
 
 func startXDPTracer(d *Datapath) (*xdpTracer, error) {
@@ -106,7 +119,7 @@ func (t *xdpTracer) sample(length time.Duration) error {
 	}
 
 	// A batch at the very end of the previous sample may have left its interface recorded.
-	if err := t.d.objects.Maps[kernelMapXmitIfindex].Put(uint32(0), make([]uint32, cpus)); err != nil {
+	if err := t.d.objects.Maps[kernelMapXmitIfindex].Put(onlyEntry, make([]uint32, cpus)); err != nil {
 		return fmt.Errorf("reset the XDP tracer: %w", err)
 	}
 

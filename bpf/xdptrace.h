@@ -5,7 +5,7 @@
  * run snoopd_xmit_to. The kernel runs that program, the driver and the tracepoint in a row on one CPU. */
 #pragma once
 
-#include "flow.h"
+#include "portset.h"
 
 /* The arguments of xdp_devmap_xmit, since Linux 5.6. */
 struct devmap_xmit_args {
@@ -20,7 +20,7 @@ struct devmap_xmit_args {
 SEC("xdp/devmap")
 int snoopd_xmit_to(struct xdp_md *ctx)
 {
-	__u32 *ifindex = only(&xmit_ifindex);
+	__u32 *ifindex = singleton(&xmit_ifindex);
 
 	if (ifindex)
 		*ifindex = ctx->egress_ifindex;
@@ -31,9 +31,9 @@ int snoopd_xmit_to(struct xdp_md *ctx)
 SEC("raw_tracepoint/xdp_devmap_xmit")
 int snoopd_xmit(struct devmap_xmit_args *args)
 {
-	__u32 *recorded = only(&xmit_ifindex);
-	struct config *cfg = only(&config);
-	struct counters *c = only(&counters);
+	__u32 *recorded = singleton(&xmit_ifindex);
+	struct config *cfg = singleton(&config);
+	struct counters *c = singleton(&counters);
 	__u32 drops = args->drops;
 	__u32 ifindex;
 	int port;
@@ -46,8 +46,8 @@ int snoopd_xmit(struct devmap_xmit_args *args)
 	if (!ifindex || !drops)
 		return 0;
 
-	port = ingress(cfg, ifindex);
+	port = port_of_ifindex(cfg, ifindex);
 	if (port >= 0)
-		c->ports[port & 0xff].xdp_failed += drops;
+		c->ports[port_index(port)].xdp_failed += drops;
 	return 0;
 }

@@ -1,0 +1,45 @@
+package bpf
+
+import (
+	"sync/atomic"
+
+	"snoopd/fdb"
+)
+
+// onlyEntry is the key of an array map that has one entry.
+const onlyEntry = uint32(0)
+
+// Counters returns the totals of every port number since Load.
+func (d *Datapath) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
+	perCPU, err := d.perCPUCounters()
+	if err != nil {
+		return nil, err
+	}
+
+	var totals [fdb.MaxPorts]fdb.Counters
+	for cpu := range perCPU {
+		for port, c := range &perCPU[cpu].Ports {
+			c.Drops[fdb.DropTxError] += c.XdpFailed
+			totals[port].Add(fdb.Counters{
+				RxFrames:   c.RxFrames,
+				RxBytes:    c.RxBytes,
+				TxFrames:   c.TxFrames,
+				TxBytes:    c.TxBytes,
+				NotLearned: c.NotLearned,
+				Drops:      c.Drops,
+			})
+		}
+	}
+
+	for port := range totals {
+		rules := &d.config.Rules[port]
+		totals[port].Isolated = atomic.LoadUint64(&rules.IsolatedDrops)
+		totals[port].Storm = atomic.LoadUint64(&rules.StormDrops)
+	}
+	return &totals, d.setCounters.addTo(&totals)
+}
+
+func (d *Datapath) perCPUCounters() (perCPU []kernelCounters, err error) {
+	err = d.objects.Maps[kernelMapCounters].Lookup(onlyEntry, &perCPU)
+	return perCPU, err
+}
