@@ -6,10 +6,6 @@
 /* Every reason that count_rx meets is below 8, and a mask is a bound that every verifier sees. */
 #define INGRESS_DROP_MASK 7
 
-/* The first page of set_counters is the replicators', and the devmaps have the rest. */
-#define REPLICATOR_PAGE 0
-#define FIRST_DEVMAP_PAGE 1
-
 /* received_len returns the length of a frame as it came in, with its outer tag. */
 static __always_inline __u32 received_len(const struct verdict *v)
 {
@@ -54,27 +50,4 @@ __noinline int count_copies(struct port_set *set, __u32 len)
 	FOR_EACH_PORT(port, set->words)
 		count_tx(c, port, len);
 	return 0;
-}
-
-/* count_set counts a frame once for a whole set of ports. setcounters.go credits each of the ports later. */
-static __always_inline void count_set(__u32 page, __u32 slot, __u32 len)
-{
-	struct set_counters *c = bpf_map_lookup_elem(&set_counters, &page);
-
-	if (!c)
-		return;
-
-	barrier_var(slot);
-	c->sets[slot % SETS_PER_PAGE].frames++;
-	c->sets[slot % SETS_PER_PAGE].bytes += len;
-}
-
-static __always_inline void count_replicator(__u32 slot, __u32 len)
-{
-	count_set(REPLICATOR_PAGE, slot, len);
-}
-
-static __always_inline void count_devmap(__u32 slot, __u32 len)
-{
-	count_set(FIRST_DEVMAP_PAGE + slot / SETS_PER_PAGE, slot, len);
 }

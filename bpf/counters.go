@@ -36,7 +36,7 @@ func (d *Datapath) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
 		totals[port].Isolated = atomic.LoadUint64(&rules.IsolatedDrops)
 		totals[port].Storm = atomic.LoadUint64(&rules.StormDrops)
 	}
-	return &totals, d.setCounters.addTo(&totals)
+	return &totals, nil
 }
 
 func (d *Datapath) perCPUCounters() (perCPU []kernelCounters, err error) {

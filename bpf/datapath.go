@@ -37,7 +37,6 @@ type Datapath struct {
 
 	devmaps     *devmapCache
 	replicators *replicatorCache
-	setCounters *setCounters
 
 	tracerSpec *ebpf.CollectionSpec
 	tracer     *xdpTracer
@@ -85,13 +84,12 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 	}
 
 	d := &Datapath{
-		owner:       owner,
-		objects:     objects,
-		ingress:     cmp.Or(objects.Programs[kernelProgSnoopdTc], objects.Programs[kernelProgSnoopdIn]),
-		egress:      objects.Programs[kernelProgSnoopdOut],
-		groups:      [2]*ebpf.Map{objects.Maps[kernelMapGroups4], objects.Maps[kernelMapGroups6]},
-		setCounters: newSetCounters(objects.Maps[kernelMapSetCounters]),
-		tracerSpec:  tracerSpec,
+		owner:      owner,
+		objects:    objects,
+		ingress:    cmp.Or(objects.Programs[kernelProgSnoopdTc], objects.Programs[kernelProgSnoopdIn]),
+		egress:     objects.Programs[kernelProgSnoopdOut],
+		groups:     [2]*ebpf.Map{objects.Maps[kernelMapGroups4], objects.Maps[kernelMapGroups6]},
+		tracerSpec: tracerSpec,
 	}
 	if err := d.setUpMaps(); err != nil {
 		d.Close()

@@ -88,9 +88,6 @@ func (c *devmapCache) add(set kernelSetKey) error {
 	if err := c.install(slot, ifindexes); err != nil {
 		return err
 	}
-	if err := c.d.setCounters.assign(devmapCounter(slot), set.Ports); err != nil {
-		return err
-	}
 	if err := c.slotOf.Put(&set, slot); err != nil {
 		return err
 	}

@@ -34,7 +34,7 @@ static __always_inline __u32 flow_slot(const __u64 *key, __u64 link_tail)
  * the slot for it. Other frames may be control messages, and are not cached. */
 static __always_inline __u32 read_flow_key(struct frame f, __u64 port, __u64 tag, __u64 *key)
 {
-	struct ethhdr *eth = ethernet_header(f);
+	struct ethhdr *eth = frame_start(f);
 	void *end = frame_end(f);
 	void *payload = eth + 1;
 	__u64 link_tail;
@@ -44,17 +44,17 @@ static __always_inline __u32 read_flow_key(struct frame f, __u64 port, __u64 tag
 	if (payload + sizeof(struct iphdr) > end)
 		return UNCACHED;
 
-	type = eth->h_proto;
+	type = *as16(&eth->h_proto);
 	if (f.at_xdp && is_tpid(type)) {
 		struct vlan_hdr *vlan = payload;
 
-		tag = *(raw32 *)(void *)&eth->h_proto; /* the TPID and the TCI */
+		tag = *as32(&eth->h_proto); /* the TPID and the TCI */
 		type = vlan->inner_type;
 		payload = vlan + 1;
 	}
 
-	key[KEY_LINK_HEAD] = *(raw64 *)eth->h_dest;
-	link_tail = *(raw32 *)&eth->h_source[sizeof(raw64) - ETH_ALEN];
+	key[KEY_LINK_HEAD] = *as64(eth->h_dest);
+	link_tail = *as32(&eth->h_source[sizeof(raw64) - ETH_ALEN]);
 	link_tail |= (__u64)type << KEY_TYPE_SHIFT | (__u64)f.at_xdp << KEY_HOOK_SHIFT;
 	key[KEY_LINK_TAIL] = link_tail | port << KEY_PORT_SHIFT;
 	key[KEY_VLAN_TAG] = tag;
@@ -64,7 +64,7 @@ static __always_inline __u32 read_flow_key(struct frame f, __u64 port, __u64 tag
 
 		protocol = ip->protocol;
 		if (is_group_mac(key[KEY_LINK_HEAD])) {
-			__u64 addresses = *(raw64 *)&ip->saddr; /* and daddr */
+			__u64 addresses = *as64(&ip->saddr); /* and daddr */
 
 			/* Without the barriers clang shares this store with IPv6's, through an address that stalls the CPU. */
 			barrier_var(addresses);
@@ -73,7 +73,7 @@ static __always_inline __u32 read_flow_key(struct frame f, __u64 port, __u64 tag
 		}
 	} else if (type == bpf_htons(ETH_P_IPV6) && payload + sizeof(struct ipv6hdr) <= end) {
 		struct ipv6hdr *ip = payload;
-		const raw64 *addresses = (raw64 *)&ip->saddr; /* and daddr */
+		const raw64 *addresses = as64(&ip->saddr); /* and daddr */
 
 		protocol = ip->nexthdr;
 		if (is_group_mac(key[KEY_LINK_HEAD])) {

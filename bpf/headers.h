@@ -53,6 +53,23 @@ typedef __u16 __attribute__((may_alias)) raw16;
 typedef __u32 __attribute__((may_alias)) raw32;
 typedef __u64 __attribute__((may_alias)) raw64;
 
+/* These return a field's address as that of a word. A cast in place would not do: clang would
+ * still go by the field's own alignment, and so access a packed struct ethhdr a byte at a time. */
+static __always_inline raw16 *as16(void *field)
+{
+	return field;
+}
+
+static __always_inline raw32 *as32(void *field)
+{
+	return field;
+}
+
+static __always_inline raw64 *as64(void *field)
+{
+	return field;
+}
+
 /* The verifier allows only aligned access to the stack, so what load() writes to needs this. */
 #define word_aligned __attribute__((aligned(sizeof(__u32))))
 
@@ -89,12 +106,6 @@ static __always_inline bool load(struct frame f, __u32 offset, void *to, const _
 #define MAC_BROADCAST MAC(0xff, 0xff, 0xff, 0xff, 0xff, 0xff)
 #define MAC_BPDU MAC(0x01, 0x80, 0xc2, 0, 0, 0) /* the first of the 16 addresses that IEEE 802.1 reserves */
 #define MAC_RESERVED_RANGE MAC(0, 0, 0, 0, 0, 0x0f)
-
-/* struct ethhdr is packed, so without the assumption clang would access its fields a byte at a time. */
-static __always_inline struct ethhdr *ethernet_header(struct frame f)
-{
-	return __builtin_assume_aligned(frame_start(f), sizeof(__be16));
-}
 
 static __always_inline __u64 mac_number(const __u8 address[ETH_ALEN])
 {

@@ -81,7 +81,6 @@ struct {
 /* Counting. See count.h and xdptrace.h. */
 
 PER_CPU_ARRAY(counters, struct counters, 1);
-PER_CPU_ARRAY(set_counters, struct set_counters, (REPLICATOR_SLOTS + MAX_DEVMAPS) / SETS_PER_PAGE);
 PER_CPU_ARRAY(xmit_ifindex, __u32, 1);
 
 /* Each port's interface. During a sample, a frame for a single port is redirected through this. */

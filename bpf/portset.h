@@ -95,6 +95,16 @@ static __always_inline __u64 port_bit(__u32 port, int w)
 	return is_less(difference, 1) << (port % WORD_BITS);
 }
 
+/* take_lowest_port removes the lowest port from a set that is not empty, and returns it. */
+static __always_inline __u32 take_lowest_port(__u64 *set)
+{
+	__u32 port = lowest_port(set);
+
+	FOR_EACH_WORD(w)
+		set[w] &= ~port_bit(port, w);
+	return port;
+}
+
 static __always_inline bool has_port(const __u64 *set, __u32 port)
 {
 	__u64 word = port / WORD_BITS;

@@ -126,9 +126,6 @@ func (c *replicatorCache) add(request kernelReplicatorRequest) error {
 		return nil
 	}
 
-	if err := c.d.setCounters.assign(replicatorCounter(uint32(request.Slot)), set.Ports); err != nil {
-		return err
-	}
 	device, err := c.deviceFor(ifindexes)
 	if err != nil {
 		return err

@@ -119,7 +119,7 @@ static __always_inline __u32 replicate(struct __sk_buff *skb, struct port_set *s
 			r->verified_at = tick;
 
 		count_demand(r);
-		count_replicator(slot, len);
+		count_copies((struct port_set *)r->ports, len);
 		remove_ports(set->words, r->ports);
 
 		if (flow && i == 0 && is_empty(set->words)) {
@@ -142,6 +142,6 @@ static __always_inline bool use_cached_replicator(struct config *cfg, const stru
 		return false;
 
 	count_demand(r);
-	count_replicator(flow->replicator_slot, len);
+	count_copies((struct port_set *)r->ports, len);
 	return true;
 }

@@ -170,15 +170,6 @@ type kernelReplicatorRequest struct {
 	Slot uint64
 }
 
-type kernelSetCounters struct {
-	_    structs.HostLayout
-	Sets [256]struct {
-		_      structs.HostLayout
-		Frames uint64
-		Bytes  uint64
-	}
-}
-
 type kernelSetKey struct {
 	_          structs.HostLayout
 	Ports      [4]uint64
@@ -257,7 +248,6 @@ const (
 	kernelMapPortOf             = "port_of"
 	kernelMapProbe              = "probe"
 	kernelMapReplicatorRequests = "replicator_requests"
-	kernelMapSetCounters        = "set_counters"
 	kernelMapSnapshots          = "snapshots"
 	kernelMapStations           = "stations"
 	kernelMapStreams            = "streams"
@@ -348,7 +338,6 @@ type kernelMapSpecs struct {
 	PortOf             *ebpf.MapSpec `ebpf:"port_of"`
 	Probe              *ebpf.MapSpec `ebpf:"probe"`
 	ReplicatorRequests *ebpf.MapSpec `ebpf:"replicator_requests"`
-	SetCounters        *ebpf.MapSpec `ebpf:"set_counters"`
 	Snapshots          *ebpf.MapSpec `ebpf:"snapshots"`
 	Stations           *ebpf.MapSpec `ebpf:"stations"`
 	Streams            *ebpf.MapSpec `ebpf:"streams"`
@@ -397,7 +386,6 @@ type kernelMaps struct {
 	PortOf             *ebpf.Map `ebpf:"port_of"`
 	Probe              *ebpf.Map `ebpf:"probe"`
 	ReplicatorRequests *ebpf.Map `ebpf:"replicator_requests"`
-	SetCounters        *ebpf.Map `ebpf:"set_counters"`
 	Snapshots          *ebpf.Map `ebpf:"snapshots"`
 	Stations           *ebpf.Map `ebpf:"stations"`
 	Streams            *ebpf.Map `ebpf:"streams"`
@@ -422,7 +410,6 @@ func (m *kernelMaps) Close() error {
 		m.PortOf,
 		m.Probe,
 		m.ReplicatorRequests,
-		m.SetCounters,
 		m.Snapshots,
 		m.Stations,
 		m.Streams,

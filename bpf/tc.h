@@ -18,7 +18,7 @@
 static __always_inline __u32 segment_len(struct __sk_buff *skb)
 {
 	struct frame f = tc_frame(skb);
-	__be16 type word_aligned = 0;
+	__be16 type = skb->protocol;
 	__u32 len = ETH_HLEN;
 	__u32 protocol = 0;
 	union {
@@ -27,7 +27,6 @@ static __always_inline __u32 segment_len(struct __sk_buff *skb)
 		struct tcphdr tcp;
 	} header;
 
-	load(f, __builtin_offsetof(struct ethhdr, h_proto), &type, sizeof(type));
 	if (type == bpf_htons(ETH_P_IP) && load(f, len, &header.ip, sizeof(header.ip))) {
 		len += ipv4_header_len(&header.ip);
 		protocol = header.ip.protocol;
@@ -194,25 +193,23 @@ static __always_inline int send_to_ports(struct __sk_buff *skb, struct config *c
 					 struct port_set *ports, __u32 len)
 {
 	__u32 replicator_device;
-	__u32 port;
+	__u32 last_port = 0;
 
 	if (use_cached_replicator(cfg, flow, len))
 		return bpf_redirect(flow->replicator_device, 0);
 
 	replicator_device = replicate(skb, ports, len, flow);
-	if (is_empty(ports->words))
-		return replicator_device ? bpf_redirect(replicator_device, 0) : TC_ACT_SHOT;
-	if (replicator_device) {
-		clone_to_ports(skb, ports, len);
-		return bpf_redirect(replicator_device, 0);
+	if (!replicator_device) {
+		if (is_empty(ports->words))
+			return TC_ACT_SHOT;
+		last_port = take_lowest_port(ports->words);
 	}
-
-	port = lowest_port(ports->words);
-	FOR_EACH_WORD(w)
-		ports->words[w] &= ~port_bit(port, w);
 	if (!is_empty(ports->words))
 		clone_to_ports(skb, ports, len);
-	return send_original(skb, cfg, c, port, len);
+
+	if (replicator_device)
+		return bpf_redirect(replicator_device, 0);
+	return send_original(skb, cfg, c, last_port, len);
 }
 
 /* clone_to_other_tagging serves the ports that do not take the frame as `tagged` says, and removes them from the set.

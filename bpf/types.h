@@ -18,7 +18,6 @@
 #define REINJECTION_SLOTS 4096
 #define REPLICATOR_BITS 8
 #define REPLICATOR_SLOTS (1 << REPLICATOR_BITS)
-#define SETS_PER_PAGE REPLICATOR_SLOTS
 #define SNAP_LEN 9216
 
 /* Bits of config.watching. */
@@ -216,14 +215,6 @@ struct port_counters {
 /* A per-CPU value has at most 32 KiB, which this fills. */
 struct counters {
 	struct port_counters ports[MAX_PORTS];
-};
-
-/* A page of the counters of frames that went to a whole set of ports. See count.h. */
-struct set_counters {
-	struct {
-		__u64 frames;
-		__u64 bytes;
-	} sets[SETS_PER_PAGE];
 };
 
 /* The counters of one stream. */

@@ -76,30 +76,25 @@ static __always_inline bool retag_xdp(struct xdp_md *ctx, const struct verdict *
 	if (tagged != was_tagged && bpf_xdp_adjust_head(ctx, tagged ? -VLAN_HLEN : VLAN_HLEN))
 		return false;
 
-	eth = ethernet_header(f);
+	eth = frame_start(f);
 	tag = (void *)(eth + 1);
 	if ((void *)tag > frame_end(f))
 		return false;
 
 	UNROLLED for (int i = 0; i < sizeof(macs) / sizeof(*macs); i++)
-		((raw32 *)eth)[i] = macs[i];
+		as32(eth)[i] = macs[i];
 	if (tagged && (void *)&tag->inner_type <= frame_end(f)) {
-		eth->h_proto = bpf_htons(egress_tpid(v));
+		*as16(&eth->h_proto) = bpf_htons(egress_tpid(v));
 		tag->tci = bpf_htons(egress_tci(v));
 	}
 	return true;
 }
 
-static __always_inline int redirect_to_devmap(void *devmap, struct flow *flow, __u32 len)
+static __always_inline int redirect_to_devmap(void *devmap, struct verdict *v, __u32 len)
 {
-	struct verdict *v = &flow->verdict;
-
-	if (v->class == PLAIN) { /* this devmap has the ingress port too, so its counter would credit that */
-		count_copies((struct port_set *)v->ports, len);
+	count_copies((struct port_set *)v->ports, len);
+	if (v->class == PLAIN) /* this devmap has the ingress port too */
 		return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST | BPF_F_EXCLUDE_INGRESS);
-	}
-
-	count_devmap(flow->devmap - 1, len);
 	return bpf_redirect_map(devmap, 0, BPF_F_BROADCAST);
 }
 
@@ -142,7 +137,7 @@ static __always_inline int forward_at_xdp(struct xdp_md *ctx, struct config *cfg
 	}
 
 	if (devmap)
-		return redirect_to_devmap(devmap, flow, len);
+		return redirect_to_devmap(devmap, v, len);
 	return redirect_to_port(cfg, c, flow->first_port, len);
 }
 
