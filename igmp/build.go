@@ -3,6 +3,7 @@ package igmp
 import (
 	"encoding/binary"
 	"fmt"
+	"math"
 	"net/netip"
 
 	"github.com/google/gopacket"
@@ -11,57 +12,90 @@ import (
 	"snoopd/igmp/internal/wire"
 )
 
+// The groups that messages are sent to.
+var (
+	allSystems   = netip.MustParseAddr("224.0.0.1")
+	allRouters   = netip.MustParseAddr("224.0.0.2")
+	allV3Routers = netip.MustParseAddr("224.0.0.22")
+	allSnoopers  = netip.MustParseAddr("224.0.0.106") // RFC 4286
+)
+
 // Build returns m as an IPv4 packet from source to the address that its kind
 // goes to, with TTL 1, ToS 0xc0 and Router Alert (RFC 3376 section 4).
 func Build(source netip.Addr, m Message) ([]byte, error) {
-	body, destination := m.marshal()
+	body, destination := marshal(m)
 	if body == nil || !source.Is4() || !destination.Is4() {
 		return nil, fmt.Errorf("cannot build an IGMP %v from %v to %v", m.Kind, source, destination)
 	}
-	binary.BigEndian.PutUint16(body[2:], wire.Fold(wire.Sum(0, body))) // gopacket cannot write IGMP
-	return wire.Serialize(&layers.IPv4{
-		Version: 4, TOS: 0xc0, Flags: layers.IPv4DontFragment, TTL: 1, Protocol: layers.IPProtocolIGMP,
-		SrcIP: source.AsSlice(), DstIP: destination.AsSlice(),
-		Options: []layers.IPv4Option{{OptionType: optionRouterAlert, OptionLength: 4, OptionData: []byte{0, 0}}},
-	}, gopacket.Payload(body))
+	binary.BigEndian.PutUint16(body[wire.ChecksumOffset:], checksum(body)) // gopacket cannot write IGMP
+
+	routerAlert := layers.IPv4Option{
+		OptionType:   optionRouterAlert,
+		OptionLength: routerAlertLen,
+		OptionData:   []byte{0, 0},
+	}
+	ip := &layers.IPv4{
+		Version:  ipVersion,
+		TOS:      tosInternetworkControl,
+		Flags:    layers.IPv4DontFragment,
+		TTL:      1,
+		Protocol: layers.IPProtocolIGMP,
+		SrcIP:    source.AsSlice(),
+		DstIP:    destination.AsSlice(),
+		Options:  []layers.IPv4Option{routerAlert},
+	}
+	return wire.Serialize(ip, gopacket.Payload(body))
 }
 
-func localGroup(last byte) netip.Addr { return netip.AddrFrom4([4]byte{224, 0, 0, last}) }
-
-func (m Message) marshal() ([]byte, netip.Addr) {
-	short := func(typ, code byte) []byte { return wire.AppendAddr([]byte{typ, code, 0, 0}, m.Group, addrLen) }
+// marshal returns the message with a zero checksum, or nil for a kind that cannot be built.
+func marshal(m Message) (body []byte, destination netip.Addr) {
 	switch m.Kind {
 	case Query:
-		destination := localGroup(1)
 		if m.Group.IsValid() {
-			destination = m.Group
+			return marshalQuery(m), m.Group
 		}
-		tenths := max(1, int(m.MaxResponse/tenth))
-		switch m.Version {
-		case V1:
-			return short(typeQuery, 0), destination
-		case V2:
-			return short(typeQuery, byte(min(tenths, 0xff))), destination
-		}
-		tail := wire.QueryTail{Suppress: m.Suppress, Robustness: m.Robustness, Interval: m.Interval, Sources: m.Sources}
-		return tail.Append(short(typeQuery, byte(wire.Encode(tenths, wire.Code8))), addrLen), destination
+		return marshalQuery(m), allSystems
 	case Report:
 		switch m.Version {
 		case V1:
-			return short(typeReportV1, 0), m.Group
+			return marshalV2Layout(typeReportV1, 0, m.Group), m.Group
 		case V2:
-			return short(typeReportV2, 0), m.Group
+			return marshalV2Layout(typeReportV2, 0, m.Group), m.Group
 		}
-		return wire.AppendReport(nil, typeReportV3, m.Records, addrLen), localGroup(22)
+		return wire.MarshalReport(typeReportV3, m.Records, addrLen), allV3Routers
 	case Leave:
-		return short(typeLeave, 0), localGroup(2)
+		return marshalV2Layout(typeLeave, 0, m.Group), allRouters
 	case Advertisement:
-		return wire.AppendAdvertisement(nil, typeAdvertisement, m.Period, m.Interval, m.Robustness), localGroup(106)
+		return wire.MarshalAdvertisement(typeAdvertisement, m.Period, m.Interval, m.Robustness), allSnoopers
+	// These two are padded to 8 bytes, since a Linux bridge drops any shorter IGMP message.
 	case Solicitation:
-		// Padded to 8 bytes: a Linux bridge drops any shorter IGMP message.
-		return short(typeSolicitation, 0), localGroup(2)
+		return marshalV2Layout(typeSolicitation, 0, m.Group), allRouters
 	case Termination:
-		return short(typeTermination, 0), localGroup(106)
+		return marshalV2Layout(typeTermination, 0, m.Group), allSnoopers
 	}
 	return nil, netip.Addr{}
+}
+
+func marshalQuery(m Message) []byte {
+	tenths := max(1, int(m.MaxResponse/maxResponseUnit)) // 0 would mark a version 1 query
+	switch m.Version {
+	case V1:
+		return marshalV2Layout(typeQuery, 0, m.Group)
+	case V2:
+		return marshalV2Layout(typeQuery, min(tenths, math.MaxUint8), m.Group)
+	}
+
+	head := marshalV2Layout(typeQuery, wire.Encode(tenths, wire.Code8), m.Group)
+	tail := wire.QueryTail{
+		Suppress:   m.Suppress,
+		Robustness: m.Robustness,
+		Interval:   m.Interval,
+		Sources:    m.Sources,
+	}
+	return tail.Append(head, addrLen)
+}
+
+// marshalV2Layout returns the four fields of RFC 2236 2: type, Max Resp Time, a zero checksum and group.
+func marshalV2Layout(typ byte, maxResponseCode int, group netip.Addr) []byte {
+	return wire.AppendAddr([]byte{typ, byte(maxResponseCode), 0, 0}, group, addrLen)
 }

@@ -6,30 +6,31 @@ type Error uint8
 
 // The reasons.
 const (
-	ErrNotControl  Error = iota // sound, but of another protocol
-	ErrIPHeader                 // wrong version or lengths
+	ErrNotControl  Error = iota // the packet is of another protocol
+	ErrIPHeader                 // the IP header has a wrong version or wrong lengths
 	ErrIPChecksum               // the IPv4 header checksum is wrong
-	ErrFragment                 // part of a message
-	ErrTruncated                // shorter than its lengths and counts say
+	ErrFragment                 // the packet is an IP fragment
+	ErrTruncated                // the packet is shorter than its lengths and counts say
 	ErrChecksum                 // the message checksum is wrong
-	ErrQueryLength              // of no version (RFC 3376 7.1)
-	ErrAddress                  // an address that this message cannot have
+	ErrQueryLength              // the length of a query fits no version (RFC 3376 7.1)
+	ErrAddress                  // the message has an address that its kind does not allow
 
 	// NumErrors is the size of an array indexed by Error.
 	NumErrors = iota
 )
 
 var errorText = [NumErrors]struct{ name, text string }{
-	{"not_control", "not a multicast control message"},
-	{"bad_ip_header", "malformed IP header"},
-	{"bad_ip_checksum", "bad IP header checksum"},
-	{"fragment", "fragmented message"},
-	{"truncated", "message cut short"},
-	{"bad_checksum", "bad checksum"},
-	{"bad_query_length", "query length fits no version"},
-	{"bad_address", "address not allowed in this message"},
+	ErrNotControl:  {"not_control", "not a multicast control message"},
+	ErrIPHeader:    {"bad_ip_header", "malformed IP header"},
+	ErrIPChecksum:  {"bad_ip_checksum", "bad IP header checksum"},
+	ErrFragment:    {"fragment", "fragmented message"},
+	ErrTruncated:   {"truncated", "message cut short"},
+	ErrChecksum:    {"bad_checksum", "bad checksum"},
+	ErrQueryLength: {"bad_query_length", "query length fits no version"},
+	ErrAddress:     {"bad_address", "address not allowed in this message"},
 }
 
+// Error returns the reason in words.
 func (e Error) Error() string { return errorText[e].text }
 
 // Name returns the reason as an identifier.

@@ -186,7 +186,7 @@ func fuzzBody(t *testing.T, protocol byte, body []byte) {
 		return
 	}
 	if p.Kind == Query {
-		p.MaxResponse = max(p.MaxResponse, tenth) // Build never asks for an answer at once
+		p.MaxResponse = max(p.MaxResponse, maxResponseUnit) // Build never asks for an answer at once
 	}
 	ip, err := Build(host, p.Message)
 	if err != nil {

@@ -1,6 +1,8 @@
-// Package igmp parses and builds IGMP messages, and the router announcements
-// that a snooping switch listens to. Package mld does the same for IPv6 with
-// the same types.
+// Package igmp parses and builds the IPv4 messages that a snooping switch listens to:
+// IGMP versions 1 to 3, and Multicast Router Discovery (RFC 4286). It also parses PIM hellos.
+//
+// [Parse] and [Build] work on whole IP packets, and use no socket. Package mld
+// does the same for IPv6, with the types of this package.
 package igmp
 
 import (
@@ -23,11 +25,21 @@ const (
 	Hello                     // PIM hello, RFC 7761 4.9.2
 )
 
-func (k Kind) String() string {
-	return [...]string{"other", "query", "report", "leave", "advertisement", "solicitation", "termination", "pim_hello"}[k]
+var kindNames = [...]string{
+	Other:         "other",
+	Query:         "query",
+	Report:        "report",
+	Leave:         "leave",
+	Advertisement: "advertisement",
+	Solicitation:  "solicitation",
+	Termination:   "termination",
+	Hello:         "pim_hello",
 }
 
-// Version is an IGMP version. MLDv1 is V2 and MLDv2 is V3, whose rules they follow.
+// String returns the kind as an identifier.
+func (k Kind) String() string { return kindNames[k] }
+
+// Version is an IGMP version. MLDv1 follows the rules of IGMPv2 and counts as V2; MLDv2 counts as V3.
 type Version uint8
 
 // The versions.
@@ -40,14 +52,14 @@ const (
 // RecordType is the type of a group record (RFC 3376 4.2.12).
 type RecordType uint8
 
-// The record types. Others are parsed and left to the receiver to ignore.
+// The record types. Parse also returns records of other types, which the caller should ignore.
 const (
-	IsInclude RecordType = 1 + iota
-	IsExclude
-	ToInclude
-	ToExclude
-	Allow
-	Block
+	IsInclude RecordType = 1 + iota // MODE_IS_INCLUDE
+	IsExclude                       // MODE_IS_EXCLUDE
+	ToInclude                       // CHANGE_TO_INCLUDE_MODE
+	ToExclude                       // CHANGE_TO_EXCLUDE_MODE
+	Allow                           // ALLOW_NEW_SOURCES
+	Block                           // BLOCK_OLD_SOURCES
 )
 
 // Record is a group record of a version 3 report.
@@ -69,24 +81,27 @@ type Message struct {
 	Records []Record     // of a version 3 report
 
 	MaxResponse time.Duration // of a query; 10 s in version 1
-	Suppress    bool          // the S flag
-	Robustness  int           // QRV, in a query or an advertisement
-	Interval    time.Duration // QQI, in a query or an advertisement
+	Suppress    bool          // the S flag of a query: routers do not lower their timers
+	Robustness  int           // the Robustness Variable (QRV), in a query or an advertisement
+	Interval    time.Duration // the Query Interval (QQI), in a query or an advertisement
 
-	// Period is an advertisement's interval, or the hold time of a PIM hello.
+	// Period is the time between a router's advertisements, or the hold time of a PIM hello.
 	Period time.Duration
 }
 
-// Packet is a message with what its IP header said.
+// Packet is a message with the facts from its IP header.
 type Packet struct {
 	Source, Destination netip.Addr
 	RouterAlert         bool
+
 	// ZeroChecksum marks an IPv4 header whose checksum was left unfilled, as
-	// in a capture made on the sender. On the wire it is damage.
+	// in a capture made on the sender. A packet that arrives so is damaged.
 	ZeroChecksum bool
+
 	// Stray marks a query that hosts discard for its headers: MLD with a hop limit
 	// above 1 or without Router Alert (RFC 3810 6.2). A caller that sees the frame
-	// sets it for one that is not sent to its group's MAC address.
+	// also sets Stray for a query that is not sent to its group's MAC address.
 	Stray bool
+
 	Message
 }

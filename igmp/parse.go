@@ -1,77 +1,83 @@
 package igmp
 
 import (
-	"encoding/binary"
 	"time"
 
 	"snoopd/igmp/internal/wire"
 )
 
-const (
-	protocolIGMP = 2
-	protocolPIM  = 103
-
-	typeQuery         = 0x11
-	typeReportV1      = 0x12
-	typeReportV2      = 0x16
-	typeLeave         = 0x17
-	typeReportV3      = 0x22
-	typeAdvertisement = 0x30
-	typeSolicitation  = 0x31
-	typeTermination   = 0x32
-
-	optionRouterAlert = 0x94
-	addrLen           = 4
-	tenth             = 100 * time.Millisecond
-)
-
 // Parse reads an IPv4 packet that holds IGMP or a PIM hello. Bytes past the IP
 // length are padding. The result shares no memory with ip, and the error is an Error.
 func Parse(ip []byte) (Packet, error) {
-	if len(ip) < 20 {
-		return Packet{}, ErrTruncated
+	header, body, err := splitIPv4(ip)
+	if err != nil {
+		return Packet{}, err
 	}
-	if ip[9] != protocolIGMP && ip[9] != protocolPIM {
-		return Packet{}, ErrNotControl
+
+	p := Packet{
+		Source:      wire.Addr(header, ipSourceOffset, addrLen),
+		Destination: wire.Addr(header, ipDestinationOffset, addrLen),
+		RouterAlert: hasRouterAlert(header[ipMinHeaderLen:]),
 	}
-	header, total := int(ip[0]&0xf)*4, int(binary.BigEndian.Uint16(ip[2:]))
-	if ip[0]>>4 != 4 || header < 20 || total < header {
-		return Packet{}, ErrIPHeader
-	}
-	if total > len(ip) {
-		return Packet{}, ErrTruncated
-	}
-	p := Packet{Source: wire.Addr(ip[12:16]), Destination: wire.Addr(ip[16:20]), RouterAlert: routerAlert(ip[20:header])}
-	if wire.Fold(wire.Sum(0, ip[:header])) != 0 {
-		if binary.BigEndian.Uint16(ip[10:]) != 0 {
+	if checksum(header) != 0 {
+		if wire.Uint16(header, ipChecksumOffset) != 0 {
 			return Packet{}, ErrIPChecksum
 		}
 		p.ZeroChecksum = true
 	}
-	if binary.BigEndian.Uint16(ip[6:])&0x3fff != 0 {
+	if wire.Uint16(header, ipFragmentOffset)&ipFragmentMask != 0 {
 		return Packet{}, ErrFragment
 	}
-	parse := parseIGMP
-	if ip[9] == protocolPIM {
-		parse = parseHello
+
+	if header[ipProtocolOffset] == protocolPIM {
+		p.Message, err = parseHello(body)
+	} else {
+		p.Message, err = parseIGMP(body)
 	}
-	var err error
-	p.Message, err = parse(ip[header:total])
 	if err != nil {
 		return Packet{}, err
 	}
 	return p, nil
 }
 
-func routerAlert(options []byte) bool {
-	for len(options) >= 2 && options[0] != 0 {
+// splitIPv4 returns the header and the body of an IGMP or PIM packet, without any padding.
+func splitIPv4(ip []byte) (header, body []byte, err error) {
+	if len(ip) < ipMinHeaderLen {
+		return nil, nil, ErrTruncated
+	}
+	if protocol := ip[ipProtocolOffset]; protocol != protocolIGMP && protocol != protocolPIM {
+		return nil, nil, ErrNotControl
+	}
+
+	version := ip[ipVersionOffset] >> ipVersionShift
+	headerLen := int(ip[ipVersionOffset]&ipHeaderLenMask) * ipHeaderLenUnit
+	totalLen := wire.Uint16(ip, ipTotalLenOffset)
+	if version != ipVersion || headerLen < ipMinHeaderLen || totalLen < headerLen {
+		return nil, nil, ErrIPHeader
+	}
+	if totalLen > len(ip) {
+		return nil, nil, ErrTruncated
+	}
+	return ip[:headerLen], ip[headerLen:totalLen], nil
+}
+
+// checksum returns the Internet checksum of b, which is 0 if b holds a correct one.
+func checksum(b []byte) uint16 { return wire.Fold(wire.Sum(0, b)) }
+
+// hasRouterAlert searches the options of an IPv4 header, as far as they are well formed.
+func hasRouterAlert(options []byte) bool {
+	for len(options) >= minOptionLen {
+		typ := options[0]
 		length := int(options[1])
+
 		switch {
-		case options[0] == 1: // no-operation
-			length = 1
-		case length < 2 || length > len(options):
+		case typ == optionEnd:
 			return false
-		case options[0] == optionRouterAlert:
+		case typ == optionNoOperation: // has no length field
+			length = 1
+		case length < minOptionLen || length > len(options):
+			return false
+		case typ == optionRouterAlert:
 			return true
 		}
 		options = options[length:]
@@ -83,35 +89,44 @@ func parseHello(b []byte) (Message, error) {
 	if !wire.IsHello(b) {
 		return Message{}, ErrNotControl
 	}
-	hold, ok := wire.HoldTime(b)
+
+	holdTime, ok := wire.ParseHello(b)
 	if !ok {
 		return Message{}, ErrTruncated
 	}
-	if wire.Fold(wire.Sum(0, b)) != 0 {
+	if checksum(b) != 0 {
 		return Message{}, ErrChecksum
 	}
-	return Message{Kind: Hello, Period: hold}, nil
+	return Message{Kind: Hello, Period: holdTime}, nil
+}
+
+// minLen returns the length of the shortest message of a type.
+func minLen(typ byte) int {
+	if typ == typeSolicitation || typ == typeTermination { // RFC 4286 4.1 and 5.1
+		return wire.HeaderLen
+	}
+	return v2MessageLen
 }
 
 func parseIGMP(b []byte) (Message, error) {
-	// RFC 4286's solicitation and termination are the only 4-byte messages.
-	if len(b) < 4 || len(b) < 8 && b[0] != typeSolicitation && b[0] != typeTermination {
+	if len(b) == 0 || len(b) < minLen(b[typeOffset]) {
 		return Message{}, ErrTruncated
 	}
-	if wire.Fold(wire.Sum(0, b)) != 0 {
+	if checksum(b) != 0 {
 		return Message{}, ErrChecksum
 	}
-	switch b[0] {
+
+	switch b[typeOffset] {
 	case typeQuery:
 		return parseQuery(b)
 	case typeReportV1:
-		return Message{Kind: Report, Version: V1, Group: wire.Addr(b[4:8])}, nil
+		return Message{Kind: Report, Version: V1, Group: wire.Addr(b, groupOffset, addrLen)}, nil
 	case typeReportV2:
-		return Message{Kind: Report, Version: V2, Group: wire.Addr(b[4:8])}, nil
+		return Message{Kind: Report, Version: V2, Group: wire.Addr(b, groupOffset, addrLen)}, nil
 	case typeLeave:
-		return Message{Kind: Leave, Version: V2, Group: wire.Addr(b[4:8])}, nil
+		return Message{Kind: Leave, Version: V2, Group: wire.Addr(b, groupOffset, addrLen)}, nil
 	case typeReportV3:
-		records, ok := wire.Records[Record](b, addrLen)
+		records, ok := wire.ParseReport[Record](b, addrLen)
 		if !ok {
 			return Message{}, ErrTruncated
 		}
@@ -131,26 +146,36 @@ func parseIGMP(b []byte) (Message, error) {
 // parseQuery tells the versions apart as RFC 3376 7.1 does.
 func parseQuery(b []byte) (Message, error) {
 	m := Message{Kind: Query}
+	code := int(b[maxResponseOffset])
+
 	switch {
-	case len(b) == 8 && b[1] == 0:
-		m.Version, m.MaxResponse = V1, 10*time.Second
+	case len(b) == v2MessageLen && code == 0:
+		m.Version = V1
+		m.MaxResponse = v1MaxResponse
 		return m, nil // RFC 1112: the group field is ignored
-	case len(b) == 8:
-		m.Version, m.MaxResponse = V2, time.Duration(b[1])*tenth
-	case len(b) >= 12:
-		tail, ok := wire.ParseQueryTail(b[8:], addrLen)
+	case len(b) == v2MessageLen:
+		m.Version = V2
+		m.MaxResponse = time.Duration(code) * maxResponseUnit
+	case len(b) >= v2MessageLen+wire.MinQueryTailLen:
+		tail, ok := wire.ParseQueryTail(b[v2MessageLen:], addrLen)
 		if !ok {
 			return Message{}, ErrTruncated
 		}
-		m.Version, m.MaxResponse = V3, time.Duration(wire.Decode(int(b[1]), wire.Code8))*tenth
-		m.Suppress, m.Robustness, m.Interval, m.Sources = tail.Suppress, tail.Robustness, tail.Interval, tail.Sources
+		m.Version = V3
+		m.MaxResponse = time.Duration(wire.Decode(code, wire.Code8)) * maxResponseUnit
+		m.Suppress = tail.Suppress
+		m.Robustness = tail.Robustness
+		m.Interval = tail.Interval
+		m.Sources = tail.Sources
 	default:
 		return Message{}, ErrQueryLength
 	}
-	if group := wire.Addr(b[4:8]); !group.IsUnspecified() {
+
+	if group := wire.Addr(b, groupOffset, addrLen); !group.IsUnspecified() {
 		m.Group = group
 	} else if len(m.Sources) > 0 {
-		return Message{}, ErrAddress // no host answers it, so it must not count as a querier's
+		// No host answers a general query with sources, so its sender must not count as a querier.
+		return Message{}, ErrAddress
 	}
 	return m, nil
 }

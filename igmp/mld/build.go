@@ -2,6 +2,7 @@ package mld
 
 import (
 	"fmt"
+	"math"
 	"net/netip"
 	"time"
 
@@ -12,6 +13,14 @@ import (
 	"snoopd/igmp/internal/wire"
 )
 
+// The groups that messages are sent to.
+var (
+	allNodes     = netip.MustParseAddr("ff02::1")
+	allRouters   = netip.MustParseAddr("ff02::2")
+	allV2Routers = netip.MustParseAddr("ff02::16")
+	allSnoopers  = netip.MustParseAddr("ff02::6a") // RFC 4286
+)
+
 // Build returns m as an IPv6 packet from source to the address that its kind
 // goes to, with hop limit 1 and Router Alert (RFC 3810 section 5).
 func Build(source netip.Addr, m igmp.Message) ([]byte, error) {
@@ -19,52 +28,76 @@ func Build(source netip.Addr, m igmp.Message) ([]byte, error) {
 	if body == nil || !source.Is6() || !destination.Is6() {
 		return nil, fmt.Errorf("cannot build an MLD %v from %v to %v", m.Kind, source, destination)
 	}
+
 	ip := &layers.IPv6{
-		Version: 6, HopLimit: 1, NextHeader: layers.IPProtocolIPv6HopByHop, SrcIP: source.AsSlice(), DstIP: destination.AsSlice(),
+		Version:    ipVersion,
+		HopLimit:   1,
+		NextHeader: layers.IPProtocolIPv6HopByHop,
+		SrcIP:      source.AsSlice(),
+		DstIP:      destination.AsSlice(),
 	}
-	const padN = 1
-	options := &layers.IPv6HopByHop{Options: []*layers.IPv6HopByHopOption{
-		{OptionType: optionRouterAlert, OptionData: []byte{0, 0}}, {OptionType: padN},
+	hopByHop := &layers.IPv6HopByHop{Options: []*layers.IPv6HopByHopOption{
+		{OptionType: optionRouterAlert, OptionData: []byte{0, 0}},
+		{OptionType: optionPadN},
 	}}
-	options.NextHeader = layers.IPProtocolICMPv6
-	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(body[0], body[1])}
+	hopByHop.NextHeader = layers.IPProtocolICMPv6
+
+	// gopacket writes the ICMPv6 header, so that it fills in the checksum.
+	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(body[typeOffset], body[codeOffset])}
 	if err := icmp.SetNetworkLayerForChecksum(ip); err != nil {
 		return nil, err
 	}
-	return wire.Serialize(ip, options, icmp, gopacket.Payload(body[4:]))
+	return wire.Serialize(ip, hopByHop, icmp, gopacket.Payload(body[wire.HeaderLen:]))
 }
 
-func linkGroup(last byte) netip.Addr { return netip.AddrFrom16([16]byte{0: 0xff, 1: 2, 15: last}) }
-
-func marshal(m igmp.Message) ([]byte, netip.Addr) {
-	short := func(typ byte, code int) []byte {
-		return wire.AppendAddr([]byte{typ, 0, 0, 0, byte(code >> 8), byte(code), 0, 0}, m.Group, addrLen)
-	}
+// marshal returns the message with a zero checksum, or nil for a kind that cannot be built.
+func marshal(m igmp.Message) (body []byte, destination netip.Addr) {
 	switch m.Kind {
 	case igmp.Query:
-		destination := linkGroup(1)
 		if m.Group.IsValid() {
-			destination = m.Group
+			return marshalQuery(m), m.Group
 		}
-		ms := max(1, int(m.MaxResponse/time.Millisecond))
-		if m.Version != igmp.V3 {
-			return short(typeQuery, min(ms, 0xffff)), destination
-		}
-		tail := wire.QueryTail{Suppress: m.Suppress, Robustness: m.Robustness, Interval: m.Interval, Sources: m.Sources}
-		return tail.Append(short(typeQuery, wire.Encode(ms, wire.Code16)), addrLen), destination
+		return marshalQuery(m), allNodes
 	case igmp.Report:
 		if m.Version != igmp.V3 {
-			return short(typeReportV1, 0), m.Group
+			return marshalV1Layout(typeReportV1, 0, m.Group), m.Group
 		}
-		return wire.AppendReport(nil, typeReportV2, m.Records, addrLen), linkGroup(0x16)
+		return wire.MarshalReport(typeReportV2, m.Records, addrLen), allV2Routers
 	case igmp.Leave:
-		return short(typeDone, 0), linkGroup(2)
+		return marshalV1Layout(typeDone, 0, m.Group), allRouters
 	case igmp.Advertisement:
-		return wire.AppendAdvertisement(nil, typeAdvertisement, m.Period, m.Interval, m.Robustness), linkGroup(0x6a)
+		return wire.MarshalAdvertisement(typeAdvertisement, m.Period, m.Interval, m.Robustness), allSnoopers
 	case igmp.Solicitation:
-		return []byte{typeSolicitation, 7: 0}, linkGroup(2)
+		return marshalPadded(typeSolicitation), allRouters
 	case igmp.Termination:
-		return []byte{typeTermination, 7: 0}, linkGroup(0x6a)
+		return marshalPadded(typeTermination), allSnoopers
 	}
 	return nil, netip.Addr{}
 }
+
+func marshalQuery(m igmp.Message) []byte {
+	milliseconds := max(1, int(m.MaxResponse/time.Millisecond))
+	if m.Version != igmp.V3 {
+		return marshalV1Layout(typeQuery, min(milliseconds, math.MaxUint16), m.Group)
+	}
+
+	head := marshalV1Layout(typeQuery, wire.Encode(milliseconds, wire.Code16), m.Group)
+	tail := wire.QueryTail{
+		Suppress:   m.Suppress,
+		Robustness: m.Robustness,
+		Interval:   m.Interval,
+		Sources:    m.Sources,
+	}
+	return tail.Append(head, addrLen)
+}
+
+// marshalV1Layout returns the fields of RFC 2710 3.
+func marshalV1Layout(typ byte, maxResponseCode int, group netip.Addr) []byte {
+	b := []byte{typ, 0, 0, 0} // type, code, checksum
+	b = wire.AppendUint16(b, maxResponseCode)
+	b = wire.AppendUint16(b, 0) // reserved
+	return wire.AppendAddr(b, group, addrLen)
+}
+
+// marshalPadded returns a message that has only a type, padded to 8 bytes as in IGMP.
+func marshalPadded(typ byte) []byte { return []byte{typ, 0, 0, 0, 0, 0, 0, 0} }

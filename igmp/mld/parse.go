@@ -1,98 +1,110 @@
-// Package mld parses and builds MLDv1 and MLDv2 (RFC 2710, RFC 3810), and the
-// IPv6 forms of the router announcements, as the types of package igmp.
+// Package mld parses and builds the IPv6 messages that a snooping switch listens to:
+// MLDv1 (RFC 2710), MLDv2 (RFC 3810) and Multicast Router Discovery (RFC 4286).
+// It also parses PIM hellos.
+//
+// It uses the types of package igmp, so that one state machine can serve both protocols.
 package mld
 
 import (
-	"encoding/binary"
 	"time"
 
 	"snoopd/igmp"
 	"snoopd/igmp/internal/wire"
 )
 
-const (
-	nextHopByHop = 0
-	nextICMPv6   = 58
-	nextPIM      = 103
-
-	typeQuery         = 130
-	typeReportV1      = 131
-	typeDone          = 132
-	typeReportV2      = 143
-	typeAdvertisement = 151
-	typeSolicitation  = 152
-	typeTermination   = 153
-
-	optionRouterAlert = 5
-	addrLen           = 16
-	headerLen         = 40
-	shortLen          = 24 // an MLDv1 message
-)
-
 // Parse reads an IPv6 packet that holds MLD, an RFC 4286 message or a PIM
 // hello. The result shares no memory with ip, and the error is an igmp.Error.
 func Parse(ip []byte) (igmp.Packet, error) {
-	if len(ip) < headerLen {
+	if len(ip) < ipHeaderLen {
 		return igmp.Packet{}, igmp.ErrTruncated
 	}
-	p := igmp.Packet{Source: wire.Addr(ip[8:24]), Destination: wire.Addr(ip[24:40])}
-	total := headerLen + int(binary.BigEndian.Uint16(ip[4:]))
-	next, start := ip[6], headerLen
-	if next == nextHopByHop && len(ip) >= headerLen+2 {
-		next, start = ip[headerLen], headerLen+8+int(ip[headerLen+1])*8
-	}
-	if start >= len(ip) || !isControl(next, ip[start:]) {
+	protocol, options, bodyOffset := skipHopByHop(ip)
+	if bodyOffset >= len(ip) || !isControl(protocol, ip[bodyOffset:]) {
 		return igmp.Packet{}, igmp.ErrNotControl
 	}
-	if ip[0]>>4 != 6 {
+	if ip[ipVersionOffset]>>ipVersionShift != ipVersion {
 		return igmp.Packet{}, igmp.ErrIPHeader
 	}
-	if total > len(ip) || total < start+4 {
+
+	totalLen := ipHeaderLen + wire.Uint16(ip, ipPayloadLenOffset)
+	if totalLen > len(ip) || totalLen < bodyOffset+wire.HeaderLen {
 		return igmp.Packet{}, igmp.ErrTruncated
 	}
-	body := ip[start:total]
-	if checksum(ip[8:40], next, body) != 0 {
+	body := ip[bodyOffset:totalLen]
+	if checksum(ip[ipSourceOffset:ipHeaderLen], protocol, body) != 0 {
 		return igmp.Packet{}, igmp.ErrChecksum
 	}
-	p.RouterAlert = start > headerLen && routerAlert(ip[headerLen+2:start])
+
+	p := igmp.Packet{
+		Source:      wire.Addr(ip, ipSourceOffset, addrLen),
+		Destination: wire.Addr(ip, ipDestinationOffset, addrLen),
+		RouterAlert: hasRouterAlert(options),
+	}
 	var err error
-	p.Message, err = parseBody(next, body)
+	if protocol == nextPIM {
+		p.Message, err = parseHello(body)
+	} else {
+		p.Message, err = parseICMPv6(body)
+	}
 	if err != nil {
 		return igmp.Packet{}, err
 	}
-	// RFC 3810 5.1.14: hosts ignore such a query, so it must not win an election.
-	if p.Kind == igmp.Query && !p.Source.IsLinkLocalUnicast() {
-		return igmp.Packet{}, igmp.ErrAddress
+
+	if p.Kind == igmp.Query {
+		// RFC 3810 5.1.14: hosts ignore a query from any other address, so it must not win an election.
+		if !p.Source.IsLinkLocalUnicast() {
+			return igmp.Packet{}, igmp.ErrAddress
+		}
+		p.Stray = ip[ipHopLimitOffset] != 1 || !p.RouterAlert
 	}
-	p.Stray = p.Kind == igmp.Query && (ip[7] != 1 || !p.RouterAlert)
 	return p, nil
 }
 
-func isControl(next byte, b []byte) bool {
-	if next == nextPIM {
-		return wire.IsHello(b)
+// skipHopByHop finds the body of a packet, behind the Hop-by-Hop Options header if there is one.
+// If that header is cut short, bodyOffset lies past the end of the packet.
+func skipHopByHop(ip []byte) (protocol byte, options []byte, bodyOffset int) {
+	protocol = ip[ipNextHeaderOffset]
+	hop := ip[ipHeaderLen:]
+	if protocol != nextHopByHop || len(hop) < hopOptionsOffset {
+		return protocol, nil, ipHeaderLen
 	}
-	switch b[0] {
+
+	hopLen := (1 + int(hop[hopLenOffset])) * hopLenUnit
+	options = hop[hopOptionsOffset:min(hopLen, len(hop))]
+	return hop[hopNextHeaderOffset], options, ipHeaderLen + hopLen
+}
+
+// isControl reports whether the body, which must not be empty, is of a type that Parse reads.
+func isControl(protocol byte, body []byte) bool {
+	if protocol == nextPIM {
+		return wire.IsHello(body)
+	}
+
+	switch body[typeOffset] {
 	case typeQuery, typeReportV1, typeDone, typeReportV2, typeAdvertisement, typeSolicitation, typeTermination:
-		return next == nextICMPv6
+		return protocol == nextICMPv6
 	}
 	return false
 }
 
-// checksum covers the pseudo-header of RFC 8200 8.1; addrs is source and destination.
-func checksum(addrs []byte, next byte, body []byte) uint16 {
-	return wire.Fold(wire.Sum(wire.Sum(uint32(len(body))+uint32(next), addrs), body))
+// checksum covers the body and the pseudo-header of RFC 8200 8.1. addrs holds the source and the destination.
+func checksum(addrs []byte, protocol byte, body []byte) uint16 {
+	pseudoHeader := wire.Sum(uint32(len(body))+uint32(protocol), addrs)
+	return wire.Fold(wire.Sum(pseudoHeader, body))
 }
 
-func routerAlert(options []byte) bool {
-	for len(options) >= 2 {
-		length := 2 + int(options[1])
+// hasRouterAlert searches hop-by-hop options, as far as they are well formed.
+func hasRouterAlert(options []byte) bool {
+	for len(options) >= optionHeaderLen {
+		typ := options[0]
+		length := optionHeaderLen + int(options[1])
+
 		switch {
-		case options[0] == 0: // Pad1
+		case typ == optionPad1: // has no length field
 			length = 1
 		case length > len(options):
 			return false
-		case options[0] == optionRouterAlert:
+		case typ == optionRouterAlert:
 			return true
 		}
 		options = options[length:]
@@ -100,55 +112,85 @@ func routerAlert(options []byte) bool {
 	return false
 }
 
-func parseBody(next byte, b []byte) (igmp.Message, error) {
-	switch {
-	case next == nextPIM:
-		if hold, ok := wire.HoldTime(b); ok {
-			return igmp.Message{Kind: igmp.Hello, Period: hold}, nil
+func parseHello(b []byte) (igmp.Message, error) {
+	holdTime, ok := wire.ParseHello(b)
+	if !ok {
+		return igmp.Message{}, igmp.ErrTruncated
+	}
+	return igmp.Message{Kind: igmp.Hello, Period: holdTime}, nil
+}
+
+// minLen returns the length of the shortest message of a type.
+func minLen(typ byte) int {
+	switch typ {
+	case typeSolicitation, typeTermination:
+		return wire.HeaderLen
+	case typeAdvertisement:
+		return wire.AdvertisementLen
+	case typeReportV2:
+		return wire.MinReportLen
+	}
+	return v1MessageLen
+}
+
+func parseICMPv6(b []byte) (igmp.Message, error) {
+	if len(b) < minLen(b[typeOffset]) {
+		return igmp.Message{}, igmp.ErrTruncated
+	}
+
+	switch b[typeOffset] {
+	case typeQuery:
+		return parseQuery(b)
+	case typeReportV1:
+		return igmp.Message{Kind: igmp.Report, Version: igmp.V2, Group: wire.Addr(b, groupOffset, addrLen)}, nil
+	case typeDone:
+		return igmp.Message{Kind: igmp.Leave, Version: igmp.V2, Group: wire.Addr(b, groupOffset, addrLen)}, nil
+	case typeReportV2:
+		records, ok := wire.ParseReport[igmp.Record](b, addrLen)
+		if !ok {
+			return igmp.Message{}, igmp.ErrTruncated
 		}
-	case b[0] == typeSolicitation:
-		return igmp.Message{Kind: igmp.Solicitation}, nil
-	case b[0] == typeTermination:
-		return igmp.Message{Kind: igmp.Termination}, nil
-	case len(b) < 8:
-	case b[0] == typeAdvertisement:
+		return igmp.Message{Kind: igmp.Report, Version: igmp.V3, Records: records}, nil
+	case typeAdvertisement:
 		m := igmp.Message{Kind: igmp.Advertisement}
 		m.Period, m.Interval, m.Robustness = wire.ParseAdvertisement(b)
 		return m, nil
-	case b[0] == typeReportV2:
-		if records, ok := wire.Records[igmp.Record](b, addrLen); ok {
-			return igmp.Message{Kind: igmp.Report, Version: igmp.V3, Records: records}, nil
-		}
-	case len(b) < shortLen:
-	case b[0] == typeReportV1:
-		return igmp.Message{Kind: igmp.Report, Version: igmp.V2, Group: wire.Addr(b[8:shortLen])}, nil
-	case b[0] == typeDone:
-		return igmp.Message{Kind: igmp.Leave, Version: igmp.V2, Group: wire.Addr(b[8:shortLen])}, nil
-	default:
-		return parseQuery(b)
+	case typeSolicitation:
+		return igmp.Message{Kind: igmp.Solicitation}, nil
+	case typeTermination:
+		return igmp.Message{Kind: igmp.Termination}, nil
 	}
-	return igmp.Message{}, igmp.ErrTruncated
+	return igmp.Message{}, igmp.ErrNotControl
 }
 
 // parseQuery tells the versions apart as RFC 3810 8.1 does.
 func parseQuery(b []byte) (igmp.Message, error) {
-	code := int(binary.BigEndian.Uint16(b[4:]))
-	m := igmp.Message{Kind: igmp.Query, Version: igmp.V2}
-	if len(b) > shortLen {
-		if len(b) < shortLen+4 {
-			return igmp.Message{}, igmp.ErrQueryLength
-		}
-		tail, ok := wire.ParseQueryTail(b[shortLen:], addrLen)
+	m := igmp.Message{Kind: igmp.Query}
+	code := wire.Uint16(b, maxResponseOffset)
+
+	switch {
+	case len(b) == v1MessageLen:
+		m.Version = igmp.V2
+		m.MaxResponse = time.Duration(code) * time.Millisecond
+	case len(b) >= v1MessageLen+wire.MinQueryTailLen:
+		tail, ok := wire.ParseQueryTail(b[v1MessageLen:], addrLen)
 		if !ok {
 			return igmp.Message{}, igmp.ErrTruncated
 		}
-		m.Version, code = igmp.V3, wire.Decode(code, wire.Code16)
-		m.Suppress, m.Robustness, m.Interval, m.Sources = tail.Suppress, tail.Robustness, tail.Interval, tail.Sources
+		m.Version = igmp.V3
+		m.MaxResponse = time.Duration(wire.Decode(code, wire.Code16)) * time.Millisecond
+		m.Suppress = tail.Suppress
+		m.Robustness = tail.Robustness
+		m.Interval = tail.Interval
+		m.Sources = tail.Sources
+	default:
+		return igmp.Message{}, igmp.ErrQueryLength
 	}
-	m.MaxResponse = time.Duration(code) * time.Millisecond
-	if group := wire.Addr(b[8:shortLen]); !group.IsUnspecified() {
+
+	if group := wire.Addr(b, groupOffset, addrLen); !group.IsUnspecified() {
 		m.Group = group
 	} else if len(m.Sources) > 0 {
+		// No host answers a general query with sources, so its sender must not count as a querier.
 		return igmp.Message{}, igmp.ErrAddress
 	}
 	return m, nil
