@@ -4,13 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"snoopd/bridge"
 	"snoopd/cmd/snoopd/internal/config"
@@ -19,148 +17,231 @@ import (
 	"snoopd/cmd/snoopd/internal/render"
 )
 
-// capturer is one run of `snoopd capture`.
-type capturer struct {
+const (
+	// standardStream is the file name that stands for standard input or output.
+	standardStream = "-"
+
+	captureFileMode = 0o600
+)
+
+// captureRun is one run of `snoopd capture`.
+type captureRun struct {
 	*client
-	what  bridge.Capture
-	only  *selection
-	file  string
-	count int
+	selected *selection
+	capture  bridge.Capture
+	path     string // of the pcapng file; "" to print the frames
+	count    int    // 0 for no limit
 }
 
 func captureCommand() *cobra.Command {
-	r := &capturer{}
-	r.client = newClient(&cobra.Command{
-		Use: "capture [--data [GROUP]]", Short: "Print IGMP and MLD messages as they pass, or write them to a pcapng file",
-		Long: "Print IGMP and MLD messages as they pass, or write them to a pcapng file with each port's name and the direction.\n" +
-			"It sees what tcpdump cannot, such as frames at XDP. --past gives the latest, which the daemon always keeps.",
-		Example: "  snoopd capture --port eth1\n  snoopd capture --past -w frozen.pcapng\n" +
-			"  snoopd capture --data 239.1.1.1 -w - | wireshark -k -i -",
+	c := newClient(&cobra.Command{
+		Use:   "capture [--data [GROUP]]",
+		Short: "Print IGMP and MLD messages as they pass, or write them to a pcapng file",
+		Long: `Print IGMP and MLD messages as they pass, or write them to a pcapng file with each port's name and the direction.
+It sees what tcpdump cannot, such as frames at XDP. --past gives the latest, which the daemon always keeps.`,
+		Example: `  snoopd capture --port eth1
+  snoopd capture --past -w frozen.pcapng
+  snoopd capture --data 239.1.1.1 -w - | wireshark -k -i -`,
 		Args: cobra.ArbitraryArgs,
-	}, func(_ *client, args []string) error { return r.run(args) })
-	f := r.Flags()
-	f.StringVarP(&r.file, "write", "w", "", "write pcapng to this `FILE`, or with - to standard output")
-	f.BoolVar(&r.what.Past, "past", false, "give the latest control messages, and end")
-	f.BoolVar(&r.what.Data, "data", false, "add the data frames: all, or those of GROUP")
+	})
+	c.ValidArgsFunction = c.completeGroups
+
+	r := &captureRun{client: c, selected: selectByPort(c)}
+	f := c.Flags()
+	f.StringVarP(&r.path, "write", "w", "", "write pcapng to this `FILE`, or with - to standard output")
+	f.BoolVar(&r.capture.Past, "past", false, "give the latest control messages, and end")
+	f.BoolVar(&r.capture.Data, "data", false, "add the data frames: all, or those of GROUP")
 	f.IntVarP(&r.count, "count", "c", 0, "stop after `N` frames, not counting their copies")
-	r.only, r.ValidArgsFunction = r.selectPorts(), r.completeGroups
-	return r.Command
+
+	return c.runs(r.run)
 }
 
-func (r *capturer) run(args []string) (err error) {
-	switch {
-	case len(args) > 1 || len(args) == 1 && !r.what.Data:
+func (r *captureRun) run(args []string) error {
+	maxArgs := 0
+	if r.capture.Data {
+		maxArgs = 1
+	}
+	if len(args) > maxArgs {
 		return fmt.Errorf("unexpected argument %q; a group goes after --data, and a port after --port", args[len(args)-1])
-	case r.file == "-" && term.IsTerminal(int(os.Stdout.Fd())):
+	}
+	if r.path == standardStream && isTerminal(os.Stdout) {
 		return errors.New("-w - writes a binary file; pipe it, as in `snoopd capture -w - | wireshark -k -i -`")
-	case len(args) == 1:
-		r.what.Group, err = config.ParseAddr(args[0])
 	}
-	if err != nil {
-		return err
+
+	r.capture.Ports = r.selected.ports
+	if len(args) == 1 {
+		group, err := config.ParseAddr(args[0])
+		if err != nil {
+			return err
+		}
+		r.capture.Group = group
 	}
-	r.what.Ports = r.only.ports
+
 	ctx, stop := r.untilSignal()
 	defer stop()
-	if r.file == "" {
-		return r.receive(ctx, r.print)
+	switch {
+	case r.path != "":
+		return r.writeFile(ctx)
+	case wantsJSON(r.Command):
+		return r.receive(ctx, r.printJSON)
+	default:
+		return r.receive(ctx, r.printText)
 	}
-	return r.write(ctx)
 }
 
-// receive gives use the frames in batches, of which the first is empty.
-func (r *capturer) receive(ctx context.Context, use func([]bridge.Frame) error) error {
-	enough := errors.New("the count is reached")
-	taken := 0
-	err := control.Call(ctx, r.socket, control.Request{Command: control.Capture, Capture: r.what}, func(reply control.Reply) error {
+// receive gives the frames to handle in batches, until --count is reached.
+// The first batch is empty, and shows that the daemon has accepted the request.
+func (r *captureRun) receive(ctx context.Context, handle func([]bridge.Frame) error) error {
+	errCountReached := errors.New("the count is reached")
+	remaining := r.count
+	req := control.Request{Command: control.Capture, Capture: r.capture}
+
+	err := control.Call(ctx, r.socket, req, func(reply control.Reply) error {
 		if reply.Missed > 0 {
 			r.PrintErrf("snoopd: warning: %d frames were missed, because they came faster than they were read\n", reply.Missed)
 		}
-		frames := reply.Frames
-		for i, f := range frames {
-			if !f.Copy && r.count > 0 && taken == r.count {
-				frames = frames[:i]
-				break
-			}
-			if !f.Copy {
-				taken++
-			}
+		if r.count <= 0 {
+			return handle(reply.Frames)
 		}
-		if err := use(frames); err != nil || r.count <= 0 || taken < r.count {
+
+		frames, originals := firstFrames(reply.Frames, remaining)
+		if err := handle(frames); err != nil {
 			return err
 		}
-		return enough
+		remaining -= originals
+		if remaining == 0 {
+			return errCountReached
+		}
+		return nil
 	})
-	if errors.Is(err, enough) {
+	if errors.Is(err, errCountReached) {
 		return nil
 	}
 	return err
 }
 
-// frameLine is a frame as JSON.
-type frameLine struct {
-	bridge.Frame
-	Summary string `json:"summary"`
-}
-
-// print gives a frame one line, with the ports that it went on to.
-func (r *capturer) print(frames []bridge.Frame) error {
-	p := render.NewPrinter(r.OutOrStdout())
-	for i, f := range frames {
-		if r.json {
-			_ = render.JSON(p, frameLine{Frame: f, Summary: render.Summary(f.Data, f.Length)}) // p keeps the error for Flush
-		}
-		if r.json || f.Copy {
+// firstFrames returns up to limit original frames with the copies that follow each, and the number of originals.
+func firstFrames(frames []bridge.Frame, limit int) (first []bridge.Frame, originals int) {
+	for i, frame := range frames {
+		if frame.Copy {
 			continue
 		}
-		var copies []string
-		for j := i + 1; j < len(frames) && frames[j].Copy; j++ {
-			copies = append(copies, frames[j].Port)
+		if originals == limit {
+			return frames[:i], originals
 		}
-		text := fmt.Sprintf("%s  %-6s %-3s  %s", f.Time.Local().Format("15:04:05.000"), f.Port,
-			map[bool]string{false: "in", true: "out"}[f.Out], render.Summary(f.Data, f.Length))
-		if len(copies) > 0 {
-			text += "  -> " + strings.Join(copies, " ")
-		}
-		p.Line(render.Plain, text)
+		originals++
+	}
+	return frames, originals
+}
+
+// printJSON prints a line for each frame and for each copy.
+func (r *captureRun) printJSON(frames []bridge.Frame) error {
+	type frameJSON struct {
+		bridge.Frame
+		Summary string `json:"summary"`
+	}
+
+	p := render.NewPrinter(r.OutOrStdout())
+	for _, frame := range frames {
+		line := frameJSON{Frame: frame, Summary: render.Summary(frame.Data, frame.Length)}
+		_ = render.JSON(p, line) // p keeps the error for Flush
 	}
 	return p.Flush()
 }
 
-func (r *capturer) write(ctx context.Context) (err error) {
-	status, err := r.ask(control.Request{Command: control.Status})
+// printText prints a line for each frame, which ends with the ports that its copies went to.
+func (r *captureRun) printText(frames []bridge.Frame) error {
+	p := render.NewPrinter(r.OutOrStdout())
+	for i, frame := range frames {
+		if frame.Copy {
+			continue
+		}
+
+		direction := "in"
+		if frame.Out {
+			direction = "out"
+		}
+		line := fmt.Sprintf("%s  %-6s %-3s  %s",
+			frame.Time.Local().Format(timeOfDay), frame.Port, direction, render.Summary(frame.Data, frame.Length))
+		if ports := portsOfLeadingCopies(frames[i+1:]); len(ports) > 0 {
+			line += "  -> " + strings.Join(ports, " ")
+		}
+		p.Line(render.Plain, line)
+	}
+	return p.Flush()
+}
+
+func portsOfLeadingCopies(frames []bridge.Frame) []string {
+	var ports []string
+	for _, frame := range frames {
+		if !frame.Copy {
+			break
+		}
+		ports = append(ports, frame.Port)
+	}
+	return ports
+}
+
+func (r *captureRun) writeFile(ctx context.Context) error {
+	status, err := r.fetchStatus()
 	if err != nil {
 		return err
 	}
-	var ports []string
-	for _, p := range keep(status.Status.Ports, func(p bridge.Port) bool { return r.only.hasPort(p.Name) }) {
-		ports = append(ports, p.Name)
+
+	file := &captureFile{path: r.path, ports: keep(portNames(status.Ports), r.selected.hasPort)}
+	err = r.receive(ctx, file.write)
+	if file.writer == nil { // the capture never began
+		return err
 	}
-	var out io.WriteCloser = os.Stdout
-	var w *pcapng.Writer
-	written := 0
-	err = r.receive(ctx, func(frames []bridge.Frame) (err error) {
-		if w == nil && r.file != "-" { // only now, so that a refusal overwrites no file
-			out, err = os.OpenFile(r.file, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-		}
-		if w == nil && err == nil {
-			w, err = pcapng.NewWriter(out, ports)
-		}
-		for i := 0; i < len(frames) && err == nil; i++ {
-			err = w.Write(frames[i])
-			written++
-		}
+	if err := errors.Join(err, file.close()); err != nil {
+		return err
+	}
+
+	if r.path == standardStream {
+		return nil
+	}
+	return printSuccess(r.Command, fmt.Sprintf("wrote %d frames to %s", file.written, r.path))
+}
+
+// captureFile is a pcapng file that is opened at its first batch, so that a refused capture overwrites nothing.
+type captureFile struct {
+	path  string
+	ports []string
+
+	out     *os.File
+	writer  *pcapng.Writer
+	written int // frames
+}
+
+func (f *captureFile) open() (err error) {
+	f.out = os.Stdout
+	if f.path != standardStream {
+		f.out, err = os.OpenFile(f.path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, captureFileMode)
 		if err != nil {
 			return err
 		}
-		return w.Flush()
-	})
-	if w == nil {
-		return err
 	}
-	err = errors.Join(err, w.End(time.Now()), out.Close())
-	if err == nil && r.file != "-" {
-		return done(r.Command, r.json, fmt.Sprintf("wrote %d frames to %s", written, r.file))
-	}
+
+	f.writer, err = pcapng.NewWriter(f.out, f.ports)
 	return err
+}
+
+func (f *captureFile) write(frames []bridge.Frame) error {
+	if f.writer == nil {
+		if err := f.open(); err != nil {
+			return err
+		}
+	}
+
+	for _, frame := range frames {
+		if err := f.writer.Write(frame); err != nil {
+			return err
+		}
+		f.written++
+	}
+	return f.writer.Flush()
+}
+
+func (f *captureFile) close() error {
+	return errors.Join(f.writer.End(time.Now()), f.out.Close())
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -13,52 +12,75 @@ import (
 	"snoopd/snoop"
 )
 
-// eventLine is an event as JSON. Missed is set in an event of kind "missed".
-type eventLine struct {
+// eventMissed is the kind of the event that `monitor` prints in place of those that the daemon dropped.
+const eventMissed snoop.EventKind = "missed"
+
+// eventJSON is a line of `monitor --json`. Missed is set in an event of kind eventMissed.
+type eventJSON struct {
 	snoop.Event
 	Missed uint64 `json:"missed"`
 }
 
-func jsonEvent(ev snoop.Event) snoop.Event {
-	ev.Time = ev.Time.Round(0)
-	if ev.Sources == nil {
-		ev.Sources = []netip.Addr{}
-	}
-	return ev
-}
-
 func monitorCommand() *cobra.Command {
-	var only *selection
 	c := newClient(&cobra.Command{
-		Use: "monitor", Short: "Print joins, leaves and other events as they happen",
-		Example: "  snoopd monitor\n  snoopd monitor --json | jq 'select(.event == \"expiry\")'",
-	}, func(c *client, _ []string) error {
-		ctx, stop := c.untilSignal()
-		defer stop()
-		p := render.NewPrinter(c.OutOrStdout())
-		return control.Call(ctx, c.socket, control.Request{Command: control.Monitor}, func(r control.Reply) error {
-			ev := r.Event
-			if r.Missed > 0 {
-				cause := fmt.Sprintf("%d events were missed, because they came faster than they were read", r.Missed)
-				ev = &snoop.Event{Time: time.Now(), Kind: "missed", Cause: cause}
-			}
-			switch {
-			case ev == nil, r.Missed == 0 && !only.concerns(ev):
-				return nil
-			case c.json:
-				return render.JSON(c.OutOrStdout(), eventLine{jsonEvent(*ev), r.Missed})
-			}
-			p.Event(ev.Time.Local().Format("15:04:05.000"), ev)
-			return p.Flush()
-		})
+		Use:   "monitor",
+		Short: "Print joins, leaves and other events as they happen",
+		Example: `  snoopd monitor
+  snoopd monitor --json | jq 'select(.event == "expiry")'`,
 	})
-	only = c.selectPorts().andVLAN()
-	return c.Command
+	selected := selectByPortAndVLAN(c)
+
+	return c.runs(func([]string) error { return monitor(c, selected) })
 }
 
-// concerns keeps the events of the whole switch too, since they bear on every port.
-func (s *selection) concerns(ev *snoop.Event) bool {
-	hasNoVLAN := slices.Contains(
-		[]snoop.EventKind{snoop.EventLink, snoop.EventTopology, snoop.EventReload, snoop.EventDatapath, snoop.EventWarning}, ev.Kind)
-	return (ev.Port == "" || s.hasPort(ev.Port)) && (hasNoVLAN || s.hasVLAN(ev.VLAN))
+func monitor(c *client, selected *selection) error {
+	ctx, stop := c.untilSignal()
+	defer stop()
+	asJSON := wantsJSON(c.Command)
+	p := render.NewPrinter(c.OutOrStdout())
+
+	return control.Call(ctx, c.socket, control.Request{Command: control.Monitor}, func(reply control.Reply) error {
+		event := reply.Event
+		if reply.Missed > 0 {
+			event = missedEvent(reply.Missed)
+		} else if event == nil || !selected.hasEvent(event) {
+			return nil
+		}
+
+		if asJSON {
+			return render.JSON(c.OutOrStdout(), eventJSON{Event: normalizeEvent(*event), Missed: reply.Missed})
+		}
+		p.Event(event.Time.Local().Format(timeOfDay), event)
+		return p.Flush()
+	})
+}
+
+func missedEvent(count uint64) *snoop.Event {
+	return &snoop.Event{
+		Time:  time.Now(),
+		Kind:  eventMissed,
+		Cause: fmt.Sprintf("%d events were missed, because they came faster than they were read", count),
+	}
+}
+
+// normalizeEvent prepares an event for JSON: its time has no monotonic reading, and its sources are never null.
+func normalizeEvent(event snoop.Event) snoop.Event {
+	event.Time = event.Time.Round(0)
+	if event.Sources == nil {
+		event.Sources = []netip.Addr{}
+	}
+	return event
+}
+
+// hasEvent reports whether an event affects the selection. One without a port affects every port, and likewise for VLANs.
+func (s *selection) hasEvent(event *snoop.Event) bool {
+	if event.Port != "" && !s.hasPort(event.Port) {
+		return false
+	}
+
+	switch event.Kind {
+	case snoop.EventLink, snoop.EventTopology, snoop.EventReload, snoop.EventDatapath, snoop.EventWarning:
+		return true // these kinds have no VLAN
+	}
+	return s.hasVLAN(event.VLAN)
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -14,40 +15,59 @@ import (
 )
 
 func portsCommand() *cobra.Command {
-	var only *selection
 	c := newClient(&cobra.Command{
-		Use: "ports", Short: "Show each port's counters, and its drops by reason",
-		Example: "  snoopd ports\n  snoopd ports add eth3 --vlan 10",
-	}, func(c *client, _ []string) error {
-		reply, err := c.ask(control.Request{Command: control.Status})
+		Use:   "ports",
+		Short: "Show each port's counters, and its drops by reason",
+		Example: `  snoopd ports
+  snoopd ports add eth3 --vlan 10`,
+	})
+	selected := selectByPortAndVLAN(c)
+	c.AddCommand(addPortsCommand(), removePortsCommand())
+
+	return c.runs(func([]string) error {
+		if err := selected.check(); err != nil {
+			return err
+		}
+		status, err := c.fetchStatus()
 		if err != nil {
 			return err
 		}
-		if err := only.check(); err != nil {
-			return err
-		}
-		ports := keep(reply.Status.Ports, func(p bridge.Port) bool { return only.hasPort(p.Name) && only.carries(p) })
-		return output(c.Command, c.json, map[string][]bridge.Port{"ports": ports}, func(p *render.Printer) { p.Ports(ports) })
+
+		ports := keep(status.Ports, func(port bridge.Port) bool {
+			return selected.hasPort(port.Name) && selected.hasVLANOf(port)
+		})
+		return printRows(c.Command, "ports", ports, (*render.Printer).Ports)
 	})
-	only = c.selectPorts().andVLAN()
-	c.AddCommand(addPortsCommand(), removePortsCommand())
-	return c.Command
+}
+
+// hasVLANOf reports whether the port is in the selected VLAN. A port without VLAN settings is in every VLAN.
+func (s *selection) hasVLANOf(port bridge.Port) bool {
+	if port.VLAN == 0 && len(port.Tagged) == 0 {
+		return true
+	}
+	return s.hasVLAN(port.VLAN) || slices.ContainsFunc(port.Tagged, s.hasVLAN)
+}
+
+func portNames(ports []bridge.Port) []string {
+	var names []string
+	for _, port := range ports {
+		names = append(names, port.Name)
+	}
+	return names
 }
 
 func addPortsCommand() *cobra.Command {
 	c := newClient(&cobra.Command{
-		Use: "add PORT...", Short: "Add ports to the running switch, or change their settings", Args: cobra.ArbitraryArgs,
-		Long: "Add ports to the running switch, or change their settings. A PORT may be a quoted pattern.\n" +
-			"Settings that are not given stay as they are. The change survives a reload and a hitless restart.",
-		Example:           "  snoopd ports add eth3\n  snoopd ports add eth4 --vlan 10 --tagged 20-29,40 --isolated",
+		Use:   "add PORT...",
+		Short: "Add ports to the running switch, or change their settings",
+		Long: `Add ports to the running switch, or change their settings. A PORT may be a quoted pattern.
+Settings that are not given stay as they are. The change survives a reload and a hitless restart.`,
+		Example: `  snoopd ports add eth3
+  snoopd ports add eth4 --vlan 10 --tagged 20-29,40 --isolated`,
+		Args:              cobra.ArbitraryArgs,
 		ValidArgsFunction: completeInterfaces,
-	}, func(c *client, names []string) error {
-		settings, err := portSettings(c.Flags())
-		if err != nil {
-			return err
-		}
-		return c.editPorts(control.AddPorts, names, settings, "added")
 	})
+
 	f := c.Flags()
 	f.Uint16("vlan", 0, "the untagged VLAN `N`; 0 for none")
 	f.StringSlice("tagged", nil, "the tagged `VLANS`, as in 10-20,30")
@@ -58,78 +78,104 @@ func addPortsCommand() *cobra.Command {
 	f.Bool("isolated", false, "exchange nothing with other isolated ports")
 	f.Bool("learning", true, "learn MAC addresses; --learning=false does not")
 	f.Uint32("storm-limit", 0, "have at most `N` of its frames a second flooded; 0 for any number")
-	complete(c.Command, cobra.FixedCompletions([]string{"auto", "always", "never"}, cobra.ShellCompDirectiveNoFileComp), "router")
-	return c.Command
+	completeFlags(c.Command, completeWords("auto", "always", "never"), "router")
+
+	return c.runs(func(names []string) error {
+		edit, err := parsePortEdit(f)
+		if err != nil {
+			return err
+		}
+		if err := editPorts(c, control.AddPorts, names, edit); err != nil {
+			return err
+		}
+		return printSuccess(c.Command, "added "+strings.Join(names, ", "))
+	})
 }
 
 func removePortsCommand() *cobra.Command {
 	c := newClient(&cobra.Command{
-		Use: "del PORT...", Short: "Take ports off the running switch, and put their interfaces back", Args: cobra.ArbitraryArgs,
+		Use:     "del PORT...",
+		Short:   "Take ports off the running switch, and put their interfaces back",
 		Example: "  snoopd ports del eth3",
-	}, func(c *client, names []string) error {
-		return c.editPorts(control.RemovePorts, names, bridge.PortEdit{}, "removed")
+		Args:    cobra.ArbitraryArgs,
 	})
 	c.ValidArgsFunction = c.completePorts
-	return c.Command
+
+	return c.runs(func(names []string) error {
+		if err := editPorts(c, control.RemovePorts, names, bridge.PortEdit{}); err != nil {
+			return err
+		}
+		return printSuccess(c.Command, "removed "+strings.Join(names, ", "))
+	})
 }
 
-func (c *client) editPorts(command control.Command, names []string, edit bridge.PortEdit, result string) (err error) {
+// editPorts sends one request, with the same edit for each of the named ports.
+func editPorts(c *client, command control.Command, names []string, edit bridge.PortEdit) error {
 	if len(names) == 0 {
 		return fmt.Errorf("name a port, as in `%s eth3`", c.CommandPath())
 	}
+
 	req := control.Request{Command: command}
-	for _, name := range names {
-		edit.Name, err = config.ParsePortName(name)
+	for _, text := range names {
+		name, err := config.ParsePortName(text)
 		if err != nil {
 			return fmt.Errorf("port %w", err)
 		}
+		edit.Name = name
 		req.Ports = append(req.Ports, edit)
 	}
-	if _, err := c.ask(req); err != nil {
-		return err
-	}
-	return done(c.Command, c.json, result+" "+strings.Join(names, ", "))
+
+	_, err := c.call(req)
+	return err
 }
 
-// given returns a flag's value, or nil if it was not given.
-func given[T bool | string | uint16 | uint32 | []string](f *pflag.FlagSet, name string, get func(string) (T, error)) *T {
-	if !f.Changed(name) {
-		return nil
-	}
-	value, _ := get(name) // it is of that type
-	return &value
-}
-
-func portSettings(f *pflag.FlagSet) (bridge.PortEdit, error) {
+// parsePortEdit reads the flags of `ports add`. A setting whose flag was not given stays nil.
+func parsePortEdit(f *pflag.FlagSet) (bridge.PortEdit, error) {
 	edit := bridge.PortEdit{
-		FastLeave: given(f, "fast-leave", f.GetBool), FloodUnregistered: given(f, "flood-unregistered", f.GetBool),
-		Isolated: given(f, "isolated", f.GetBool), Learning: given(f, "learning", f.GetBool), VLAN: given(f, "vlan", f.GetUint16),
+		VLAN:              ifGiven(f, "vlan", f.GetUint16),
+		FastLeave:         ifGiven(f, "fast-leave", f.GetBool),
+		FloodUnregistered: ifGiven(f, "flood-unregistered", f.GetBool),
+		Isolated:          ifGiven(f, "isolated", f.GetBool),
+		Learning:          ifGiven(f, "learning", f.GetBool),
 	}
-	if n := given(f, "max-groups", f.GetUint32); n != nil {
-		if *n < 1 || *n > config.MaxGroupsLimit {
-			return edit, fmt.Errorf("--max-groups: give a whole number from 1 to %d", config.MaxGroupsLimit)
+
+	if limit := ifGiven(f, "max-groups", f.GetUint32); limit != nil {
+		if *limit < 1 || *limit > config.MaxGroupsLimit {
+			return bridge.PortEdit{}, fmt.Errorf("--max-groups: give a whole number from 1 to %d", config.MaxGroupsLimit)
 		}
-		edit.MaxGroups = new(int(*n))
+		edit.MaxGroups = new(int(*limit))
 	}
-	if n := given(f, "storm-limit", f.GetUint32); n != nil {
-		edit.StormLimit = new(int(*n))
+	if limit := ifGiven(f, "storm-limit", f.GetUint32); limit != nil {
+		edit.StormLimit = new(int(*limit))
 	}
-	if text := given(f, "router", f.GetString); text != nil {
+
+	if text := ifGiven(f, "router", f.GetString); text != nil {
 		mode, err := config.ParseRouter(*text)
 		if err != nil {
-			return edit, fmt.Errorf("--router: %w", err)
+			return bridge.PortEdit{}, fmt.Errorf("--router: %w", err)
 		}
 		edit.Router = &mode
 	}
-	if ranges := given(f, "tagged", f.GetStringSlice); ranges != nil {
-		edit.Tagged = &[]uint16{}
+
+	if ranges := ifGiven(f, "tagged", f.GetStringSlice); ranges != nil {
+		tagged := []uint16{} // nil would reach the daemon as null, which means no change
 		for _, text := range *ranges {
-			ids, err := config.ParseVLANs(text)
+			vlans, err := config.ParseVLANs(text)
 			if err != nil {
-				return edit, fmt.Errorf("--tagged: %w", err)
+				return bridge.PortEdit{}, fmt.Errorf("--tagged: %w", err)
 			}
-			*edit.Tagged = append(*edit.Tagged, ids...)
+			tagged = append(tagged, vlans...)
 		}
+		edit.Tagged = &tagged
 	}
 	return edit, nil
+}
+
+// ifGiven returns a flag's value, or nil if the flag was not given.
+func ifGiven[T bool | string | uint16 | uint32 | []string](f *pflag.FlagSet, name string, get func(string) (T, error)) *T {
+	if !f.Changed(name) {
+		return nil
+	}
+	value, _ := get(name) // fails only for a flag of another type
+	return &value
 }

@@ -5,64 +5,68 @@ import (
 	"slices"
 
 	"snoopd/bridge"
-	"snoopd/cmd/snoopd/internal/control"
 )
 
-// selection is what --port and --vlan narrow a command to.
+// selection is the ports and the VLAN that --port and --vlan limit a command to. Without a flag, it has them all.
 type selection struct {
-	c     *client
-	ports []string
-	vlan  uint16
+	client *client
+	ports  []string // names or patterns
+	vlan   uint16
 }
 
-// selectPorts gives the command --port.
-func (c *client) selectPorts() *selection {
-	s := &selection{c: c}
+// selectByPort gives the command --port.
+func selectByPort(c *client) *selection {
+	s := &selection{client: c}
 	c.Flags().StringSliceVar(&s.ports, "port", nil, "only this `PORT`, or those of a quoted pattern (repeatable)")
-	complete(c.Command, c.completePorts, "port")
+	completeFlags(c.Command, c.completePorts, "port")
 	return s
 }
 
-// andVLAN gives it --vlan too.
-func (s *selection) andVLAN() *selection {
-	s.c.Flags().Uint16Var(&s.vlan, "vlan", 0, "only VLAN `N`")
+// selectByPortAndVLAN gives the command --port and --vlan.
+func selectByPortAndVLAN(c *client) *selection {
+	s := selectByPort(c)
+	c.Flags().Uint16Var(&s.vlan, "vlan", 0, "only VLAN `N`")
 	return s
 }
 
 func (s *selection) hasPort(name string) bool {
-	return len(s.ports) == 0 || slices.ContainsFunc(s.ports, func(pattern string) bool { return bridge.Matches(pattern, name) })
+	if len(s.ports) == 0 {
+		return true
+	}
+	return slices.ContainsFunc(s.ports, func(pattern string) bool { return bridge.Matches(pattern, name) })
 }
 
-func (s *selection) hasVLAN(id uint16) bool { return !s.c.Flags().Changed("vlan") || id == s.vlan }
-
-func (s *selection) has(port string, vlan uint16) bool { return s.hasPort(port) && s.hasVLAN(vlan) }
-
-// carries reports whether a port is in the VLAN. One with no VLAN mode is in all.
-func (s *selection) carries(p bridge.Port) bool {
-	return p.VLAN == 0 && len(p.Tagged) == 0 || s.hasVLAN(p.VLAN) || slices.ContainsFunc(p.Tagged, s.hasVLAN)
+func (s *selection) hasVLAN(id uint16) bool {
+	return !s.client.Flags().Changed("vlan") || id == s.vlan
 }
 
-// check keeps a misspelt port from looking like an idle one.
+func (s *selection) has(port string, vlan uint16) bool {
+	return s.hasPort(port) && s.hasVLAN(vlan)
+}
+
+// check rejects a --port that matches no port of the switch, so that a misspelt port does not look like an idle one.
 func (s *selection) check() error {
 	if len(s.ports) == 0 {
 		return nil
 	}
-	reply, err := s.c.ask(control.Request{Command: control.Status})
+	status, err := s.client.fetchStatus()
 	if err != nil {
 		return err
 	}
-	for _, name := range s.ports {
-		if !slices.ContainsFunc(reply.Status.Ports, func(p bridge.Port) bool { return bridge.Matches(name, p.Name) }) {
-			return fmt.Errorf("--port: %s is not a port of this switch; `snoopd ports` lists them", name)
+
+	for _, pattern := range s.ports {
+		matches := func(port bridge.Port) bool { return bridge.Matches(pattern, port.Name) }
+		if !slices.ContainsFunc(status.Ports, matches) {
+			return fmt.Errorf("--port: %s is not a port of this switch; `snoopd ports` lists them", pattern)
 		}
 	}
 	return nil
 }
 
-// keep returns the rows that are wanted, in place, and never nil.
-func keep[T any](rows []T, wanted func(T) bool) []T {
+// keep filters rows in place. The result is never nil, which JSON would print as null.
+func keep[Row any](rows []Row, wanted func(Row) bool) []Row {
 	if rows == nil {
-		return []T{}
+		return []Row{}
 	}
-	return slices.DeleteFunc(rows, func(row T) bool { return !wanted(row) })
+	return slices.DeleteFunc(rows, func(row Row) bool { return !wanted(row) })
 }

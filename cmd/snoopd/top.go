@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"os"
 	"slices"
@@ -8,7 +9,6 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"snoopd/bridge"
 	"snoopd/cmd/snoopd/internal/control"
@@ -16,91 +16,129 @@ import (
 	"snoopd/cmd/snoopd/internal/top"
 )
 
-func topCommand() *cobra.Command {
-	var interval time.Duration
-	var count int
-	var order string
-	var only *selection
-	c := newClient(&cobra.Command{
-		Use: "top", Short: "Show streams against ports, live",
-		Long: "Show streams against ports, live, also those that nobody joined.\n" +
-			"Keys: arrows move, / searches, s sorts, r reverses, q quits.\n" +
-			"Off a terminal, or with --count or --json, it prints one picture after another.",
-		Example: "  snoopd top\n  snoopd top --port eth1 --sort rate\n  snoopd top --count 1 --json",
-	}, func(c *client, _ []string) (err error) {
-		if interval < 100*time.Millisecond || count < 0 {
-			return errors.New("--interval must be at least 0.1s, and --count cannot be negative")
-		}
-		view := top.View{}
-		view.Order, err = top.ParseOrder(order)
-		if err == nil {
-			err = only.check()
-		}
-		if err != nil {
-			return err
-		}
-		ctx, stop := c.untilSignal()
-		defer stop()
-		pictures, failed := make(chan top.Picture), make(chan error, 1)
-		go func() {
-			defer close(pictures)
-			var meter top.Meter
-			request := control.Request{Command: control.Streams, Interval: interval}
-			failed <- control.Call(ctx, c.socket, request, func(r control.Reply) error {
-				if r.Sample == nil {
-					return nil
-				}
-				if picture, ok := meter.Add(only.narrow(r.Sample)); ok {
-					select {
-					case pictures <- picture:
-					case <-ctx.Done():
-					}
-				}
-				return nil
-			})
-		}()
-		if !c.json && count == 0 && term.IsTerminal(int(os.Stdout.Fd())) {
-			err = top.Show(ctx, view, pictures)
-		} else {
-			err = printPictures(c, view, pictures, count)
-		}
-		stop()
-		return errors.Join(err, <-failed)
-	})
-	c.Flags().DurationVar(&interval, "interval", time.Second, "time between pictures")
-	c.Flags().IntVar(&count, "count", 0, "stop after `N` pictures")
-	c.Flags().StringVar(&order, "sort", "group", "sort by `"+strings.Join(top.Orders, "|")+"`")
-	complete(c.Command, cobra.FixedCompletions(top.Orders, cobra.ShellCompDirectiveNoFileComp), "sort")
-	only = c.selectPorts().andVLAN()
-	return c.Command
+// topRun is one run of `snoopd top`.
+type topRun struct {
+	*client
+	selected *selection
+	interval time.Duration
+	count    int // 0 for no limit
+	order    string
 }
 
-func printPictures(c *client, view top.View, pictures <-chan top.Picture, count int) (err error) {
-	for picture := range pictures {
-		if c.json {
-			picture.Streams = view.Arrange(picture.Streams)
-			err = render.JSON(c.OutOrStdout(), picture)
-		} else {
-			p := render.NewPrinter(c.OutOrStdout())
-			for _, line := range append(view.Draw(picture), top.Line{}) {
-				p.Line(line.Style, line.Text)
-			}
-			err = p.Flush()
+func topCommand() *cobra.Command {
+	c := newClient(&cobra.Command{
+		Use:   "top",
+		Short: "Show streams against ports, live",
+		Long: `Show streams against ports, live, also those that nobody joined.
+Keys: arrows move, / searches, s sorts, r reverses, q quits.
+Off a terminal, or with --count or --json, it prints one picture after another.`,
+		Example: `  snoopd top
+  snoopd top --port eth1 --sort rate
+  snoopd top --count 1 --json`,
+	})
+
+	r := &topRun{client: c, selected: selectByPortAndVLAN(c)}
+	f := c.Flags()
+	f.DurationVar(&r.interval, "interval", time.Second, "time between pictures")
+	f.IntVar(&r.count, "count", 0, "stop after `N` pictures")
+	f.StringVar(&r.order, "sort", "group", "sort by `"+strings.Join(top.Orders, "|")+"`")
+	completeFlags(c.Command, completeWords(top.Orders...), "sort")
+
+	return c.runs(r.run)
+}
+
+func (r *topRun) run([]string) error {
+	if r.interval < control.MinInterval || r.count < 0 {
+		return errors.New("--interval must be at least 0.1s, and --count cannot be negative")
+	}
+	order, err := top.ParseOrder(r.order)
+	if err != nil {
+		return err
+	}
+	if err := r.selected.check(); err != nil {
+		return err
+	}
+
+	ctx, stop := r.untilSignal()
+	defer stop()
+	pictures := make(chan top.Picture)
+	receiveErr := make(chan error, 1)
+	go func() {
+		defer close(pictures)
+		receiveErr <- r.receive(ctx, pictures)
+	}()
+
+	view := top.View{Order: order}
+	if interactive := !wantsJSON(r.Command) && r.count == 0 && isTerminal(os.Stdout); interactive {
+		err = top.Show(ctx, view, pictures)
+	} else {
+		err = r.printPictures(view, pictures)
+	}
+
+	stop() // ends receive
+	return errors.Join(err, <-receiveErr)
+}
+
+// receive turns the daemon's samples into pictures, until ctx ends.
+func (r *topRun) receive(ctx context.Context, pictures chan<- top.Picture) error {
+	var meter top.Meter
+	req := control.Request{Command: control.Streams, Interval: r.interval}
+
+	return control.Call(ctx, r.socket, req, func(reply control.Reply) error {
+		sample := reply.Sample
+		if sample == nil {
+			return nil
 		}
-		count--
-		if count == 0 || err != nil {
+		sample.Ports = keep(sample.Ports, r.selected.hasPort)
+		sample.Streams = keep(sample.Streams, r.selected.hasStream)
+
+		picture, ok := meter.Add(sample)
+		if !ok {
+			return nil
+		}
+		select {
+		case pictures <- picture:
+		case <-ctx.Done():
+		}
+		return nil
+	})
+}
+
+func (r *topRun) printPictures(view top.View, pictures <-chan top.Picture) error {
+	printed := 0
+	for picture := range pictures {
+		if err := r.printPicture(&view, picture); err != nil {
+			return err
+		}
+
+		printed++
+		if printed == r.count {
 			break
 		}
 	}
-	return err
+	return nil
 }
 
-// narrow keeps the streams that come in on, or are meant for, the ports. Only those are columns.
-func (s *selection) narrow(sample *control.Sample) *control.Sample {
-	sample.Ports = keep(sample.Ports, s.hasPort)
-	sample.Streams = keep(sample.Streams, func(st bridge.Stream) bool {
-		loses := slices.ContainsFunc(st.Losses, func(l bridge.Loss) bool { return s.hasPort(l.Port) })
-		return s.hasVLAN(st.VLAN) && (s.hasPort(st.Ingress) || slices.ContainsFunc(st.Ports, s.hasPort) || loses)
-	})
-	return sample
+func (r *topRun) printPicture(view *top.View, picture top.Picture) error {
+	if wantsJSON(r.Command) {
+		picture.Streams = view.Arrange(picture.Streams)
+		return render.JSON(r.OutOrStdout(), picture)
+	}
+
+	p := render.NewPrinter(r.OutOrStdout())
+	for _, line := range view.Draw(picture) {
+		p.Line(line.Style, line.Text)
+	}
+	p.Line(render.Plain, "")
+	return p.Flush()
+}
+
+// hasStream reports whether a stream of the selected VLAN comes in on a selected port, or is meant for one.
+func (s *selection) hasStream(stream bridge.Stream) bool {
+	if !s.hasVLAN(stream.VLAN) {
+		return false
+	}
+
+	lostOnSelectedPort := slices.ContainsFunc(stream.Losses, func(loss bridge.Loss) bool { return s.hasPort(loss.Port) })
+	return s.hasPort(stream.Ingress) || slices.ContainsFunc(stream.Ports, s.hasPort) || lostOnSelectedPort
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"net/netip"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,62 +13,90 @@ import (
 	"snoopd/cmd/snoopd/internal/render"
 )
 
-func whyCommand() *cobra.Command {
-	req := control.Request{Command: control.Why}
-	q := &req.Question
-	var source string
-	var only *selection
-	c := newClient(&cobra.Command{
-		Use: "why GROUP", Short: "Say whether a stream arrives, which ports get it, and why", Args: exactly(1, "a group"),
-		Example: "  snoopd why 239.1.1.1\n  snoopd why 232.1.1.1 --source 10.0.0.9 --vlan 10 --port eth2",
-	}, func(c *client, args []string) (err error) {
-		q.Group, err = config.ParseAddr(args[0])
-		if err != nil {
-			return err
-		}
-		if source != "" {
-			q.Source, err = config.ParseAddr(source)
-			if err != nil {
-				return fmt.Errorf("--source: %w", err)
-			}
-		}
-		if err := bridge.CheckStream(q.VLAN, q.Group, q.Source); err != nil {
-			return err
-		}
-		if req.Look < 0 || req.Look > control.LongestLook {
-			return fmt.Errorf("--look takes a time from 0s to %gs", control.LongestLook.Seconds())
-		}
-		x, err := c.explanation(req, only)
-		if err != nil {
-			return err
-		}
-		return output(c.Command, c.json, x, func(p *render.Printer) { p.Explanation(*q, x) })
-	})
-	c.Flags().StringVar(&source, "source", "", "the sender's `IP` address; without it, any")
-	c.Flags().Uint16Var(&q.VLAN, "vlan", 0,
-		"the stream's VLAN `N`; without it, the one that it arrives in, or else the untagged one")
-	c.Flags().StringVar(&q.From, "from", "", "the `PORT` on which the stream comes in")
-	c.Flags().DurationVar(&req.Look, "look", 1200*time.Millisecond, "wait so long for a frame of the stream; 0 asks only the table")
-	only, c.ValidArgsFunction = c.selectPorts(), c.completeGroups
-	complete(c.Command, c.completePorts, "from")
-	return c.Command
+const defaultLook = 1200 * time.Millisecond
+
+// whyRun is one run of `snoopd why`.
+type whyRun struct {
+	*client
+	selected *selection
+	source   string
+	vlan     uint16
+	from     string
+	look     time.Duration
 }
 
-func (c *client) explanation(req control.Request, only *selection) (*bridge.Explanation, error) {
-	if err := only.check(); err != nil {
-		return nil, err
-	}
-	reply, err := c.ask(req)
+func whyCommand() *cobra.Command {
+	c := newClient(&cobra.Command{
+		Use:   "why GROUP",
+		Short: "Say whether a stream arrives, which ports get it, and why",
+		Example: `  snoopd why 239.1.1.1
+  snoopd why 232.1.1.1 --source 10.0.0.9 --vlan 10 --port eth2`,
+		Args: oneArg("a group"),
+	})
+	c.ValidArgsFunction = c.completeGroups
+
+	r := &whyRun{client: c, selected: selectByPort(c)}
+	f := c.Flags()
+	f.StringVar(&r.source, "source", "", "the sender's `IP` address; without it, any")
+	f.Uint16Var(&r.vlan, "vlan", 0, "the stream's VLAN `N`; without it, the one that it arrives in, or else the untagged one")
+	f.StringVar(&r.from, "from", "", "the `PORT` on which the stream comes in")
+	f.DurationVar(&r.look, "look", defaultLook, "wait so long for a frame of the stream; 0 asks only the table")
+	completeFlags(c.Command, c.completePorts, "from")
+
+	return c.runs(r.run)
+}
+
+func (r *whyRun) run(args []string) error {
+	question, err := r.parseQuestion(args[0])
 	if err != nil {
-		return nil, err
+		return err
 	}
-	x := reply.Explanation
-	if x == nil { // the daemon is older
-		x = &bridge.Explanation{}
-		for _, a := range reply.Answers {
-			x.Ports = append(x.Ports, bridge.Fate{Answer: a})
+	if r.look < 0 || r.look > control.MaxLook {
+		return fmt.Errorf("--look takes a time from 0s to %gs", control.MaxLook.Seconds())
+	}
+	if err := r.selected.check(); err != nil {
+		return err
+	}
+
+	reply, err := r.call(control.Request{Command: control.Why, Question: question, Look: r.look})
+	if err != nil {
+		return err
+	}
+
+	explanation := explanationIn(reply)
+	explanation.Ports = keep(explanation.Ports, func(fate bridge.Fate) bool { return r.selected.hasPort(fate.Port) })
+	return printResult(r.Command, explanation, func(p *render.Printer) { p.Explanation(question, explanation) })
+}
+
+func (r *whyRun) parseQuestion(groupArg string) (bridge.Question, error) {
+	group, err := config.ParseAddr(groupArg)
+	if err != nil {
+		return bridge.Question{}, err
+	}
+
+	var source netip.Addr
+	if r.source != "" {
+		source, err = config.ParseAddr(r.source)
+		if err != nil {
+			return bridge.Question{}, fmt.Errorf("--source: %w", err)
 		}
 	}
-	x.Ports = keep(x.Ports, func(f bridge.Fate) bool { return only.hasPort(f.Port) })
-	return x, nil
+
+	if err := bridge.CheckStream(r.vlan, group, source); err != nil {
+		return bridge.Question{}, err
+	}
+	return bridge.Question{VLAN: r.vlan, Group: group, Source: source, From: r.from}, nil
+}
+
+// explanationIn returns the reply's explanation. An older daemon sends only Answers, from which it makes one.
+func explanationIn(reply control.Reply) *bridge.Explanation {
+	if reply.Explanation != nil {
+		return reply.Explanation
+	}
+
+	explanation := &bridge.Explanation{}
+	for _, answer := range reply.Answers {
+		explanation.Ports = append(explanation.Ports, bridge.Fate{Answer: answer})
+	}
+	return explanation
 }

@@ -27,7 +27,7 @@ func TestListen(t *testing.T) {
 	if err := first.Close(); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := Ask(context.Background(), path, Request{Command: Status}); !errors.Is(err, ErrNoDaemon) ||
+	if _, err := CallOnce(context.Background(), path, Request{Command: Status}); !errors.Is(err, ErrNoDaemon) ||
 		!strings.Contains(err.Error(), path) {
 		t.Errorf("asking a dead daemon: %v", err)
 	}
@@ -37,7 +37,7 @@ func TestListen(t *testing.T) {
 	}
 	defer second.Close()
 	go (&Server{}).Serve(second)
-	if _, err := Ask(context.Background(), path, Request{Command: "dance"}); err == nil ||
+	if _, err := CallOnce(context.Background(), path, Request{Command: "dance"}); err == nil ||
 		!strings.Contains(err.Error(), "does not know") {
 		t.Errorf("an unknown command: %v", err)
 	}

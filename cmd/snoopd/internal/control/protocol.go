@@ -1,5 +1,7 @@
-// Package control is the daemon's socket: one JSON request on a line, then
-// JSON replies, one on a line, until one says that it is the last.
+// Package control connects snoopd's commands to the running daemon. It has both ends of the daemon's Unix socket.
+//
+// A client sends one JSON request on a line. The daemon sends JSON replies, one
+// on a line, until one says that it is the last.
 package control
 
 import (
@@ -14,9 +16,17 @@ import (
 	"snoopd/snoop"
 )
 
-const maxRequest = 64 << 10
+// The limits of a request.
+const (
+	maxRequestLen = 64 << 10
 
-// Command says what is asked for.
+	// MinInterval is the shortest time between two samples of Streams.
+	MinInterval = 100 * time.Millisecond
+	// MaxLook is the longest time that Why waits for a frame of the stream.
+	MaxLook = time.Minute
+)
+
+// Command names what a request is for.
 type Command string
 
 // The commands.
@@ -37,73 +47,66 @@ const (
 	RemovePorts  Command = "del-ports"
 )
 
-// Request is a command and those arguments that it takes.
+// Request is a command with its arguments. Each field's comment names the commands that read it.
 type Request struct {
-	Command     Command            `json:"command"`
-	Hosts       bool               `json:"hosts,omitzero"`
-	Question    bridge.Question    `json:"question,omitzero"`
-	Interval    time.Duration      `json:"interval_ns,omitzero"`
-	Look        time.Duration      `json:"look_ns,omitzero"` // at the traffic, for Why
-	Capture     bridge.Capture     `json:"capture,omitzero"`
-	Scope       bridge.Scope       `json:"scope,omitzero"`
-	FlushGroups bool               `json:"flush_groups,omitzero"`
-	FlushMACs   bool               `json:"flush_macs,omitzero"`
-	Static      bridge.StaticGroup `json:"static,omitzero"`
-	Ports       []bridge.PortEdit  `json:"ports,omitzero"`
-	StateDir    string             `json:"state_dir,omitzero"` // detach only the switch that has it
+	Command Command `json:"command"`
+
+	Hosts       bool               `json:"hosts,omitzero"`        // Groups: list the known hosts too
+	Question    bridge.Question    `json:"question,omitzero"`     // Why
+	Interval    time.Duration      `json:"interval_ns,omitzero"`  // Streams: the time between samples
+	Look        time.Duration      `json:"look_ns,omitzero"`      // Why: how long to wait for a frame
+	Capture     bridge.Capture     `json:"capture,omitzero"`      // Capture
+	Scope       bridge.Scope       `json:"scope,omitzero"`        // Flush
+	FlushGroups bool               `json:"flush_groups,omitzero"` // Flush
+	FlushMACs   bool               `json:"flush_macs,omitzero"`   // Flush
+	Static      bridge.StaticGroup `json:"static,omitzero"`       // AddStatic, RemoveStatic
+	Ports       []bridge.PortEdit  `json:"ports,omitzero"`        // AddPorts, RemovePorts
+	StateDir    string             `json:"state_dir,omitzero"`    // Detach: only the switch with this directory
 }
 
-// onlyLooks reports whether the members of the socket's group may ask this. They may not read others' data.
-func (r Request) onlyLooks() bool {
-	switch r.Command {
-	case Status, Groups, MACs, Why, Monitor, Streams:
-		return true
-	}
-	return r.Command == Capture && !r.Capture.Data
-}
-
-// Reply is a part of the answer.
+// Reply is the answer to a request, or a part of it. Each field's comment names the commands that set it.
 type Reply struct {
 	Last  bool   `json:"last,omitzero"`
 	Error string `json:"error,omitzero"`
 
-	Status      *bridge.Status      `json:"status,omitzero"`
-	Groups      []snoop.Membership  `json:"groups,omitzero"`
-	MACs        []bridge.MAC        `json:"fdb,omitzero"`
-	Answers     []bridge.Answer     `json:"answers,omitzero"`
-	Explanation *bridge.Explanation `json:"explanation,omitzero"`
-	Frames      []bridge.Frame      `json:"frames,omitzero"`
-	Event       *snoop.Event        `json:"event,omitzero"`
-	Missed      uint64              `json:"missed,omitzero"`
-	Sample      *Sample             `json:"sample,omitzero"`
-	Flushed     *Flushed            `json:"flushed,omitzero"`
-	// OtherSwitch answers a Detach that names another state directory.
-	OtherSwitch bool `json:"other_switch,omitzero"`
+	Status      *bridge.Status      `json:"status,omitzero"`       // Status
+	Groups      []snoop.Membership  `json:"groups,omitzero"`       // Groups: one page
+	MACs        []bridge.MAC        `json:"fdb,omitzero"`          // MACs
+	Answers     []bridge.Answer     `json:"answers,omitzero"`      // Why, in the first release's form
+	Explanation *bridge.Explanation `json:"explanation,omitzero"`  // Why
+	Frames      []bridge.Frame      `json:"frames,omitzero"`       // Capture
+	Event       *snoop.Event        `json:"event,omitzero"`        // Monitor
+	Missed      uint64              `json:"missed,omitzero"`       // Capture, Monitor: what a slow client lost
+	Sample      *Sample             `json:"sample,omitzero"`       // Streams
+	Flushed     *Flushed            `json:"flushed,omitzero"`      // Flush
+	OtherSwitch bool                `json:"other_switch,omitzero"` // Detach: StateDir is not this daemon's
 }
 
-// Sample is the streams' totals at one time.
+// Sample holds the counters of every stream at one time.
 type Sample struct {
 	Elapsed time.Duration   `json:"elapsed_ns"`
 	Ports   []string        `json:"ports"`
 	Streams []bridge.Stream `json:"streams"`
 }
 
-// Flushed counts what a flush forgot.
+// Flushed counts the entries that a flush removed.
 type Flushed struct {
 	Groups int `json:"groups"`
 	MACs   int `json:"macs"`
 }
 
-func readRequest(r io.Reader) (req Request, err error) {
-	line, err := bufio.NewReader(io.LimitReader(r, maxRequest)).ReadBytes('\n')
-	if len(line) == maxRequest && err != nil {
-		return req, errors.New("the request is over 64 KiB")
-	}
-	if err == nil {
-		err = json.Unmarshal(line, &req)
+func readRequest(r io.Reader) (Request, error) {
+	line, err := bufio.NewReader(io.LimitReader(r, maxRequestLen)).ReadBytes('\n')
+	if err != nil && len(line) == maxRequestLen {
+		return Request{}, errors.New("the request is over 64 KiB")
 	}
 	if err != nil {
-		return req, fmt.Errorf("unreadable request: %w", err)
+		return Request{}, fmt.Errorf("unreadable request: %w", err)
+	}
+
+	var req Request
+	if err := json.Unmarshal(line, &req); err != nil {
+		return Request{}, fmt.Errorf("unreadable request: %w", err)
 	}
 	return req, nil
 }

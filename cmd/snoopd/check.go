@@ -1,0 +1,51 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"snoopd/bridge"
+	"snoopd/cmd/snoopd/internal/config"
+)
+
+func checkCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "check --config FILE [PORT...]",
+		Short:   "Check a config file, without root and without touching anything",
+		Example: "  snoopd check --config /etc/snoopd.toml",
+	}
+	configFile := cmd.Flags().String("config", "", "the TOML `FILE`")
+	addJSONFlag(cmd)
+
+	cmd.RunE = func(cmd *cobra.Command, ports []string) error {
+		if *configFile == "" {
+			return errors.New("name the file with --config")
+		}
+		settings, err := config.Load(*configFile, config.Flags{Ports: ports})
+		if err != nil {
+			return err
+		}
+
+		cfg := settings.Switch
+		return printSuccess(cmd, fmt.Sprintf("valid; datapath: %s; ports: %s", cfg.Datapath, describePorts(cfg)))
+	}
+	return cmd
+}
+
+func describePorts(cfg bridge.Config) string {
+	if cfg.Bridge != "" {
+		return "the members of " + cfg.Bridge
+	}
+	if len(cfg.Ports) == 0 {
+		return "none, so give them to `snoopd run`"
+	}
+
+	var names []string
+	for _, port := range cfg.Ports {
+		names = append(names, port.Name)
+	}
+	return strings.Join(names, ", ")
+}

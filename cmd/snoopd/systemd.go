@@ -1,0 +1,29 @@
+package main
+
+import (
+	"time"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+
+	"snoopd/bridge"
+)
+
+const pingsPerWatchdogTimeout = 3
+
+// notifySystemd reports a state to the service manager, if there is one.
+func notifySystemd(state string) {
+	_, _ = systemd.SdNotify(false, state) // a manager that misses the message acts on its own timeout
+}
+
+// pingWatchdog pings systemd's watchdog only while the engine answers, so that systemd restarts a daemon that hangs.
+func pingWatchdog(sw *bridge.Switch) {
+	timeout, err := systemd.SdWatchdogEnabled(false)
+	if err != nil || timeout <= 0 {
+		return
+	}
+
+	for sw.Alive() == nil {
+		notifySystemd(systemd.SdNotifyWatchdog)
+		time.Sleep(timeout / pingsPerWatchdogTimeout)
+	}
+}
