@@ -1,7 +1,6 @@
 package loop
 
 import (
-	"cmp"
 	"encoding/binary"
 	"hash/maphash"
 	"net"
@@ -17,29 +16,52 @@ import (
 	"snoopd/snoop"
 )
 
+const macLen = 6
+
+// Offsets in the Ethernet, IPv4 and IPv6 headers.
+const (
+	ethernetSource = 6
+	ethernetType   = 12
+
+	ipv4ID          = 4
+	ipv4Checksum    = 10
+	ipv4Destination = 16
+
+	ipv6FlowLabelLow = 2 // its low 16 bits
+	ipv6Destination  = 24
+)
+
 // message is a parsed control frame.
 type message struct {
 	snoop.Input
-	topologyChange bool
-	stamp          uint16       // see loops.go
-	sum            uint64       // of the frame and its VLAN
-	allowed        fdb.PortSet  // where its VLAN lets it go
-	verdict        *fdb.Verdict // takes where it does
-	readdressed    *fdb.PortSet // and where of that it goes to the routers' address
+	topologyChange bool        // the frame is a BPDU that announces one, and Input has no packet
+	loopID         uint16      // see loopDetector
+	hash           uint64      // of the frame and its VLAN
+	allowed        fdb.PortSet // where its VLAN lets it go
+
+	// The loop writes its results through these.
+	verdict     *fdb.Verdict // Ports is where the frame goes
+	readdressed *fdb.PortSet // the ports among those that get it addressed to all routers
 }
 
-var sumSeed = maphash.MakeSeed()
+var hashSeed = maphash.MakeSeed()
 
-// parse reads a frame that is classified. The error is an igmp.Error.
+// parse reads a classified frame. The error is an igmp.Error.
 func parse(f *fdb.Frame, v *fdb.Verdict) (m message, err error) {
 	if v.Class != fdb.Control && v.Class != fdb.Notice {
 		return m, igmp.ErrNotControl
 	}
-	m.Port, m.VLAN, m.MAC = snoop.Port(f.Port), v.VLAN, [6]byte(f.Data[6:])
-	m.allowed, m.verdict = v.Ports, v
-	m.stamp, m.sum = stampOf(f.Data[fdb.HeaderLen:]), maphash.Bytes(sumSeed, f.Data)+uint64(v.VLAN)
+
 	payload := f.Data[fdb.HeaderLen:]
-	switch binary.BigEndian.Uint16(f.Data[12:]) {
+	m.Port = snoop.Port(f.Port)
+	m.VLAN = v.VLAN
+	m.MAC = [macLen]byte(f.Data[ethernetSource:])
+	m.loopID = loopIDOf(payload)
+	m.hash = maphash.Bytes(hashSeed, f.Data) + uint64(v.VLAN)
+	m.allowed = v.Ports
+	m.verdict = v
+
+	switch binary.BigEndian.Uint16(f.Data[ethernetType:]) {
 	case fdb.TypeIPv4:
 		m.Packet, err = igmp.Parse(payload)
 	case fdb.TypeIPv6:
@@ -47,99 +69,129 @@ func parse(f *fdb.Frame, v *fdb.Verdict) (m message, err error) {
 	default:
 		m.topologyChange = f.IsTopologyChange()
 		if !m.topologyChange {
-			err = igmp.ErrNotControl
+			return m, igmp.ErrNotControl
 		}
 	}
 	if m.ZeroChecksum {
-		err = igmp.ErrIPChecksum
+		return m, igmp.ErrIPChecksum
 	}
-	if to := [6]byte(f.Data); m.Kind == igmp.Query && to != groupMAC(m.Destination) && to != [6]byte(layers.EthernetBroadcast) {
+
+	if m.Kind == igmp.Query && !reachesGroup([macLen]byte(f.Data), m.Destination) {
 		m.Stray = true
 	}
 	return m, err
 }
 
-// groupMAC is RFC 1112 6.4 and RFC 2464 7.
-func groupMAC(group netip.Addr) [6]byte {
-	b := group.As16()
-	if group.Is4() {
-		return [6]byte{0x01, 0x00, 0x5e, b[13] & 0x7f, b[14], b[15]}
-	}
-	return [6]byte{0x33, 0x33, b[12], b[13], b[14], b[15]}
+// reachesGroup reports whether a frame to this MAC address gets to all listeners of a group.
+func reachesGroup(mac [macLen]byte, group netip.Addr) bool {
+	return mac == groupMAC(group) || mac == [macLen]byte(layers.EthernetBroadcast)
 }
 
-// send frames and transmits a message of the engine's.
-func (l *Loop) send(out snoop.Send) {
-	buildIP := igmp.Build
-	if out.Source.Is6() {
-		buildIP = mld.Build
+// groupMAC returns a group's Ethernet address: a prefix and the low 23 bits of an
+// IPv4 group (RFC 1112 6.4), or a prefix and the low 32 bits of an IPv6 group (RFC 2464 7).
+func groupMAC(group netip.Addr) [macLen]byte {
+	const low7Bits = 0x7f
+
+	b := group.As16()
+	if group.Is4() {
+		return [macLen]byte{0x01, 0x00, 0x5e, b[13] & low7Bits, b[14], b[15]}
 	}
-	ip, err := buildIP(out.Source, out.Message)
+	return [macLen]byte{0x33, 0x33, b[12], b[13], b[14], b[15]}
+}
+
+// send builds and transmits a message of the engine's.
+func (l *Loop) send(out snoop.Send) {
+	build := igmp.Build
+	if out.Source.Is6() {
+		build = mld.Build
+	}
+
+	ip, err := build(out.Source, out.Message)
 	if err != nil {
-		l.out.Events.Complain(err)
+		l.deps.Events.Complain(err)
 		return
 	}
 	l.sendIP(l.byID[out.Port], out.VLAN, ip)
 }
 
+// sendIP transmits an IP packet on a port, which may be nil. It writes the port's loop ID into the packet.
 func (l *Loop) sendIP(p *port, vlan uint16, ip []byte) {
 	if p == nil || !p.link.Present {
 		return
 	}
-	var tag fdb.Tag
-	if vlan != 0 && !slices.Contains(p.Untagged, vlan) {
-		tag = fdb.Tag{TPID: fdb.TPIDCustomer, TCI: vlan}
-		if l.serviceTags[vlan] || l.setup.ServiceTags {
-			tag.TPID = fdb.TPIDService
-		}
-	}
-	setStamp(ip, l.loops.stamp(p.ID, vlan))
-	frame, err := frameIP(p.link.MAC, tag, ip)
+
+	setLoopID(ip, l.detector.loopID(p.ID, vlan))
+	frame, err := frameIP(p.link.MAC, l.egressTag(p, vlan), ip)
 	if err != nil {
-		l.out.Events.Complain(err)
+		l.deps.Events.Complain(err)
 		return
 	}
-	l.out.Send(p.ID, frame)
+	l.deps.Send(p.ID, frame)
 }
 
-func frameIP(source net.HardwareAddr, tag fdb.Tag, ip []byte) ([]byte, error) {
-	group, etherType := netip.AddrFrom4([4]byte(ip[16:])), layers.EthernetTypeIPv4
-	if isIPv6(ip) {
-		group, etherType = netip.AddrFrom16([16]byte(ip[24:])), layers.EthernetTypeIPv6
+// egressTag returns the tag, if any, of the switch's own frames in a VLAN on a port.
+func (l *Loop) egressTag(p *port, vlan uint16) fdb.Tag {
+	switch {
+	case vlan == 0 || slices.Contains(p.Untagged, vlan):
+		return fdb.Tag{}
+	case l.serviceTags[vlan] || l.setup.ServiceTags:
+		return fdb.Tag{TPID: fdb.TPIDService, TCI: vlan}
 	}
-	to := groupMAC(group)
-	ethernet := &layers.Ethernet{DstMAC: to[:], SrcMAC: source, EthernetType: etherType}
+	return fdb.Tag{TPID: fdb.TPIDCustomer, TCI: vlan}
+}
+
+// frameIP puts a multicast IP packet in an Ethernet frame.
+func frameIP(source net.HardwareAddr, tag fdb.Tag, ip []byte) ([]byte, error) {
+	group := netip.AddrFrom4([net.IPv4len]byte(ip[ipv4Destination:]))
+	etherType := layers.EthernetTypeIPv4
+	if isIPv6(ip) {
+		group = netip.AddrFrom16([net.IPv6len]byte(ip[ipv6Destination:]))
+		etherType = layers.EthernetTypeIPv6
+	}
+
+	destination := groupMAC(group)
+	ethernet := &layers.Ethernet{DstMAC: destination[:], SrcMAC: source, EthernetType: etherType}
 	stack := []gopacket.SerializableLayer{ethernet}
 	if tag.TPID != 0 {
 		ethernet.EthernetType = layers.EthernetType(tag.TPID)
 		stack = append(stack, &layers.Dot1Q{VLANIdentifier: tag.VID(), Type: etherType})
 	}
+	stack = append(stack, gopacket.Payload(ip))
+
 	buf := gopacket.NewSerializeBuffer()
-	err := gopacket.SerializeLayers(buf, gopacket.SerializeOptions{}, append(stack, gopacket.Payload(ip))...)
+	err := gopacket.SerializeLayers(buf, gopacket.SerializeOptions{}, stack...)
 	return buf.Bytes(), err
 }
 
-func isIPv6(ip []byte) bool { return ip[0]>>4 == 6 }
-
-// stampOf returns a packet's IPv4 identification, or the low bits of its IPv6 flow label.
-func stampOf(ip []byte) uint16 {
-	switch {
-	case len(ip) < 6:
-		return 0
-	case isIPv6(ip):
-		return binary.BigEndian.Uint16(ip[2:])
-	}
-	return binary.BigEndian.Uint16(ip[4:])
+func isIPv6(ip []byte) bool {
+	version := ip[0] >> 4
+	return version == 6
 }
 
-// setStamp fills in that field, which must be zero.
-func setStamp(ip []byte, stamp uint16) {
+// loopIDOf returns a packet's IPv4 identification, or the low bits of its IPv6 flow label.
+func loopIDOf(ip []byte) uint16 {
+	switch {
+	case len(ip) < ipv4ID+2:
+		return 0
+	case isIPv6(ip):
+		return binary.BigEndian.Uint16(ip[ipv6FlowLabelLow:])
+	}
+	return binary.BigEndian.Uint16(ip[ipv4ID:])
+}
+
+// setLoopID fills in the field that loopIDOf reads, which must be zero.
+func setLoopID(ip []byte, id uint16) {
 	if isIPv6(ip) {
-		binary.BigEndian.PutUint16(ip[2:], stamp)
+		binary.BigEndian.PutUint16(ip[ipv6FlowLabelLow:], id)
 		return
 	}
-	binary.BigEndian.PutUint16(ip[4:], stamp)
-	sum := uint32(^binary.BigEndian.Uint16(ip[10:])) + uint32(stamp) // RFC 1624
+	binary.BigEndian.PutUint16(ip[ipv4ID:], id)
+
+	// Update the header's checksum as RFC 1624 does.
+	sum := uint32(^binary.BigEndian.Uint16(ip[ipv4Checksum:])) + uint32(id)
 	checksum := ^uint16(sum + sum>>16)
-	binary.BigEndian.PutUint16(ip[10:], cmp.Or(checksum, 0xffff)) // the other zero, since 0 is taken for unfilled
+	if checksum == 0 { // would be taken for a checksum that was never filled in
+		checksum = ^checksum // the other zero of one's complement
+	}
+	binary.BigEndian.PutUint16(ip[ipv4Checksum:], checksum)
 }

@@ -11,8 +11,8 @@ func TestOnlyAPauseThatOutlastsABeatFloods(t *testing.T) {
 		pause := func(length time.Duration) {
 			b.check(b.do(func(now time.Time) {
 				b.lastBeat = now.Add(-length)
-				b.out.Heartbeat = Heartbeat{Lasts: 3 * time.Second, Beat: func() {
-					floodedAtBeat = !b.out.Table.VLAN(0).Multicast[0].Filtered.Has(0)
+				b.deps.Heartbeat = Heartbeat{Lasts: 3 * time.Second, Beat: func() {
+					floodedAtBeat = !b.deps.Table.VLAN(0).Multicast[0].Filtered.Has(0)
 				}}
 				b.beat(now)
 			}))

@@ -1,9 +1,9 @@
-// Package loop owns the protocol engine and the forwarding tables, and joins the
-// one to the other. It cannot reach an interface: it is told of ports, and hands
-// its own frames to a function.
+// Package loop runs the protocol engine, and keeps the forwarding tables in step with it.
+// It is the only owner of both. It never touches an interface, so it never waits for
+// netlink: it is told about the ports, and hands the frames that it sends to a function.
 //
-// One goroutine runs the loop. Any other may call its methods, which wait for
-// their turn on it. Before Run they act at once, and are for the starting goroutine.
+// One goroutine runs the loop. Any other may call its methods, which wait for their turn
+// on that goroutine. Before Run they act at once, and only the starting goroutine may call them.
 package loop
 
 import (
@@ -17,16 +17,21 @@ import (
 	"snoopd/snoop"
 )
 
-// pageSize is how many rows a listing takes from the engine in one turn.
-const pageSize = 256
+const (
+	// pageSize is how many rows a listing takes from the engine in one turn.
+	pageSize = 256
+	// maxTurns is the length of the queue of turns. An inbox has one turn at most, so it is never full.
+	maxTurns = 4 * fdb.MaxPorts
+)
 
 // ErrClosed is returned by the methods of a loop that has stopped.
 var ErrClosed = errors.New("the switch has stopped")
 
-// Journal is told when there is something new to save.
+// Journal is told when the saved state falls behind the engine's.
 type Journal interface {
+	// Touch says that there is something new to save.
 	Touch()
-	// Outdate comes before a change of forwarding reaches the table.
+	// Outdate is called before a change of forwarding reaches the table.
 	Outdate()
 }
 
@@ -39,20 +44,20 @@ func (NoJournal) Touch() {}
 // Outdate implements Journal.
 func (NoJournal) Outdate() {}
 
-// Surroundings is all that a loop can reach. Its functions must not block.
+// Surroundings is all that a loop depends on. Its functions must not block.
 type Surroundings struct {
 	Table   *fdb.Table
 	Events  *events.Stream
 	Journal Journal
 	Send    func(port int, frame []byte)
-	// ForgotStations is called when some in the MAC table no longer count.
+	// ForgotStations is called when entries of the MAC table have become stale, and can be swept.
 	ForgotStations func()
 	Heartbeat      Heartbeat
 }
 
 // Loop is the engine, the tables and their goroutine.
 type Loop struct {
-	out Surroundings
+	deps Surroundings
 
 	running bool // set before any other goroutine calls
 	turns   chan *turn
@@ -60,30 +65,39 @@ type Loop struct {
 	stop    chan struct{}
 	stopped chan struct{}
 
-	state // reached only from functions given to do, and from serve
+	state
 }
 
-// state is what the loop's goroutine owns.
+// state is what the loop's goroutine owns. Other goroutines reach it only through do.
 type state struct {
-	engine       *snoop.Engine
-	setup        Setup
-	ports        []*port // in the order shown
-	byID         [fdb.MaxPorts]*port
-	settings     fdb.Settings
-	unregistered fdb.PortSet
+	engine *snoop.Engine
+	setup  Setup
+	ports  []*port // in the order shown
+	byID   [fdb.MaxPorts]*port
+
+	settings     fdb.Settings       // a working copy, which publishSettings gives to the table
+	unregistered fdb.PortSet        // the ports with flood_unregistered
 	serviceTags  [fdb.NumVLANs]bool // the VLAN was last heard with an 802.1ad tag
-	loops        loops
+	detector     loopDetector
 	lastBeat     time.Time
 
-	added  []static.Group // by EditStatic
-	static map[static.Key]snoop.Filter
+	addedStatic []static.Group              // by EditStatic
+	static      map[static.Key]snoop.Filter // all static entries, as the engine has them
 }
 
 // New returns a loop without ports.
-func New(cfg snoop.Config, out Surroundings) *Loop {
+func New(cfg snoop.Config, deps Surroundings) *Loop {
 	return &Loop{
-		out: out, state: state{engine: snoop.New(time.Now(), cfg), setup: Setup{Snoop: cfg}, loops: newLoops()},
-		turns: make(chan *turn, 4*fdb.MaxPorts), calls: make(chan func()), stop: make(chan struct{}), stopped: make(chan struct{}),
+		deps:    deps,
+		turns:   make(chan *turn, maxTurns),
+		calls:   make(chan func()),
+		stop:    make(chan struct{}),
+		stopped: make(chan struct{}),
+		state: state{
+			engine:   snoop.New(time.Now(), cfg),
+			setup:    Setup{Snoop: cfg},
+			detector: newLoopDetector(),
+		},
 	}
 }
 
@@ -102,18 +116,24 @@ func (l *Loop) Stop() {
 	<-l.stopped
 }
 
+// Alive returns once the loop has shown that it is serving.
+func (l *Loop) Alive() error { return l.do(func(time.Time) {}) }
+
 func (l *Loop) run() {
 	defer close(l.stopped)
+
 	var beats <-chan time.Time
-	if l.out.Heartbeat.Beat != nil {
+	if l.deps.Heartbeat.Beat != nil {
 		ticker := time.NewTicker(beatEvery)
 		defer ticker.Stop()
 		beats = ticker.C
+
 		l.lastBeat = time.Now()
-		l.out.Heartbeat.Beat()
+		l.deps.Heartbeat.Beat()
 	}
+
 	timer := time.NewTimer(0)
-	var armed time.Time
+	var armedFor time.Time
 	for {
 		select {
 		case t := <-l.turns:
@@ -121,7 +141,7 @@ func (l *Loop) run() {
 		case call := <-l.calls:
 			call()
 		case <-timer.C:
-			armed = time.Time{}
+			armedFor = time.Time{}
 			l.engine.Advance(time.Now())
 			l.probeLoops(time.Now())
 		case <-beats:
@@ -130,22 +150,25 @@ func (l *Loop) run() {
 			return
 		}
 		l.apply()
-		if due, ok := l.deadline(); ok && (armed.IsZero() || due.Before(armed)) {
-			armed = due
+
+		// The timer is only ever brought forward, since firing early does no harm.
+		if due, ok := l.deadline(); ok && (armedFor.IsZero() || due.Before(armedFor)) {
+			armedFor = due
 			timer.Reset(time.Until(due))
 		}
 	}
 }
 
+// deadline returns the earlier of the engine's deadline and the loop detector's, if either has one.
 func (l *Loop) deadline() (time.Time, bool) {
 	due, ok := l.engine.Deadline()
-	if probe := l.loops.nextProbe; !probe.IsZero() && (!ok || probe.Before(due)) {
+	if probe := l.detector.nextProbe; !probe.IsZero() && (!ok || probe.Before(due)) {
 		return probe, true
 	}
 	return due, ok
 }
 
-// do runs f as the owner of the engine, applies its output and waits for both.
+// do runs f as the owner of the engine, applies the engine's output, and waits for both.
 func (l *Loop) do(f func(now time.Time)) error {
 	done := make(chan struct{})
 	call := func() {
@@ -153,10 +176,12 @@ func (l *Loop) do(f func(now time.Time)) error {
 		l.apply()
 		close(done)
 	}
+
 	if !l.running {
 		call()
 		return nil
 	}
+
 	select {
 	case l.calls <- call:
 		<-done
@@ -167,82 +192,12 @@ func (l *Loop) do(f func(now time.Time)) error {
 }
 
 // try is do for a function that can fail.
-func (l *Loop) try(f func(now time.Time) error) (err error) {
-	if closed := l.do(func(now time.Time) { err = f(now) }); closed != nil {
-		return closed
+func (l *Loop) try(f func(now time.Time) error) error {
+	var failure error
+	if err := l.do(func(now time.Time) { failure = f(now) }); err != nil {
+		return err
 	}
-	return err
-}
-
-// Alive returns once the loop has shown that it is serving.
-func (l *Loop) Alive() error { return l.do(func(time.Time) {}) }
-
-// apply carries out what the engine has produced.
-func (l *Loop) apply() {
-	out, table := l.engine.Drain(), l.out.Table
-	if len(out.Changes) > 0 {
-		l.out.Journal.Outdate()
-	}
-	for i := range out.Changes {
-		if c := &out.Changes[i]; c.Forwarding != nil {
-			l.setForwarding(c.VLAN, c.Forwarding)
-		} else {
-			table.Update(c.VLAN, c.Group, int(c.Port), fdb.Filter(c.Old), fdb.Filter(c.New))
-		}
-	}
-	table.Flush()
-	for _, send := range out.Sends {
-		l.send(send)
-	}
-	for i := range out.Events {
-		if out.Events[i].Kind == snoop.EventTopology {
-			l.forgetStations(fdb.AllPorts())
-			table.SetSettings(l.settings)
-		}
-	}
-	l.out.Events.Publish(out.Events...)
-}
-
-func (l *Loop) setForwarding(vlan uint16, f *snoop.Forwarding) {
-	v := l.out.Table.VLAN(vlan)
-	m := fdb.Multicast{NoSnooping: !f.Snooping, Unregistered: l.unregistered, Routers: portSet(f.Routers)}
-	if !f.FloodAll {
-		m.Filtered = fdb.AllPorts().AndNot(portSet(f.Always).Or(portSet(f.Outside)))
-	}
-	v.Multicast[f.Family] = m
-	l.out.Table.SetVLAN(vlan, v)
-}
-
-func portSet(ports []snoop.Port) (set fdb.PortSet) {
-	for _, p := range ports {
-		set = set.With(int(p), true)
-	}
-	return set
-}
-
-// forgetStations takes effect with the next SetSettings.
-func (l *Loop) forgetStations(ports fdb.PortSet) {
-	for port := range ports.All {
-		l.settings.Ports[port].Epoch++
-	}
-	l.out.ForgotStations()
-}
-
-// StationMoved tells the engine of a move, and looks whether a loop has caused it.
-func (l *Loop) StationMoved(move fdb.Move) {
-	_ = l.do(func(now time.Time) { // no matter once it has stopped
-		l.engine.StationMoved(now, snoop.Port(move.Port), move.VLAN)
-		l.sendProbe(now, l.byID[move.Port], move.VLAN)
-	})
-}
-
-// RetryMirror has another go at the entries that the kernel had no room for.
-func (l *Loop) RetryMirror() {
-	for again := true; again; {
-		if l.do(func(time.Time) { again = l.out.Table.Retry() }) != nil {
-			return
-		}
-	}
+	return failure
 }
 
 // pages walks a sequence of the engine's a page at a time, so that joins are
@@ -254,23 +209,28 @@ func pages[T snoop.Membership | snoop.SavedGroup](l *Loop, open func(time.Time) 
 		return err
 	}
 	defer stop()
+
 	page := make([]T, 0, pageSize)
-	for more := true; more; page = page[:0] {
-		err := l.do(func(time.Time) {
-			for more && len(page) < pageSize {
-				var row T
-				row, more = next()
-				if more {
-					page = append(page, row)
-				}
+	fillPage := func(time.Time) {
+		page = page[:0]
+		for len(page) < pageSize {
+			row, ok := next()
+			if !ok {
+				return
 			}
-		})
-		if err == nil {
-			err = use(page)
-		}
-		if err != nil {
-			return err
+			page = append(page, row)
 		}
 	}
-	return nil
+
+	for {
+		if err := l.do(fillPage); err != nil {
+			return err
+		}
+		if err := use(page); err != nil {
+			return err
+		}
+		if len(page) < pageSize {
+			return nil
+		}
+	}
 }

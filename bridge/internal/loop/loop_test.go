@@ -76,7 +76,7 @@ func (b *bench) check(err error) {
 func (b *bench) hear(port int, wire []byte) []int {
 	frames, verdicts := []fdb.Frame{{Port: port}}, make([]fdb.Verdict, 1)
 	frames[0].Data, frames[0].Tag = fdb.Untag(slices.Clone(wire))
-	b.out.Table.Classify(&frames[0], &verdicts[0])
+	b.deps.Table.Classify(&frames[0], &verdicts[0])
 	b.inboxes[port].Judge(frames, verdicts, make([]fdb.PortSet, 1))
 	return slices.Collect(verdicts[0].Ports.All)
 }
@@ -84,7 +84,7 @@ func (b *bench) hear(port int, wire []byte) []int {
 func (b *bench) routes(want ...int) {
 	b.t.Helper()
 	b.check(b.Alive())
-	if got := slices.Collect(b.out.Table.Route(fdb.KeyOf(0, group, addr("10.0.0.9"))).All); !slices.Equal(got, want) {
+	if got := slices.Collect(b.deps.Table.Route(fdb.KeyOf(0, group, addr("10.0.0.9"))).All); !slices.Equal(got, want) {
 		b.t.Fatalf("the group goes to %v, want %v", got, want)
 	}
 }
@@ -198,14 +198,14 @@ func FuzzFrame(f *testing.F) {
 	f.Add([]byte{1, 0x80, 0xc2, 0, 0, 0, 2, 0, 0, 0, 0, 1, 0, 39, 0x42, 0x42, 3, 0, 0, 2, 2, 1})
 	f.Fuzz(func(t *testing.T, wire []byte) {
 		inBubble(t, func(b *bench) {
-			complaints := b.out.Events.Subscribe()
+			warnings := b.deps.Events.Subscribe()
 			if slices.Contains(b.hear(1, wire), 1) {
 				t.Fatal("a frame returns to its port")
 			}
 			time.Sleep(3 * time.Second)
 			b.check(b.Alive())
-			for range len(complaints.C) {
-				if ev := <-complaints.C; ev.Kind == snoop.EventWarning {
+			for range len(warnings.C) {
+				if ev := <-warnings.C; ev.Kind == snoop.EventWarning {
 					t.Fatal(ev.Cause)
 				}
 			}

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"snoopd/igmp"
 	"snoopd/snoop"
 )
 
@@ -13,56 +14,79 @@ const (
 	// A host repeats a message a few times. This many repeats in a second on one port are a fault.
 	tooManyRepeats = 500
 	repeatsWarnFor = 10 * time.Minute
+	// repeatSlots is how many different messages of a port are counted at a time.
+	repeatSlots = 32
 )
 
 // repeats finds the host on a port that sends the same messages over and over.
 type repeats struct {
-	recent [32]repeated // each in the place that its sum picks
-	since  time.Time
-	count  int // since then
-	top    int // of the one message that has been repeated most
-
-	// These are of the last second that had too many.
-	at     time.Time
-	most   int
-	host   netip.Addr
-	mac    [6]byte
-	sample string
+	second repeatWindow
+	fault  repeatFault
 }
 
-type repeated struct {
-	sum   uint64
+// repeatWindow counts the repeats of one second.
+type repeatWindow struct {
+	start   time.Time
+	slots   [repeatSlots]repeatSlot // indexed by message.hash
+	total   int
+	highest int // the count of the message that was repeated most
+}
+
+type repeatSlot struct {
+	hash  uint64
 	count int
 }
 
-func (r *repeats) note(now time.Time, m *message) {
-	if now.Sub(r.since) >= time.Second {
-		r.since, r.count, r.top, r.recent = now, 0, 0, [32]repeated{}
-	}
-	place := &r.recent[m.sum%uint64(len(r.recent))]
-	if place.sum != m.sum {
-		*place = repeated{sum: m.sum}
-		return
-	}
-	place.count++
-	r.count, r.top = r.count+1, max(r.top, place.count)
-	if r.count < tooManyRepeats || place.count < r.top/2 { // another host's own few repeats earn it no blame
-		return
-	}
-	if now.Sub(r.at) > repeatsWarnFor {
-		r.most = 0
-	}
-	r.at, r.most, r.host, r.mac, r.sample = now, max(r.most, r.count), m.Source, m.MAC, m.Kind.String()
+// repeatFault describes the last second that had too many repeats.
+type repeatFault struct {
+	at   time.Time
+	host netip.Addr
+	mac  [macLen]byte
+	kind igmp.Kind
+	peak int // the most repeats in a second since the warning began
 }
 
-func (l *Loop) repeatWarnings(now time.Time) (out []snoop.Warning) {
-	for _, p := range l.ports {
-		if r := &p.repeats; now.Sub(r.at) < repeatsWarnFor {
-			text := fmt.Sprintf("%s: host %v (%v) has sent the same %s up to %d times a second, last %v ago; "+
-				"they were passed on, so mend or unplug it", p.Config.Name, r.host, net.HardwareAddr(r.mac[:]), r.sample, r.most,
-				now.Sub(r.at).Round(time.Second))
-			out = append(out, snoop.Warning{Key: "repeats/" + p.Config.Name, Text: text})
-		}
+// note counts a message that the port received.
+func (r *repeats) note(now time.Time, m *message) {
+	second := &r.second
+	if now.Sub(second.start) >= time.Second {
+		*second = repeatWindow{start: now}
 	}
-	return out
+
+	slot := &second.slots[m.hash%repeatSlots]
+	if slot.hash != m.hash {
+		*slot = repeatSlot{hash: m.hash}
+		return
+	}
+	slot.count++
+	second.total++
+	second.highest = max(second.highest, slot.count)
+
+	// Another host's few normal repeats must not put its address in the warning.
+	if second.total < tooManyRepeats || slot.count < second.highest/2 {
+		return
+	}
+
+	peak := second.total
+	if now.Sub(r.fault.at) <= repeatsWarnFor {
+		peak = max(peak, r.fault.peak)
+	}
+	r.fault = repeatFault{at: now, host: m.Source, mac: m.MAC, kind: m.Kind, peak: peak}
+}
+
+func (l *Loop) repeatWarnings(now time.Time) []snoop.Warning {
+	var warnings []snoop.Warning
+	for _, p := range l.ports {
+		fault := &p.repeats.fault
+		age := now.Sub(fault.at)
+		if age >= repeatsWarnFor {
+			continue
+		}
+
+		text := fmt.Sprintf("%s: host %v (%v) has sent the same %s up to %d times a second, last %v ago; "+
+			"they were passed on, so mend or unplug it",
+			p.Config.Name, fault.host, net.HardwareAddr(fault.mac[:]), fault.kind, fault.peak, age.Round(time.Second))
+		warnings = append(warnings, snoop.Warning{Key: "repeats/" + p.Config.Name, Text: text})
+	}
+	return warnings
 }

@@ -7,7 +7,7 @@ import (
 )
 
 func TestRepeatsBlameTheHostThatFloods(t *testing.T) {
-	flooder, bystander := &message{sum: 1}, &message{sum: 2}
+	flooder, bystander := &message{hash: 1}, &message{hash: 2}
 	flooder.Source, bystander.Source = netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2")
 	var r repeats
 	now := time.Unix(1000, 0)
@@ -17,7 +17,7 @@ func TestRepeatsBlameTheHostThatFloods(t *testing.T) {
 	for range 3 {
 		r.note(now, bystander)
 	}
-	if r.host != flooder.Source || r.at != now {
-		t.Errorf("%v is blamed, at %v", r.host, r.at)
+	if r.fault.host != flooder.Source || r.fault.at != now {
+		t.Errorf("%v is blamed, at %v", r.fault.host, r.fault.at)
 	}
 }

@@ -1,12 +1,8 @@
 package loop
 
 import (
-	"cmp"
-	"fmt"
-	"math"
 	"net"
 	"reflect"
-	"slices"
 	"time"
 
 	"snoopd/bridge/internal/static"
@@ -14,85 +10,59 @@ import (
 	"snoopd/snoop"
 )
 
+// The last bytes of two of IEEE 802.1's reserved addresses, 01:80:c2:00:00:0n.
+const (
+	reservedEAPOL = 0x03
+	reservedLLDP  = 0x0e
+)
+
 // Setup is the settings of the switch, and its ports.
 type Setup struct {
-	Snoop                     snoop.Config
-	Static                    []static.Group
-	VLANAware                 bool
-	Bridge                    string // the Linux bridge, if it is on one
-	ServiceTags               bool   // the VLANs are those of 802.1ad
-	ForwardLLDP, ForwardEAPOL bool
-	ForwardLinkLocal          []net.HardwareAddr
-	Ports                     []Port // in the order shown
+	Snoop  snoop.Config
+	Static []static.Group
+	Ports  []Port // in the order shown
+
+	Bridge      string // the Linux bridge, if the switch is on one
+	VLANAware   bool
+	ServiceTags bool // the VLANs are those of 802.1ad
+
+	ForwardLLDP      bool
+	ForwardEAPOL     bool
+	ForwardLinkLocal []net.HardwareAddr
 }
 
-// Port is a port's number and settings. A port is the same for as long as its name is.
+// Port is a port's ID and settings. A port keeps its state for as long as both its ID and its name stay.
 type Port struct {
 	ID     int
 	Config snoop.PortConfig
 	// Untagged are the VLANs that leave without a tag. Only on a Linux bridge can that be other than Config.VLAN.
 	Untagged []uint16
-	// These are as in package fdb.
+	// Diverted are the VLANs whose frames go to a VLAN device, and not to the Linux bridge.
 	Diverted []uint16
-	Hairpin  bool
+	Hairpin  bool // the port gets back what it sends to a group
 }
 
-// Link is the state of a port's interface. The zero Link is none.
-type Link struct {
-	Present, Up bool
-	MTU         int
-	MAC         net.HardwareAddr
-	Downs       int // a change shows a flap between two looks
-	// Blocked says why a Linux bridge keeps it from being Up, and Standby that a spanning tree has it so.
-	Blocked string
-	Standby bool
-	AnySize bool // it takes frames above its MTU
-}
-
-type port struct {
-	Port
-	link     Link
-	inbox    *Inbox // of its present interface
-	messages messageStats
-	echo     echo
-	repeats  repeats
-}
-
-func (p *port) engineID() snoop.Port { return snoop.Port(p.ID) }
-
-func (l *Loop) find(name string) *port {
-	if i := slices.IndexFunc(l.ports, func(p *port) bool { return p.Config.Name == name }); i >= 0 {
-		return l.ports[i]
-	}
-	return nil
-}
-
-func (l *Loop) portNamed(name string) (*port, error) {
-	if p := l.find(name); p != nil {
-		return p, nil
-	}
-	return nil, fmt.Errorf("%s is not a port of this switch; `snoopd ports` lists them", name)
-}
-
-// Configure applies the differences to the last Setup. A new port has no link
+// Configure applies the differences from the last Setup. A new port has no link
 // until SetLinks, and one that goes must have been unplugged.
 func (l *Loop) Configure(setup Setup) error {
 	return l.do(func(now time.Time) {
 		if reflect.DeepEqual(setup, l.setup) {
 			return
 		}
+
 		old := l.setup
 		l.setup = setup
 		l.replacePorts(now)
-		l.setSwitching()
+		l.updateSwitching()
 		l.publishVLANs()
+
 		if !reflect.DeepEqual(old.Snoop, setup.Snoop) {
 			l.engine.Configure(now, setup.Snoop)
 		}
 		for i, p := range l.ports {
-			was := p.Config
+			oldConfig := p.Config
 			p.Port = setup.Ports[i]
-			if !reflect.DeepEqual(p.Config, was) {
+			if !reflect.DeepEqual(p.Config, oldConfig) {
 				l.engine.SetPort(now, p.engineID(), p.Config)
 			}
 		}
@@ -103,7 +73,9 @@ func (l *Loop) Configure(setup Setup) error {
 // replacePorts makes l.ports those of l.setup. The new ones have no settings yet.
 func (l *Loop) replacePorts(now time.Time) {
 	gone := l.byID
-	l.ports, l.byID = nil, [fdb.MaxPorts]*port{}
+	l.ports = nil
+	l.byID = [fdb.MaxPorts]*port{}
+
 	for _, want := range l.setup.Ports {
 		p := gone[want.ID]
 		if p != nil && p.Config.Name == want.Config.Name {
@@ -111,8 +83,10 @@ func (l *Loop) replacePorts(now time.Time) {
 		} else {
 			p = &port{Port: Port{ID: want.ID}}
 		}
-		l.ports, l.byID[want.ID] = append(l.ports, p), p
+		l.ports = append(l.ports, p)
+		l.byID[want.ID] = p
 	}
+
 	for _, p := range gone {
 		if p != nil {
 			l.engine.RemovePort(now, p.engineID())
@@ -121,46 +95,79 @@ func (l *Loop) replacePorts(now time.Time) {
 	l.apply()
 }
 
-// setSwitching takes in the settings that the engine has no part in. They take effect with the next SetSettings.
-func (l *Loop) setSwitching() {
-	const eapol, lldp = 1 << 0x3, 1 << 0xe
-	set := &l.settings
-	set.SnoopLinkScope, set.LinkLocal = l.setup.Snoop.MLD.SnoopLinkScope, 0
-	set.Isolated, set.Hairpin, set.Looped = fdb.PortSet{}, fdb.PortSet{}, l.loops.looped
-	if l.setup.ForwardEAPOL {
-		set.LinkLocal |= eapol
-	}
-	if l.setup.ForwardLLDP {
-		set.LinkLocal |= lldp
-	}
-	for _, mac := range l.setup.ForwardLinkLocal {
-		set.LinkLocal |= 1 << mac[5]
-	}
+// updateSwitching brings up to date the settings that the engine has no part in.
+// They take effect with the next publishSettings.
+func (l *Loop) updateSwitching() {
+	settings := &l.settings
+	settings.SnoopLinkScope = l.setup.Snoop.MLD.SnoopLinkScope
+	settings.LinkLocal = l.setup.forwardedReserved()
+	settings.Looped = l.detector.looped
+	settings.Isolated = fdb.PortSet{}
+	settings.Hairpin = fdb.PortSet{}
+
 	for _, p := range l.setup.Ports {
-		port := &set.Ports[p.ID]
-		if p.Config.NoLearning && !port.NoLearning {
+		settings.Isolated = settings.Isolated.With(p.ID, p.Config.Isolated)
+		settings.Hairpin = settings.Hairpin.With(p.ID, p.Hairpin)
+
+		entry := &settings.Ports[p.ID]
+		if p.Config.NoLearning && !entry.NoLearning {
 			l.forgetStations(fdb.PortSet{}.With(p.ID, true))
 		}
-		port.NoLearning, port.StormLimit = p.Config.NoLearning || l.byID[p.ID].link.Blocked != "", uint32(l.stormLimit(p))
-		set.Isolated, set.Hairpin = set.Isolated.With(p.ID, p.Config.Isolated), set.Hairpin.With(p.ID, p.Hairpin)
+		entry.NoLearning = p.Config.NoLearning || l.byID[p.ID].link.Blocked != ""
+		entry.StormLimit = uint32(l.stormLimit(p))
 	}
 }
 
-// publishVLANs gives the table the ports' VLANs. It comes before the engine
-// hears of them, so that a VLAN floods rather than starves in between.
+// forwardedReserved returns a mask with bit n set if frames to 01:80:c2:00:00:0n are forwarded.
+func (s *Setup) forwardedReserved() (mask uint16) {
+	if s.ForwardEAPOL {
+		mask |= 1 << reservedEAPOL
+	}
+	if s.ForwardLLDP {
+		mask |= 1 << reservedLLDP
+	}
+	for _, mac := range s.ForwardLinkLocal {
+		mask |= 1 << mac[macLen-1]
+	}
+	return mask
+}
+
+// publishVLANs gives the table the ports' VLANs, and publishes the settings. It comes before
+// the engine hears of the VLANs, so that in between a VLAN floods and loses no stream.
 func (l *Loop) publishVLANs() {
-	set, table := &l.settings, l.out.Table
-	set.VLANAware = l.setup.VLANAware
-	vlans := make([]struct{ members, untagged, diverted fdb.PortSet }, fdb.NumVLANs)
+	l.settings.VLANAware = l.setup.VLANAware
 	l.unregistered = fdb.PortSet{}
 	for _, p := range l.setup.Ports {
-		set.Ports[p.ID].VLAN = p.Config.VLAN
+		l.settings.Ports[p.ID].VLAN = p.Config.VLAN
 		l.unregistered = l.unregistered.With(p.ID, p.Config.FloodUnregistered)
-		for _, id := range p.Config.Tagged {
-			vlans[id].members = vlans[id].members.With(p.ID, true)
+	}
+
+	// The datapath must stop checking the VLANs' ports before they are emptied.
+	if !l.setup.VLANAware {
+		l.publishSettings()
+	}
+
+	for id, ports := range l.setup.portsByVLAN() {
+		l.setVLANPorts(uint16(id), ports)
+	}
+	l.publishSettings()
+}
+
+// vlanPorts is the ports of one VLAN.
+type vlanPorts struct {
+	all      fdb.PortSet
+	untagged fdb.PortSet
+	diverted fdb.PortSet
+}
+
+func (s *Setup) portsByVLAN() []vlanPorts {
+	vlans := make([]vlanPorts, fdb.NumVLANs)
+	for _, p := range s.Ports {
+		if s.VLANAware {
+			vlans[p.Config.VLAN].all = vlans[p.Config.VLAN].all.With(p.ID, true)
 		}
-		if set.VLANAware {
-			vlans[p.Config.VLAN].members = vlans[p.Config.VLAN].members.With(p.ID, true)
+		for _, id := range p.Config.Tagged {
+			vlans[id].all = vlans[id].all.With(p.ID, true)
 		}
 		for _, id := range p.Untagged {
 			vlans[id].untagged = vlans[id].untagged.With(p.ID, true)
@@ -169,89 +176,24 @@ func (l *Loop) publishVLANs() {
 			vlans[id].diverted = vlans[id].diverted.With(p.ID, true)
 		}
 	}
-	if !set.VLANAware {
-		table.SetSettings(*set) // stop looking at the VLANs' members before they go
-	}
-	for id, ports := range vlans {
-		old := table.VLAN(uint16(id))
-		v := old
-		v.Members, v.Untagged, v.Diverted = ports.members, ports.untagged, ports.diverted
-		for family := range v.Multicast {
-			if m := &v.Multicast[family]; !m.Filtered.Empty() {
-				m.Unregistered = l.unregistered
-			}
-		}
-		if v != old {
-			table.SetVLAN(uint16(id), v)
-		}
-	}
-	table.SetSettings(*set)
+	return vlans
 }
 
-// SetLinks gives the state of the interfaces that ports have, by port number.
-func (l *Loop) SetLinks(links map[int]Link) error {
-	return l.do(func(now time.Time) {
-		before := l.settings
-		for _, p := range l.ports {
-			if link, ok := links[p.ID]; ok {
-				l.setLink(now, p, link)
-			}
+// setVLANPorts writes a VLAN's entry in the table, if it has changed.
+func (l *Loop) setVLANPorts(id uint16, ports vlanPorts) {
+	old := l.deps.Table.VLAN(id)
+
+	entry := old
+	entry.Members = ports.all
+	entry.Untagged = ports.untagged
+	entry.Diverted = ports.diverted
+	for family := range entry.Multicast {
+		if m := &entry.Multicast[family]; !m.Filtered.Empty() {
+			m.Unregistered = l.unregistered
 		}
-		if l.settings != before {
-			l.out.Table.SetSettings(l.settings)
-		}
-	})
-}
+	}
 
-func (l *Loop) setLink(now time.Time, p *port, link Link) {
-	treeChanged := p.link.Standby && link.Up || p.link.Up && link.Standby
-	if p.link.Up && (!link.Up || link.Downs != p.link.Downs) {
-		l.setUp(now, p, false, cmp.Or(link.Blocked, "link down"))
+	if entry != old {
+		l.deps.Table.SetVLAN(id, entry)
 	}
-	wasUp := p.link.Up
-	p.link = link
-	settings := &l.settings.Ports[p.ID]
-	settings.MTU, settings.NoLearning = link.MTU, p.Config.NoLearning || link.Blocked != ""
-	if link.AnySize {
-		settings.MTU = math.MaxUint16
-	}
-	l.engine.SetLink(now, p.engineID(), wasUp, link.MTU)
-	if link.Up && !wasUp {
-		l.setUp(now, p, true, "link up")
-	}
-	if treeChanged {
-		l.engine.TreeChanged(now, p.engineID())
-	}
-}
-
-// Unplug says that ports have lost their interfaces, and ends their inboxes.
-func (l *Loop) Unplug(ids []int, cause string) error {
-	return l.do(func(now time.Time) {
-		for _, id := range ids {
-			p := l.byID[id]
-			l.setUp(now, p, false, cause)
-			p.link, p.inbox = Link{MTU: p.link.MTU}, nil
-		}
-		l.out.Table.SetSettings(l.settings)
-	})
-}
-
-// setUp takes effect on the data path with the next SetSettings.
-func (l *Loop) setUp(now time.Time, p *port, up bool, cause string) {
-	p.link.Up, l.settings.Active = up, l.settings.Active.With(p.ID, up)
-	if !up {
-		l.forgetStations(fdb.PortSet{}.With(p.ID, true))
-	}
-	if l.running {
-		l.out.Events.Announce(snoop.EventLink, p.Config.Name, cause)
-	}
-	l.engine.SetLink(now, p.engineID(), up, p.link.MTU)
-}
-
-// optionalPort is portNamed, but returns nil for an empty name.
-func (l *Loop) optionalPort(name string) (*port, error) {
-	if name == "" {
-		return nil, nil
-	}
-	return l.portNamed(name)
 }

@@ -8,19 +8,45 @@ import (
 	"snoopd/snoop"
 )
 
-// syncStatic gives the engine the differences in the static entries.
+// EditStatic changes the static groups that were added while running.
+func (l *Loop) EditStatic(edit static.Edit, g static.Group) error {
+	return l.try(func(now time.Time) error {
+		added, err := edit.Apply(l.addedStatic, g, l.portConfig)
+		if err != nil {
+			return err
+		}
+
+		l.addedStatic = added
+		l.deps.Journal.Touch()
+		l.syncStatic(now)
+		return nil
+	})
+}
+
+func (l *Loop) portConfig(name string) (snoop.PortConfig, error) {
+	p, err := l.portNamed(name)
+	if err != nil {
+		return snoop.PortConfig{}, err
+	}
+	return p.Config, nil
+}
+
+// syncStatic gives the engine the static entries that have changed, whether configured or added while running.
 func (l *Loop) syncStatic(now time.Time) {
 	var configs []snoop.PortConfig
 	ids := map[string]snoop.Port{}
 	for _, p := range l.ports {
-		configs, ids[p.Config.Name] = append(configs, p.Config), p.engineID()
+		configs = append(configs, p.Config)
+		ids[p.Config.Name] = p.engineID()
 	}
-	want := static.Filters(slices.Concat(l.setup.Static, l.added), configs)
-	for key, f := range want {
-		if old, ok := l.static[key]; !ok || old.Exclude != f.Exclude || !slices.Equal(old.Sources, f.Sources) {
-			l.engine.SetStatic(now, ids[key.Port], key.VLAN, key.Group, f)
+	want := static.Filters(slices.Concat(l.setup.Static, l.addedStatic), configs)
+
+	for key, filter := range want {
+		if old, ok := l.static[key]; !ok || !sameFilter(old, filter) {
+			l.engine.SetStatic(now, ids[key.Port], key.VLAN, key.Group, filter)
 		}
 	}
+
 	for key := range l.static {
 		_, wanted := want[key]
 		if id, isPort := ids[key.Port]; isPort && !wanted {
@@ -30,22 +56,6 @@ func (l *Loop) syncStatic(now time.Time) {
 	l.static = want
 }
 
-// EditStatic changes the static groups that were added while running.
-func (l *Loop) EditStatic(edit static.Edit, g static.Group) error {
-	return l.try(func(now time.Time) error {
-		added, err := edit.Apply(l.added, g, func(name string) (snoop.PortConfig, error) {
-			p, err := l.portNamed(name)
-			if err != nil {
-				return snoop.PortConfig{}, err
-			}
-			return p.Config, nil
-		})
-		if err != nil {
-			return err
-		}
-		l.added = added
-		l.out.Journal.Touch()
-		l.syncStatic(now)
-		return nil
-	})
+func sameFilter(a, b snoop.Filter) bool {
+	return a.Exclude == b.Exclude && slices.Equal(a.Sources, b.Sources)
 }
