@@ -12,22 +12,24 @@ type Outlet struct {
 	Stats  *Stats
 }
 
-// Outlets finds each port's, if it has one.
+// Outlets holds each port's Outlet by port ID, or nil while the port has no interface.
 type Outlets [fdb.MaxPorts]atomic.Pointer[Outlet]
 
-// Send sends one frame.
+// Send sends one frame on a port, and counts it.
 func (o *Outlets) Send(port int, frame []byte) {
 	out := o[port].Load()
-	switch {
-	case out == nil:
-	case out.Sender.write(frame, nil) != nil:
-		out.Stats.Drop(fdb.DropTxError)
-	default:
-		out.Stats.Add(&fdb.Counters{TxFrames: 1, TxBytes: uint64(len(frame))})
+	if out == nil {
+		return
 	}
+
+	if err := out.Sender.write(frame, nil); err != nil {
+		out.Stats.Drop(fdb.DropTxError)
+		return
+	}
+	out.Stats.Add(&fdb.Counters{TxFrames: 1, TxBytes: uint64(len(frame))})
 }
 
-// CountTooBig counts a frame that these ports would have got, but for their MTU.
+// CountTooBig counts a frame as dropped on each of the ports whose MTU it exceeds.
 func (o *Outlets) CountTooBig(ports fdb.PortSet) {
 	for port := range ports.All {
 		if out := o[port].Load(); out != nil {
@@ -38,23 +40,30 @@ func (o *Outlets) CountTooBig(ports fdb.PortSet) {
 
 // Stats is what the process counts of a port's frames.
 type Stats struct {
-	// Frames that never got out of the socket: for want of room, or for an offload.
-	Overruns, ControlOverruns, Unreadable atomic.Uint64
+	// These count frames that the process never got from a socket.
+	Overruns        atomic.Uint64 // the data socket was full
+	ControlOverruns atomic.Uint64 // the control socket was full
+	Unreadable      atomic.Uint64 // the frame had an offload that a socket cannot hand over
 
-	rxFrames, rxBytes, txFrames, txBytes, notLearned atomic.Uint64
-	drops                                            [fdb.DropStorm + 1]atomic.Uint64
+	rxFrames   atomic.Uint64
+	rxBytes    atomic.Uint64
+	txFrames   atomic.Uint64
+	txBytes    atomic.Uint64
+	notLearned atomic.Uint64
+	drops      [fdb.DropStorm + 1]atomic.Uint64 // by fdb.Drop
 }
 
-// Drop counts one frame.
+// Drop counts one dropped frame.
 func (s *Stats) Drop(reason fdb.Drop) { s.drops[reason].Add(1) }
 
-// Add adds c.
+// Add adds c to the totals.
 func (s *Stats) Add(c *fdb.Counters) {
-	add := func(to *atomic.Uint64, n uint64) {
-		if n != 0 {
-			to.Add(n)
+	add := func(total *atomic.Uint64, n uint64) {
+		if n != 0 { // most are zero, and an atomic add is costly
+			total.Add(n)
 		}
 	}
+
 	add(&s.rxFrames, c.RxFrames)
 	add(&s.rxBytes, c.RxBytes)
 	add(&s.txFrames, c.TxFrames)
@@ -68,9 +77,13 @@ func (s *Stats) Add(c *fdb.Counters) {
 // Counters returns the totals.
 func (s *Stats) Counters() fdb.Counters {
 	c := fdb.Counters{
-		RxFrames: s.rxFrames.Load(), RxBytes: s.rxBytes.Load(), TxFrames: s.txFrames.Load(), TxBytes: s.txBytes.Load(),
+		RxFrames:   s.rxFrames.Load(),
+		RxBytes:    s.rxBytes.Load(),
+		TxFrames:   s.txFrames.Load(),
+		TxBytes:    s.txBytes.Load(),
 		NotLearned: s.notLearned.Load(),
 	}
+
 	for reason := range fdb.Drops {
 		*c.Dropped(reason) = s.drops[reason].Load()
 	}

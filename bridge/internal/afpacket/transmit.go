@@ -12,20 +12,21 @@ import (
 // outbox sends the frames that a batch has for one port, in one system call.
 type outbox struct {
 	messages [BatchSize]mmsghdr
-	lengths  [BatchSize]int
-	n        int
+	lengths  [BatchSize]int // of each frame on the wire
+	frames   int
 	sent     fdb.Counters
-	sendAll  func(fd uintptr) // transmit, bound once so that sending allocates nothing
+	sendAll  func(fd uintptr) // the method transmit, bound once so that sending allocates nothing
 }
 
 var outboxes sync.Pool
 
 func getOutbox() *outbox {
-	o, ok := outboxes.Get().(*outbox)
-	if !ok {
-		o = &outbox{}
-		o.sendAll = o.transmit
+	if o, ok := outboxes.Get().(*outbox); ok {
+		return o
 	}
+
+	o := &outbox{}
+	o.sendAll = o.transmit
 	return o
 }
 
@@ -35,44 +36,59 @@ func (b *Batch) Flush(outlets *Outlets) {
 	for port := range b.egress.All {
 		o.send(b, port, outlets)
 	}
+
 	b.egress = fdb.PortSet{}
 	outboxes.Put(o)
 }
 
+// send empties a batch's queue for one port into that port's socket.
 func (o *outbox) send(b *Batch, port int, outlets *Outlets) {
-	o.n = 0
-	for queue := b.queues[port]; queue != 0; queue &= queue - 1 {
+	o.frames = 0
+	for queue := b.queues[port]; queue != 0; queue &= queue - 1 { // each set bit, from the lowest
 		s := &b.slots[bits.TrailingZeros64(queue)]
-		parts, length := s.plain[:s.plainParts], len(s.Data)
+		parts := s.plain[:s.plainParts]
+		length := len(s.Data)
 		if s.tagLen != 0 && !s.untagged.Has(port) {
-			parts, length = s.tagged[:], length+s.tagLen
+			parts = s.tagged[:]
+			length += s.tagLen
 		}
-		o.messages[o.n].Iov, o.lengths[o.n] = &parts[0], length
-		o.messages[o.n].SetIovlen(len(parts))
-		o.n++
+
+		o.messages[o.frames].Iov = &parts[0]
+		o.messages[o.frames].SetIovlen(len(parts))
+		o.lengths[o.frames] = length
+		o.frames++
 	}
 	b.queues[port] = 0
-	if out := outlets[port].Load(); out != nil && out.Sender.raw.Control(o.sendAll) == nil {
-		out.Stats.Add(&o.sent)
+
+	out := outlets[port].Load()
+	if out == nil {
+		return
 	}
+	if err := out.Sender.raw.Control(o.sendAll); err != nil {
+		return // the socket has been closed
+	}
+	out.Stats.Add(&o.sent)
 }
 
+// transmit writes the messages to a socket, and counts in o.sent what became of them.
 func (o *outbox) transmit(fd uintptr) {
 	o.sent = fdb.Counters{}
-	for i := 0; i < o.n; {
-		n, errno := mmsg(unix.SYS_SENDMMSG, fd, o.messages[i:o.n])
+
+	for i := 0; i < o.frames; {
+		n, errno := mmsg(unix.SYS_SENDMMSG, fd, o.messages[i:o.frames])
 		for _, length := range o.lengths[i : i+n] {
 			o.sent.TxFrames++
 			o.sent.TxBytes += uint64(length)
 		}
 		i += n
+
 		switch errno {
 		case 0:
 		case unix.EMSGSIZE:
 			o.sent.Drops[fdb.DropTooBig]++
 			i++
-		case unix.EAGAIN: // a slow port must not hold up the others
-			o.sent.Drops[fdb.DropTxError] += uint64(o.n - i)
+		case unix.EAGAIN: // drop the rest, since a slow port must not hold up the others
+			o.sent.Drops[fdb.DropTxError] += uint64(o.frames - i)
 			return
 		default:
 			o.sent.Drops[fdb.DropTxError]++
