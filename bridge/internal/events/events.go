@@ -1,48 +1,18 @@
-// Package events owns the stream of a switch's events, and its log. Any goroutine
-// may publish, and none waits for a reader.
+// Package events passes what happens in a switch to `snoopd monitor` and to the log.
+// Any goroutine may publish an event, and none waits for a reader.
 package events
 
 import (
-	"context"
-	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"snoopd/snoop"
 )
 
-const (
-	subscriptionBuffer = 4096
-
-	// Hosts can cause most log lines, so all are limited.
-	logBurst = 50
-	logEvery = time.Second
-)
-
-// Subscription is a stream of events. The switch never waits for its reader.
-type Subscription struct {
-	// C is closed when the switch stops.
-	C <-chan snoop.Event
-
-	c      chan snoop.Event
-	wants  func(snoop.EventKind) bool
-	missed atomic.Uint64
-	from   *Stream
-}
-
-// Missed returns how many events did not fit in C since the last call.
-func (sub *Subscription) Missed() uint64 { return sub.missed.Swap(0) }
-
-// Close ends the subscription.
-func (sub *Subscription) Close() {
-	sub.from.mu.Lock()
-	defer sub.from.mu.Unlock()
-	sub.from.subs = slices.DeleteFunc(sub.from.subs, func(other *Subscription) bool { return other == sub })
-}
+// subscriptionBuffer is how many events a reader may fall behind before it misses some.
+const subscriptionBuffer = 4096
 
 // Stream passes events to their subscribers. The zero Stream is ready.
 type Stream struct {
@@ -51,103 +21,98 @@ type Stream struct {
 	closed bool
 }
 
-// Subscribe returns all events from now on.
-func (e *Stream) Subscribe() *Subscription {
-	return e.subscribe(func(snoop.EventKind) bool { return true })
+// Subscription is one reader's share of a Stream.
+type Subscription struct {
+	// C is closed when the Stream is.
+	C <-chan snoop.Event
+
+	queue  chan snoop.Event // the sending side of C
+	wants  func(snoop.EventKind) bool
+	missed atomic.Uint64
+	stream *Stream
 }
 
-func (e *Stream) subscribe(wants func(snoop.EventKind) bool) *Subscription {
-	c := make(chan snoop.Event, subscriptionBuffer)
-	sub := &Subscription{C: c, c: c, wants: wants, from: e}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.closed {
-		close(c)
-	} else {
-		e.subs = append(e.subs, sub)
+// Subscribe returns a subscription to all later events.
+func (s *Stream) Subscribe() *Subscription {
+	return s.subscribe(func(snoop.EventKind) bool { return true })
+}
+
+func (s *Stream) subscribe(wants func(snoop.EventKind) bool) *Subscription {
+	queue := make(chan snoop.Event, subscriptionBuffer)
+	sub := &Subscription{C: queue, queue: queue, wants: wants, stream: s}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	if s.closed {
+		close(queue)
+		return sub
 	}
+	s.subs = append(s.subs, sub)
 	return sub
 }
 
-// Publish passes events on.
-func (e *Stream) Publish(events ...snoop.Event) {
+// Publish passes events to the subscribers.
+func (s *Stream) Publish(events ...snoop.Event) {
 	if len(events) == 0 {
 		return
 	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for _, sub := range e.subs {
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	for _, sub := range s.subs {
 		for i := range events {
-			if !sub.wants(events[i].Kind) {
-				continue
-			}
-			select {
-			case sub.c <- events[i]:
-			default:
-				sub.missed.Add(1)
-			}
+			sub.offer(&events[i])
 		}
+	}
+}
+
+// Announce publishes an event with the present time.
+func (s *Stream) Announce(kind snoop.EventKind, port, cause string) {
+	s.Publish(snoop.Event{Time: time.Now(), Kind: kind, Port: port, Cause: cause})
+}
+
+// Complain publishes as a warning an error that has no caller to be returned to. err may be nil.
+func (s *Stream) Complain(err error) {
+	if err != nil {
+		s.Announce(snoop.EventWarning, "", err.Error())
 	}
 }
 
 // Close ends all subscriptions.
-func (e *Stream) Close() {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for _, sub := range e.subs {
-		close(sub.c)
+func (s *Stream) Close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	for _, sub := range s.subs {
+		close(sub.queue)
 	}
-	e.subs, e.closed = nil, true
+	s.subs = nil
+	s.closed = true
 }
 
-// Announce publishes an event that happens now.
-func (e *Stream) Announce(kind snoop.EventKind, port, cause string) {
-	e.Publish(snoop.Event{Time: time.Now(), Kind: kind, Port: port, Cause: cause})
-}
+// offer queues an event that the subscriber wants, or counts it as missed.
+func (sub *Subscription) offer(ev *snoop.Event) {
+	if !sub.wants(ev.Kind) {
+		return
+	}
 
-// Complain reports an error that nobody waits for.
-func (e *Stream) Complain(err error) {
-	if err != nil {
-		e.Announce(snoop.EventWarning, "", err.Error())
+	select {
+	case sub.queue <- *ev:
+	default:
+		sub.missed.Add(1)
 	}
 }
 
-// isLogged leaves out single joins and refusals: the warnings sum those up.
-func isLogged(kind snoop.EventKind) bool {
-	switch kind {
-	case snoop.EventJoin, snoop.EventChange, snoop.EventLeave, snoop.EventExpiry, snoop.EventLimit, snoop.EventRefused:
-		return false
-	}
-	return true
-}
+// Missed returns how many events did not fit in C since the last call.
+func (sub *Subscription) Missed() uint64 { return sub.missed.Swap(0) }
 
-// SubscribeLogged returns the events from now on that belong in a log.
-func (e *Stream) SubscribeLogged() *Subscription { return e.subscribe(isLogged) }
+// Close ends the subscription.
+func (sub *Subscription) Close() {
+	s := sub.stream
+	s.mu.Lock()
+	defer s.mu.Unlock()
 
-// Log logs the events at a bounded rate, until the stream closes.
-func (sub *Subscription) Log(log *slog.Logger) {
-	limiter := rate.NewLimiter(rate.Every(logEvery), logBurst)
-	for ev := range sub.C {
-		if !limiter.Allow() {
-			sub.missed.Add(1)
-			continue
-		}
-		level, attrs := slog.LevelInfo, []slog.Attr{slog.String("event", string(ev.Kind))}
-		if ev.Kind == snoop.EventWarning {
-			level, attrs = slog.LevelWarn, nil
-		}
-		if ev.Port != "" {
-			attrs = append(attrs, slog.String("port", ev.Port))
-		}
-		if ev.VLAN != 0 {
-			attrs = append(attrs, slog.Int("vlan", int(ev.VLAN)))
-		}
-		if ev.Host.IsValid() {
-			attrs = append(attrs, slog.String("address", ev.Host.String()))
-		}
-		if n := sub.Missed(); n > 0 {
-			attrs = append(attrs, slog.Uint64("lines_suppressed", n))
-		}
-		log.LogAttrs(context.Background(), level, ev.Cause, attrs...)
-	}
+	s.subs = slices.DeleteFunc(s.subs, func(other *Subscription) bool { return other == sub })
 }

@@ -1,101 +1,70 @@
-// Package record owns a switch's memory of its latest control frames, and passes frames to those
-// who listen. Any goroutine may call it, and none waits for a listener.
+// Package record supplies the frames of `snoopd capture`. It remembers each port's latest control
+// frames, and passes frames to the captures that are running. Any goroutine may call it, and
+// none waits for a capture.
 package record
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
-	"unsafe"
 
 	"snoopd/fdb"
 )
 
-// Each port has its own rings, so that a noisy one pushes out only its own past.
+// Each port has its own rings, so that a noisy port pushes out only its own history.
 const (
-	heardBytes = 80 << 10 // about 500 short messages
-	sentBytes  = 20 << 10 // of the switch's own
-
-	listenerBuffer = 8192
+	receivedBytes = 80 << 10 // about 500 short messages
+	sentBytes     = 20 << 10 // of the switch's own frames
 )
 
-// Frame is a frame that came in, with the ports that it left by, or one of the switch's own.
+// listenerBuffer is how many frames a capture may fall behind before it misses some.
+const listenerBuffer = 8192
+
+// Frame is a frame that came in, with the ports that it left by, or one that the switch itself sent.
 type Frame struct {
 	Head
 	Data []byte
 }
 
-// Head is all of a Frame but its bytes.
+// Head is all of a Frame but its bytes. A ring stores it as raw memory, so it must hold no pointer.
 type Head struct {
-	Time   int64 // Unix nanoseconds
-	Out    fdb.PortSet
-	Port   int32 // where it came in; for one of the switch's own, where it left
-	Length int32 // Data may be shorter
+	Time   int64       // Unix nanoseconds
+	Out    fdb.PortSet // where the frame was forwarded
+	Port   int32       // where it came in; for one of the switch's own, where it left
+	Length int32       // Data may be shorter
 	Tag    fdb.Tag
-	Own    bool
+	Own    bool // the switch itself sent it
 
-	Readdressed fdb.PortSet // those of Out that got it at the routers' address
+	Readdressed fdb.PortSet // the ports of Out that got it addressed to all routers
 }
 
-const headLen = int(unsafe.Sizeof(Head{}))
-
-func (h *Head) bytes() []byte { return (*[headLen]byte)(unsafe.Pointer(h))[:] }
-
-// ring holds whole frames, each behind its Head.
-type ring struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
+// portHistory is the latest control frames of one port.
+type portHistory struct {
+	name     string
+	since    int64 // when the port got its ID, in Unix nanoseconds
+	received ring
+	sent     ring
 }
 
-func (r *ring) add(f Frame, limit int) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for r.buf.Len() > 0 && r.buf.Len()+headLen+len(f.Data) > limit {
-		var oldest Head
-		copy(oldest.bytes(), r.buf.Next(headLen))
-		r.buf.Next(int(oldest.Length))
-	}
-	r.buf.Write(f.bytes())
-	r.buf.Write(f.Data)
-}
-
-func (r *ring) appendTo(frames []Frame) []Frame {
-	r.mu.Lock()
-	rest := bytes.Clone(r.buf.Bytes())
-	r.mu.Unlock()
-	for len(rest) > 0 {
-		var f Frame
-		rest = rest[copy(f.bytes(), rest):]
-		f.Data, rest = rest[:f.Length], rest[f.Length:]
-		frames = append(frames, f)
-	}
-	return frames
-}
-
-type port struct {
-	name        string
-	since       int64 // its number was another's before
-	heard, sent ring
-}
-
-// Recorder is the memory. The zero Recorder is ready.
+// Recorder keeps the ports' histories and the running captures. The zero Recorder is ready.
 type Recorder struct {
-	ports [fdb.MaxPorts]atomic.Pointer[port]
+	ports [fdb.MaxPorts]atomic.Pointer[portHistory] // by port ID
 
 	mu        sync.RWMutex
 	listeners []*Listener
 }
 
-// Name gives a port number to a port. The past of one that has gone is kept until then.
+// Name says which port has an ID. The history of a removed port is kept until its ID goes to another.
 func (r *Recorder) Name(id int, name string) {
 	if old := r.ports[id].Load(); old == nil || old.name != name {
-		r.ports[id].Store(&port{name: name, since: time.Now().UnixNano()})
+		r.ports[id].Store(&portHistory{name: name, since: time.Now().UnixNano()})
 	}
 }
 
-// NameAt returns the name that a port number had at a time, or "" if that is no longer known.
+// NameAt returns the name of the port that had an ID at a time, or "" if the ID has changed hands since.
 func (r *Recorder) NameAt(id int, at int64) string {
 	if p := r.ports[id].Load(); p != nil && at >= p.since {
 		return p.name
@@ -103,61 +72,73 @@ func (r *Recorder) NameAt(id int, at int64) string {
 	return ""
 }
 
-// Control takes a whole control frame, and keeps none of its memory.
+// Control records a control frame, which must be whole, and offers it to the captures. It copies f.Data.
 func (r *Recorder) Control(f Frame) {
-	switch p := r.ports[f.Port].Load(); {
-	case p == nil:
-	case f.Own:
-		p.sent.add(f, sentBytes)
-	default:
-		p.heard.add(f, heardBytes)
+	if p := r.ports[f.Port].Load(); p != nil {
+		if f.Own {
+			p.sent.add(f, sentBytes)
+		} else {
+			p.received.add(f, receivedBytes)
+		}
 	}
+
 	r.mu.RLock()
 	defer r.mu.RUnlock()
+
 	for _, l := range r.listeners {
 		l.Offer(f)
 	}
 }
 
 // Past returns the control frames that are remembered, oldest first.
-func (r *Recorder) Past() (frames []Frame) {
+func (r *Recorder) Past() []Frame {
+	var frames []Frame
 	for id := range r.ports {
 		if p := r.ports[id].Load(); p != nil {
-			frames = p.sent.appendTo(p.heard.appendTo(frames))
+			frames = p.received.appendTo(frames)
+			frames = p.sent.appendTo(frames)
 		}
 	}
-	slices.SortStableFunc(frames, func(a, b Frame) int { return int(a.Time - b.Time) })
+
+	slices.SortStableFunc(frames, func(a, b Frame) int { return cmp.Compare(a.Time, b.Time) })
 	return frames
 }
 
-// Listener gets the control frames as they pass, and any others that it is offered.
+// Listener is the queue of a running capture. It gets every control frame, and any data frame that it is offered.
 type Listener struct {
 	C      chan Frame
-	Missed atomic.Uint64 // did not fit in C
+	Missed atomic.Uint64 // frames that did not fit in C
 }
 
-// Offer copies a frame to C, if there is room.
-func (l *Listener) Offer(f Frame) {
-	if len(l.C) < cap(l.C) {
-		f.Data = bytes.Clone(f.Data)
-		select {
-		case l.C <- f:
-			return
-		default:
-		}
-	}
-	l.Missed.Add(1)
-}
+// Listen returns the queue for a new capture, and the function that ends it.
+func (r *Recorder) Listen() (l *Listener, stop func()) {
+	l = &Listener{C: make(chan Frame, listenerBuffer)}
 
-// Listen returns a listener, and the function that ends it.
-func (r *Recorder) Listen() (_ *Listener, stop func()) {
-	l := &Listener{C: make(chan Frame, listenerBuffer)}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+
 	r.listeners = append(r.listeners, l)
-	return l, func() {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.listeners = slices.DeleteFunc(r.listeners, func(other *Listener) bool { return other == l })
+	return l, func() { r.remove(l) }
+}
+
+func (r *Recorder) remove(l *Listener) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+
+	r.listeners = slices.DeleteFunc(r.listeners, func(other *Listener) bool { return other == l })
+}
+
+// Offer copies a frame to C, or counts it as missed.
+func (l *Listener) Offer(f Frame) {
+	if len(l.C) == cap(l.C) { // spare the copy
+		l.Missed.Add(1)
+		return
+	}
+
+	f.Data = bytes.Clone(f.Data)
+	select {
+	case l.C <- f:
+	default:
+		l.Missed.Add(1)
 	}
 }
