@@ -15,7 +15,7 @@ import (
 	"snoopd/fdb"
 )
 
-// captureBatch is the most frames that a capture hands over at once, before their copies.
+// captureBatch bounds the recorded frames that a capture hands over at once. Their forwarded copies come on top.
 const captureBatch = 64
 
 // Capture says which frames are wanted. Without Data they are the control messages.
@@ -33,99 +33,181 @@ type Frame struct {
 	Time   time.Time `json:"time"`
 	Port   string    `json:"port"`
 	Out    bool      `json:"out"`
-	Copy   bool      `json:"copy"` // it is the last one that came in, on its way out
+	Copy   bool      `json:"copy"` // it is a forwarded copy of the last Frame that came in
 	Length int       `json:"length"`
 	Data   []byte    `json:"data"`
 }
 
-// tap is the one capture of data frames that a datapath can have.
-type tap struct {
-	mu   sync.Mutex
-	stop func() // nil while there is none
-}
-
-func (t *tap) close() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.stop != nil {
-		t.stop()
-		t.stop = nil
-	}
-}
-
-// Capture gives use the frames in batches, with how many were missed before each, until ctx
-// ends or use fails. The first batch is empty, and says that the capture has begun.
+// Capture calls use with the frames in batches, and with how many were missed before each batch,
+// until ctx ends or use fails. The first batch is empty, and says that the capture has begun.
 func (s *Switch) Capture(ctx context.Context, c Capture, use func(frames []Frame, missed uint64) error) error {
 	ports, err := s.capturedPorts(c)
 	if err != nil {
 		return err
 	}
 	if c.Past {
-		return s.capturePast(c, use)
+		return s.capturePast(c.Ports, use)
 	}
-	listener, stop := s.recorder.Listen()
+
+	queue, stop := s.recorder.Listen()
 	defer stop()
+
 	if c.Data {
-		if err := s.openTap(ports, c.Group, listener); err != nil {
+		if err := s.openTap(ports, c.Group, queue); err != nil {
 			return err
 		}
 		defer s.tap.close()
 	}
-	for err = use(nil, 0); err == nil; {
+	return s.captureLive(ctx, queue, c.Ports, use)
+}
+
+// capturedPorts checks a Capture, and returns the present ports that it selects.
+func (s *Switch) capturedPorts(c Capture) (fdb.PortSet, error) {
+	ports, err := s.loop.Ports()
+	if err != nil {
+		return fdb.PortSet{}, err
+	}
+
+	if c.Past && c.Data {
+		return fdb.PortSet{}, errors.New("only control messages are remembered; use --past or --data")
+	}
+	if c.Group.IsValid() {
+		if err := CheckStream(0, c.Group); err != nil {
+			return fdb.PortSet{}, err
+		}
+	}
+
+	// The past may be that of a port which has been removed.
+	for _, name := range c.Ports {
+		if !c.Past && !IsPattern(name) && portsNamed(ports, name).Empty() {
+			return fdb.PortSet{}, fmt.Errorf("%s is not a port of this switch; `snoopd ports` lists them", name)
+		}
+	}
+
+	if len(c.Ports) == 0 {
+		return fdb.AllPorts(), nil
+	}
+	return portsNamed(ports, c.Ports...), nil
+}
+
+// captureFunc is the function that Switch.Capture is given.
+type captureFunc func(frames []Frame, missed uint64) error
+
+func (s *Switch) capturePast(patterns []string, use captureFunc) error {
+	if err := use(nil, 0); err != nil {
+		return err
+	}
+
+	for batch := range slices.Chunk(s.recorder.Past(), captureBatch) {
+		var frames []Frame
+		for _, f := range batch {
+			frames = s.appendFrames(frames, f, patterns)
+		}
+
+		if err := use(frames, 0); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Switch) captureLive(ctx context.Context, queue *record.Listener, patterns []string, use captureFunc) error {
+	if err := use(nil, 0); err != nil {
+		return err
+	}
+
+	for {
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-s.quit:
 			return ErrClosed
-		case f := <-listener.C:
-			frames := s.expand(nil, f, c.Ports)
-			for range min(len(listener.C), captureBatch) {
-				frames = s.expand(frames, <-listener.C, c.Ports)
+		case f := <-queue.C:
+			frames := s.appendFrames(nil, f, patterns)
+			for range min(len(queue.C), captureBatch) {
+				frames = s.appendFrames(frames, <-queue.C, patterns)
 			}
-			err = use(frames, listener.Missed.Swap(0))
+
+			if err := use(frames, queue.Missed.Swap(0)); err != nil {
+				return err
+			}
 		}
 	}
-	return err
 }
 
-func (s *Switch) capturedPorts(c Capture) (fdb.PortSet, error) {
-	ports, err := s.loop.Ports()
-	switch {
-	case err != nil:
-	case c.Past && c.Data:
-		err = errors.New("only control messages are remembered; use --past or --data")
-	case c.Group.IsValid():
-		err = CheckStream(0, c.Group)
+// appendFrames appends a recorded frame as it came in and as it left each port,
+// for the ports that the patterns select. No pattern selects all.
+func (s *Switch) appendFrames(frames []Frame, f record.Frame, patterns []string) []Frame {
+	if f.Tag.TPID == 0 { // XDP leaves the tag in the frame
+		f.Data, f.Tag = fdb.Untag(f.Data)
+		f.Length -= int32(f.Tag.Len())
 	}
-	for _, name := range c.Ports {
-		if err == nil && !c.Past && !IsPattern(name) && portsNamed(ports, name).Empty() {
-			err = fmt.Errorf("%s is not a port of this switch; `snoopd ports` lists them", name)
+
+	ingress, ingressSelected := s.selectedPort(int(f.Port), f.Time, patterns)
+	if ingressSelected {
+		frame := frameView(f, ingress)
+		frame.Out = f.Own
+		frames = append(frames, frame)
+	}
+
+	// The record does not say how each copy was tagged, but the table does.
+	var v fdb.Verdict
+	s.table.Classify(&fdb.Frame{Port: int(f.Port), Data: f.Data, Tag: f.Tag}, &v)
+
+	for id := range f.Out.All {
+		egress, selected := s.selectedPort(id, f.Time, patterns)
+		if !selected {
+			continue
 		}
+
+		frame := frameView(forwardedTo(id, f, &v), egress)
+		frame.Out = true
+		frame.Copy = ingressSelected
+		frames = append(frames, frame)
 	}
-	if len(c.Ports) == 0 {
-		return fdb.AllPorts(), err
-	}
-	return portsNamed(ports, c.Ports...), err
+	return frames
 }
 
-func (s *Switch) capturePast(c Capture, use func([]Frame, uint64) error) error {
-	err := use(nil, 0)
-	for some := range slices.Chunk(s.recorder.Past(), captureBatch) {
-		var frames []Frame
-		for _, f := range some {
-			frames = s.expand(frames, f, c.Ports)
-		}
-		if err == nil {
-			err = use(frames, 0)
-		}
+// selectedPort returns the name of the port that had an ID at a time, and whether the patterns select it.
+func (s *Switch) selectedPort(id int, at int64, patterns []string) (name string, selected bool) {
+	name = s.recorder.NameAt(id, at)
+	return name, name != "" && (len(patterns) == 0 || matchesAny(patterns, name))
+}
+
+// forwardedTo returns a frame with the tag and the destination that it had on an egress port.
+func forwardedTo(id int, f record.Frame, v *fdb.Verdict) record.Frame {
+	f.Tag = v.Tag
+	if v.Untagged.Has(id) {
+		f.Tag = fdb.Tag{}
 	}
-	return err
+
+	if f.Readdressed.Has(id) {
+		f.Data = slices.Clone(f.Data)
+		datapath.Readdress(f.Data)
+	}
+	return f
+}
+
+func frameView(f record.Frame, port string) Frame {
+	return Frame{
+		Time:   time.Unix(0, f.Time),
+		Port:   port,
+		Length: int(f.Length) + f.Tag.Len(),
+		Data:   afpacket.WithTag(f.Data, f.Tag),
+	}
+}
+
+// tap is the capture of data frames. A datapath can have only one at a time.
+type tap struct {
+	mu   sync.Mutex
+	stop func() // nil while there is none
 }
 
 func (s *Switch) openTap(ports fdb.PortSet, group netip.Addr, to *record.Listener) error {
 	return s.life.during(func() (err error) {
 		s.tap.mu.Lock()
 		defer s.tap.mu.Unlock()
+
 		if s.tap.stop != nil {
 			return errors.New("another capture has --data, and only one can at a time")
 		}
@@ -134,35 +216,12 @@ func (s *Switch) openTap(ports fdb.PortSet, group netip.Addr, to *record.Listene
 	})
 }
 
-// expand appends a frame as it came in and as it left, on the ports that the patterns select.
-func (s *Switch) expand(frames []Frame, f record.Frame, patterns []string) []Frame {
-	add := func(id int, tag fdb.Tag, data []byte, frame Frame) {
-		frame.Port = s.recorder.NameAt(id, f.Time)
-		selects := func(pattern string) bool { return Matches(pattern, frame.Port) }
-		if frame.Port != "" && (len(patterns) == 0 || slices.ContainsFunc(patterns, selects)) {
-			frame.Time, frame.Length, frame.Data = time.Unix(0, f.Time), int(f.Length)+tag.Len(), afpacket.WithTag(data, tag)
-			frames = append(frames, frame)
-		}
+func (t *tap) close() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+
+	if t.stop != nil {
+		t.stop()
+		t.stop = nil
 	}
-	if f.Tag.TPID == 0 { // XDP leaves it in the frame
-		f.Data, f.Tag = fdb.Untag(f.Data)
-		f.Length -= int32(f.Tag.Len())
-	}
-	before := len(frames)
-	add(int(f.Port), f.Tag, f.Data, Frame{Out: f.Own})
-	isCopy := len(frames) > before
-	var v fdb.Verdict
-	s.table.Classify(&fdb.Frame{Port: int(f.Port), Data: f.Data, Tag: f.Tag}, &v)
-	for id := range f.Out.All {
-		tag, data := v.Tag, f.Data
-		if v.Untagged.Has(id) {
-			tag = fdb.Tag{}
-		}
-		if f.Readdressed.Has(id) {
-			data = slices.Clone(data)
-			datapath.Readdress(data)
-		}
-		add(id, tag, data, Frame{Out: true, Copy: isCopy})
-	}
-	return frames
 }

@@ -13,7 +13,7 @@ type Subscription struct {
 	inner *events.Subscription
 }
 
-// Subscribe returns the events from now on.
+// Subscribe returns a subscription to all later events.
 func (s *Switch) Subscribe() *Subscription {
 	inner := s.events.Subscribe()
 	return &Subscription{C: inner.C, inner: inner}

@@ -13,8 +13,8 @@ import (
 	"snoopd/snoop"
 )
 
-// Groups gives use the memberships a page at a time, in no order, with their
-// hosts if asked. use must not keep the page. Joins are served in between.
+// Groups calls use with the memberships, a page at a time and in no order, and with their hosts
+// if hosts is set. use must not keep the page. The switch serves joins between two pages.
 func (s *Switch) Groups(hosts bool, use func([]snoop.Membership) error) error {
 	return s.loop.Groups(hosts, use)
 }
@@ -23,17 +23,75 @@ func (s *Switch) Groups(hosts bool, use func([]snoop.Membership) error) error {
 // lasts through reloads, and through restarts of a hitless switch.
 func (s *Switch) AddStatic(g StaticGroup) error { return s.editStatic(static.Add, g) }
 
-// RemoveStatic removes what AddStatic added: the given sources, or without any the whole entry.
+// RemoveStatic removes what AddStatic added: the given sources or, if none is given, the whole entry.
 func (s *Switch) RemoveStatic(g StaticGroup) error { return s.editStatic(static.Remove, g) }
 
-// editStatic cannot succeed after the last save.
+// editStatic keeps the switch from closing meanwhile, so that no edit succeeds after the last save.
 func (s *Switch) editStatic(edit static.Edit, g StaticGroup) error {
 	return s.life.during(func() error { return s.loop.EditStatic(edit, static.Group(g)) })
 }
 
 // FlushGroups forgets learned memberships and returns how many. Their ports are
-// asked again, and flooded until the answers are in.
+// queried, and flooded until the hosts have had time to answer.
 func (s *Switch) FlushGroups(scope Scope) (n int, err error) { return s.loop.Flush(loop.Scope(scope)) }
+
+// MACs returns the learned stations, sorted. On a Linux bridge they are the bridge's.
+func (s *Switch) MACs() ([]MAC, error) {
+	macs := []MAC{}
+	err := s.sweepMACs(func(mac MAC) (remove bool) {
+		macs = append(macs, mac)
+		return false
+	})
+
+	slices.SortFunc(macs, func(a, b MAC) int {
+		return cmp.Or(cmp.Compare(a.VLAN, b.VLAN), cmp.Compare(a.MAC, b.MAC))
+	})
+	return macs, err
+}
+
+// FlushMACs forgets learned stations and returns how many.
+func (s *Switch) FlushMACs(scope Scope) (n int, err error) {
+	if err := s.loop.CheckScope(loop.Scope(scope)); err != nil {
+		return 0, err
+	}
+
+	err = s.sweepMACs(func(mac MAC) (remove bool) {
+		portMatches := scope.Port == "" || scope.Port == mac.Port
+		vlanMatches := scope.VLAN == nil || *scope.VLAN == mac.VLAN
+		if !portMatches || !vlanMatches {
+			return false
+		}
+
+		n++
+		return true
+	})
+	return n, err
+}
+
+// sweepMACs shows visit each station of the switch's MAC table, or of the Linux bridge's.
+func (s *Switch) sweepMACs(visit func(MAC) (remove bool)) error {
+	ports, err := s.loop.Ports()
+	if err != nil {
+		return err
+	}
+	names := namesByID(ports)
+
+	return s.life.during(func() error {
+		if s.first.Bridge != "" {
+			return s.ports.SweepBridge(func(port string, st linuxbridge.Station) (remove bool) {
+				return visit(macView(port, st.VLAN, st.MAC, st.Age))
+			})
+		}
+
+		return s.stations.sweep(func(st fdb.Station) (remove bool) {
+			return visit(macView(names[st.Port], st.Key.VLAN(), st.Key.MAC(), st.Age))
+		})
+	})
+}
+
+func macView(port string, vlan uint16, mac net.HardwareAddr, age time.Duration) MAC {
+	return MAC{VLAN: vlan, MAC: mac.String(), Port: port, Age: int(age / time.Second)}
+}
 
 func namesByID(ports []loop.Port) (names [fdb.MaxPorts]string) {
 	for _, p := range ports {
@@ -45,50 +103,11 @@ func namesByID(ports []loop.Port) (names [fdb.MaxPorts]string) {
 // portsNamed returns the set of the ports that these names or patterns select.
 func portsNamed(ports []loop.Port, patterns ...string) (set fdb.PortSet) {
 	for _, p := range ports {
-		set = set.With(p.ID, slices.ContainsFunc(patterns, func(pattern string) bool { return Matches(pattern, p.Config.Name) }))
+		set = set.With(p.ID, matchesAny(patterns, p.Config.Name))
 	}
 	return set
 }
 
-// MACs returns the learned stations, sorted. On a Linux bridge they are the bridge's.
-func (s *Switch) MACs() ([]MAC, error) {
-	macs := []MAC{}
-	err := s.sweepMACs(func(mac MAC) bool {
-		macs = append(macs, mac)
-		return false
-	})
-	slices.SortFunc(macs, func(a, b MAC) int { return cmp.Or(cmp.Compare(a.VLAN, b.VLAN), cmp.Compare(a.MAC, b.MAC)) })
-	return macs, err
-}
-
-// FlushMACs forgets learned stations and returns how many.
-func (s *Switch) FlushMACs(scope Scope) (n int, err error) {
-	if err := s.loop.CheckScope(loop.Scope(scope)); err != nil {
-		return 0, err
-	}
-	err = s.sweepMACs(func(mac MAC) bool {
-		remove := (scope.Port == "" || scope.Port == mac.Port) && (scope.VLAN == nil || *scope.VLAN == mac.VLAN)
-		if remove {
-			n++
-		}
-		return remove
-	})
-	return n, err
-}
-
-func (s *Switch) sweepMACs(visit func(MAC) (remove bool)) error {
-	ports, err := s.loop.Ports()
-	if err != nil {
-		return err
-	}
-	names := namesByID(ports)
-	row := func(port string, vlan uint16, mac net.HardwareAddr, age time.Duration) MAC {
-		return MAC{VLAN: vlan, MAC: mac.String(), Port: port, Age: int(age / time.Second)}
-	}
-	return s.life.during(func() error {
-		if s.first.Bridge != "" {
-			return s.ports.SweepBridge(func(port string, st linuxbridge.Station) bool { return visit(row(port, st.VLAN, st.MAC, st.Age)) })
-		}
-		return s.stations.sweep(func(st fdb.Station) bool { return visit(row(names[st.Port], st.Key.VLAN(), st.Key.MAC(), st.Age)) })
-	})
+func matchesAny(patterns []string, name string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool { return Matches(pattern, name) })
 }

@@ -25,7 +25,7 @@ type Status struct {
 	KernelMemory   uint64          `json:"kernel_map_bytes"`
 }
 
-// LinuxBridge is the bridge that a switch snoops on.
+// LinuxBridge is the Linux bridge that a switch snoops on, with the mode in use and the reason for that mode.
 type LinuxBridge struct {
 	Name   string     `json:"name"`
 	Mode   BridgeMode `json:"mode"`
@@ -38,7 +38,7 @@ type Port struct {
 	Up       bool     `json:"up"`
 	State    string   `json:"state"`            // "up", "down", "missing" or, on a Linux bridge, "blocked"
 	Reason   string   `json:"reason,omitempty"` // why it is missing or blocked
-	Router   bool     `json:"router"`           // for IGMP, on some VLAN
+	Router   bool     `json:"router"`           // it is an IGMP router port in some VLAN
 	MTU      int      `json:"mtu"`
 	VLAN     uint16   `json:"vlan"`
 	Tagged   []uint16 `json:"tagged"`
@@ -49,14 +49,15 @@ type Port struct {
 	RxBytes  uint64 `json:"rx_bytes"`
 	TxFrames uint64 `json:"tx_frames"`
 	TxBytes  uint64 `json:"tx_bytes"`
-	// Drops counts frames, and Refused messages and joins that a setting or a
-	// limit turned down. Both hold every reason, from closed sets.
+
+	// Drops counts the dropped frames, by reason. Refused counts the messages and joins that
+	// a setting or a limit turned down, by reason. Each has a key for every possible reason.
 	Drops    map[string]uint64 `json:"drops"`
 	Refused  map[string]uint64 `json:"refused"`
 	Messages []MessageCount    `json:"messages"`
 }
 
-// MessageCount counts the valid control messages of one sort that a port received.
+// MessageCount counts the valid control messages of one protocol, type and version that a port received.
 type MessageCount struct {
 	Protocol string `json:"protocol"`
 	Type     string `json:"type"`
@@ -64,7 +65,7 @@ type MessageCount struct {
 	Count    uint64 `json:"count"`
 }
 
-// MAC is a learned station.
+// MAC is an entry of the MAC table: a station, and the port that it was learned on.
 type MAC struct {
 	VLAN uint16 `json:"vlan"`
 	MAC  string `json:"mac"`
@@ -72,12 +73,12 @@ type MAC struct {
 	Age  int    `json:"age_s"`
 }
 
-// Question names a stream for Why.
+// Question names a stream for Why and Explain.
 type Question struct {
 	Group  netip.Addr `json:"group"`
 	Source netip.Addr `json:"source"` // optional
-	// VLAN 0 means the untagged VLAN of From or, once VLAN modes are set and
-	// From is empty, of each port.
+	// VLAN 0 means the untagged VLAN of From. If From is empty, it means each
+	// port's own untagged VLAN. For a trunk without one, it means the first tagged VLAN.
 	VLAN uint16 `json:"vlan"`
 	From string `json:"from"` // the ingress port; optional
 }
@@ -89,19 +90,20 @@ type Answer struct {
 	Reason    string `json:"reason"`
 }
 
-// Stream is multicast traffic counted since watching began.
+// Stream is the traffic from one source to one group, counted since Watch was called.
 type Stream struct {
 	VLAN    uint16     `json:"vlan"`
 	Group   netip.Addr `json:"group"`
 	Source  netip.Addr `json:"source"`
 	Ingress string     `json:"ingress"`
-	Ports   []string   `json:"ports"` // where it goes now
+	Ports   []string   `json:"ports"` // where it goes at present
 	Losses  []Loss     `json:"losses"`
 	Packets uint64     `json:"packets"`
 	Bytes   uint64     `json:"bytes"`
 }
 
-// Loss is a port that loses frames of a stream which is meant for it. One that loses all is not among the stream's Ports.
+// Loss is a port that loses frames of a stream which is forwarded to it.
+// A port that loses all of them is not among the stream's Ports.
 type Loss struct {
 	Port  string `json:"port"`
 	Cause string `json:"cause"`
