@@ -51,7 +51,7 @@ func (h *harness) sends(wait time.Duration, port Port, want string) {
 	h.expect(strings.Join(words, " ") == want, "port %d got %q, want %q", port, words, want)
 }
 
-// quiet lets the asking end, and forgets it.
+// quiet lets the resyncs end, and forgets what they sent.
 func (h *harness) quiet() *harness {
 	h.wait(3 * time.Second)
 	h.take()

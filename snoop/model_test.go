@@ -18,7 +18,7 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-// modelHost is a simple host, written apart from the engine's own member side.
+// modelHost is a simple host, written apart from the engine's proxy host.
 // It keeps its version whatever it hears, as a host forced to one does.
 type modelHost struct {
 	address netip.Addr

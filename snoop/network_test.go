@@ -37,7 +37,7 @@ func inOldAndNew(t *testing.T, test func(s story, version igmp.Version)) {
 	t.Run("new", func(t *testing.T) { inBothFamilies(t, func(s story) { test(s, igmp.V3) }) })
 }
 
-// start starts the boxes, and waits until their next periodic queries are far away.
+// start starts the nodes, and waits until their next periodic queries are far away.
 func (s story) start(nodes ...*sim.Node) {
 	for _, node := range nodes {
 		node.Start()
@@ -416,7 +416,7 @@ func TestBridgeAndSnoopdYieldToEachOther(t *testing.T) {
 		s.viewer("hl", igmp.V2, l.Node)
 		s.viewer("ha", igmp.V2, a.Node)
 		s.start(l.Node, a.Node)
-		s.flows(sim.Promise, func() { s.Connect(l.Node, a.Node) }) // both ask at once
+		s.flows(sim.Promise, func() { s.Connect(l.Node, a.Node) }) // both query at once
 	})
 }
 

@@ -77,7 +77,7 @@ func TestElection(t *testing.T) {
 	h.hear(3, routerA, general(125*time.Second))
 	h.expect(h.Queriers(h.now)[0].Address == routerA && h.warned("two or more"), "the lowest address did not win")
 	h.wait(time.Second)
-	h.take() // the hosts are asked for its sake
+	h.take() // the hosts are queried for its sake
 	h.wait(oqpi - time.Second - 1)
 	h.expect(!slices.ContainsFunc(h.take(), func(s sent) bool { return s.Source == ours }), "queried as non-querier")
 	h.wait(1)
