@@ -105,7 +105,7 @@ func (c Config) VLANAware() bool { return c.forPlan().VLANAware() }
 // Port returns the settings of the interface with this name, and whether it is a port.
 func (c Config) Port(name string) (snoop.PortConfig, bool) { return c.forPlan().Port(name) }
 
-func (c Config) asked() Datapath { return cmp.Or(c.Datapath, Auto) }
+func (c Config) datapathOrAuto() Datapath { return cmp.Or(c.Datapath, Auto) }
 
 func (c Config) logger() *slog.Logger {
 	if c.Log == nil {
@@ -117,7 +117,7 @@ func (c Config) logger() *slog.Logger {
 // forPlan returns the settings that concern the interfaces.
 func (c Config) forPlan() plan.Config {
 	cfg := plan.Config{
-		Datapath:   plan.Datapath(c.asked()),
+		Datapath:   plan.Datapath(c.datapathOrAuto()),
 		Force:      c.Force,
 		Up:         c.Up,
 		Wait:       c.Wait,

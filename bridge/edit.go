@@ -143,7 +143,7 @@ func (s *Switch) editPorts(edit func(Config, edits.List, []loop.Port) (edits.Lis
 		desired.edits = list
 
 		if err := s.saver.KeepEdits(list); err != nil {
-			s.events.Complain(fmt.Errorf("the change of ports will not survive a restart: %w", err))
+			s.events.Warn(fmt.Errorf("the change of ports will not survive a restart: %w", err))
 		}
 		return nil
 	})

@@ -24,9 +24,9 @@ func (s *Switch) housekeep() {
 			s.ports.Review()
 			announced = s.announceWarnings(announced)
 		case <-sweep.C:
-			s.events.Complain(s.stations.sweep(nil))
+			s.events.Warn(s.stations.sweep(nil))
 		case <-s.stations.due:
-			s.events.Complain(s.stations.sweep(nil))
+			s.events.Warn(s.stations.sweep(nil))
 		}
 	}
 }

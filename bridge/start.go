@@ -54,7 +54,7 @@ func fallBack(cfg Config, err error) (*Switch, error) {
 		return nil, err
 	case cfg.Bridge != "":
 		return nil, fmt.Errorf("--bridge needs BPF: %w", err)
-	case cfg.asked() != Auto:
+	case cfg.datapathOrAuto() != Auto:
 		return nil, fmt.Errorf("cannot use the %s datapath: %w; %s", cfg.Datapath, err, hint)
 	}
 
@@ -119,7 +119,7 @@ func (s *Switch) assemble(path plan.Path, deps datapath.Deps) (err error) {
 
 	s.stations = newStations(s.datapath, s.table)
 	s.watchers = &watchers{from: s.datapath, table: s.table, bridged: opened.bridged}
-	s.loop = loop.New(s.first.Snoop, loop.Surroundings{
+	s.loop = loop.New(s.first.Snoop, loop.Deps{
 		Table:          s.table,
 		Events:         s.events,
 		Journal:        s.saver,
@@ -139,7 +139,7 @@ func (s *Switch) assemble(path plan.Path, deps datapath.Deps) (err error) {
 		Firewall:        s.firewall,
 		Persistent:      s.persistent,
 		Announce:        s.events.Announce,
-		Warn:            s.events.Complain,
+		Warn:            s.events.Warn,
 		NamePort:        s.recorder.Name,
 		SaveUndoRecords: s.saver.saveUndoRecords,
 	}, path)
@@ -165,7 +165,7 @@ func (s *Switch) takePorts() error {
 		return err
 	}
 
-	s.events.Complain(s.saver.putBackFormerPorts(previous.UndoRecords))
+	s.events.Warn(s.saver.putBackFormerPorts(previous.UndoRecords))
 	return nil
 }
 

@@ -15,7 +15,7 @@ import (
 func (s *Switch) Watch() (stop func()) {
 	add := func(n int) {
 		err := s.life.during(func() error { return s.watchers.add(n) })
-		s.events.Complain(err)
+		s.events.Warn(err)
 	}
 
 	add(1)

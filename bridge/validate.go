@@ -41,7 +41,7 @@ func (c Config) Validate() error {
 }
 
 func (c Config) validateModes() error {
-	if !slices.Contains([]Datapath{Auto, XDP, TC, Packet}, c.asked()) {
+	if !slices.Contains([]Datapath{Auto, XDP, TC, Packet}, c.datapathOrAuto()) {
 		return SettingError{Key: "datapath", Reason: fmt.Sprintf("%q is not one of auto, xdp, tc, packet", c.Datapath)}
 	}
 	if !slices.Contains([]BridgeMode{AutoMode, Forward, Prune}, cmp.Or(c.BridgeMode, AutoMode)) {

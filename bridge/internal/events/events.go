@@ -73,8 +73,8 @@ func (s *Stream) Announce(kind snoop.EventKind, port, cause string) {
 	s.Publish(snoop.Event{Time: time.Now(), Kind: kind, Port: port, Cause: cause})
 }
 
-// Complain publishes as a warning an error that has no caller to be returned to. err may be nil.
-func (s *Stream) Complain(err error) {
+// Warn publishes as a warning an error that has no caller to be returned to. err may be nil.
+func (s *Stream) Warn(err error) {
 	if err != nil {
 		s.Announce(snoop.EventWarning, "", err.Error())
 	}

@@ -108,7 +108,7 @@ func (l *Loop) send(out snoop.Send) {
 
 	ip, err := build(out.Source, out.Message)
 	if err != nil {
-		l.deps.Events.Complain(err)
+		l.deps.Events.Warn(err)
 		return
 	}
 	l.sendIP(l.byID[out.Port], out.VLAN, ip)
@@ -123,7 +123,7 @@ func (l *Loop) sendIP(p *port, vlan uint16, ip []byte) {
 	setLoopID(ip, l.detector.loopID(p.ID, vlan))
 	frame, err := frameIP(p.link.MAC, l.egressTag(p, vlan), ip)
 	if err != nil {
-		l.deps.Events.Complain(err)
+		l.deps.Events.Warn(err)
 		return
 	}
 	l.deps.Send(p.ID, frame)

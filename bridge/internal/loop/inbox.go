@@ -62,10 +62,10 @@ func (l *Loop) OpenInbox(id int) (*Inbox, error) {
 // messageLists are pooled, so that idle ports hold none.
 var messageLists = sync.Pool{New: func() any { return new([]message) }}
 
-// Judge handles a batch of classified control frames. It narrows each verdict's Ports to
+// Handle gives the engine a batch of classified control frames. It narrows each verdict's Ports to
 // where the engine forwards that frame, and sets readdressed to the ports among those that
 // are in snoop.Verdict.Readdressed. The frames are parsed on the caller's goroutine.
-func (in *Inbox) Judge(frames []fdb.Frame, verdicts []fdb.Verdict, readdressed []fdb.PortSet) {
+func (in *Inbox) Handle(frames []fdb.Frame, verdicts []fdb.Verdict, readdressed []fdb.PortSet) {
 	list := messageLists.Get().(*[]message)
 	messages := (*list)[:0]
 

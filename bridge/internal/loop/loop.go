@@ -44,8 +44,8 @@ func (NoJournal) Touch() {}
 // Outdate implements Journal.
 func (NoJournal) Outdate() {}
 
-// Surroundings is all that a loop depends on. Its functions must not block.
-type Surroundings struct {
+// Deps is all that a loop depends on. Its functions must not block.
+type Deps struct {
 	Table   *fdb.Table
 	Events  *events.Stream
 	Journal Journal
@@ -57,7 +57,7 @@ type Surroundings struct {
 
 // Loop is the engine, the tables and their goroutine.
 type Loop struct {
-	deps Surroundings
+	deps Deps
 
 	running bool // set before any other goroutine calls
 	turns   chan *turn
@@ -86,7 +86,7 @@ type state struct {
 }
 
 // New returns a loop without ports.
-func New(cfg snoop.Config, deps Surroundings) *Loop {
+func New(cfg snoop.Config, deps Deps) *Loop {
 	return &Loop{
 		deps:    deps,
 		turns:   make(chan *turn, maxTurns),

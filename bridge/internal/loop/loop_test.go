@@ -43,7 +43,7 @@ func setupOf(names ...string) Setup {
 
 func newBench(t testing.TB) *bench {
 	b := &bench{t: t}
-	b.Loop = New(snoop.DefaultConfig(), Surroundings{
+	b.Loop = New(snoop.DefaultConfig(), Deps{
 		Table: fdb.New(nil), Events: &events.Stream{}, Journal: NoJournal{}, Send: func(int, []byte) {}, ForgotStations: func() {},
 	})
 	b.check(b.Configure(setupOf("a", "b", "c")))
@@ -77,7 +77,7 @@ func (b *bench) hear(port int, wire []byte) []int {
 	frames, verdicts := []fdb.Frame{{Port: port}}, make([]fdb.Verdict, 1)
 	frames[0].Data, frames[0].Tag = fdb.Untag(slices.Clone(wire))
 	b.deps.Table.Classify(&frames[0], &verdicts[0])
-	b.inboxes[port].Judge(frames, verdicts, make([]fdb.PortSet, 1))
+	b.inboxes[port].Handle(frames, verdicts, make([]fdb.PortSet, 1))
 	return slices.Collect(verdicts[0].Ports.All)
 }
 
@@ -154,7 +154,7 @@ func TestNewPortInheritsNothingWithItsNumber(t *testing.T) {
 }
 
 func TestStoppedLoopSaysSo(t *testing.T) {
-	l := New(snoop.DefaultConfig(), Surroundings{Table: fdb.New(nil), Events: &events.Stream{}, Journal: NoJournal{}})
+	l := New(snoop.DefaultConfig(), Deps{Table: fdb.New(nil), Events: &events.Stream{}, Journal: NoJournal{}})
 	l.Run()
 	l.Stop()
 	if _, err := l.LookUp(Question{Group: group}); !errors.Is(err, ErrClosed) {

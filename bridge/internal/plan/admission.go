@@ -47,17 +47,17 @@ func (a admission) admit(p *Plan, candidates []Port) (map[string]error, error) {
 		name := c.Config.Name
 		isNew := !a.obs.Ports[name]
 		isPastLimit := isNew && room == 0
-		held, isAttached := a.obs.Held[name]
+		attached, isAttached := a.obs.Attached[name]
 
 		switch {
 		case isAttached && !p.loses(name):
-			c.held = held
+			c.attached = attached
 		case isPastLimit:
 			c.Refusal = fmt.Errorf("port %s is past the limit of %d ports", name, fdb.MaxPorts)
 		case c.Local && p.MakeLocal:
 			// Its interface comes with the next step.
 		default:
-			c.held = Held{New: true, Addresses: c.Link.Addresses}
+			c.attached = Attachment{New: true, Addresses: c.Link.Addresses}
 			c.Refusal = a.refusal(c)
 		}
 

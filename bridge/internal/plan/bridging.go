@@ -35,8 +35,8 @@ type Bridging struct {
 	Static        []static.Group // from the bridge's permanent MDB entries
 	StopSnooping  bool           // the bridge's own snooping is on
 
-	// Strangers are the members that snoopd does not manage as ports.
-	Strangers []string
+	// Unmanaged are the members that snoopd does not manage as ports.
+	Unmanaged []string
 	// Obstacle names what may drop a stream inside the bridge.
 	Obstacle string
 	// Unreached says, by port name, why the bridge floods no stream to a port.
@@ -70,7 +70,7 @@ func (p *Plan) bridging(cfg Config, obs Observed, candidates []Port) *Bridging {
 	members := candidates[1:]
 	for _, m := range members {
 		if _, isPort := portNames[m.Link.Index]; !isPort {
-			b.Strangers = append(b.Strangers, m.Config.Name)
+			b.Unmanaged = append(b.Unmanaged, m.Config.Name)
 		}
 	}
 
@@ -126,8 +126,8 @@ func firewallRules(obs Observed, members []Port) string {
 
 // firstUnsupported names something of the bridge that forward mode would not heed, if there is any.
 func (b *Bridging) firstUnsupported(ports []Port) string {
-	if len(b.Strangers) > 0 {
-		return "only the bridge reaches " + names.Some(b.Strangers)
+	if len(b.Unmanaged) > 0 {
+		return "only the bridge reaches " + names.Some(b.Unmanaged)
 	}
 	if b.VLANFiltering && b.TPID != fdb.TPIDCustomer {
 		return "the bridge filters by 802.1ad tags"
@@ -188,8 +188,8 @@ func (w *warnings) addBridging(b *Bridging, cfg Config, obs Observed, ports []Po
 		w.add("firewall", "in forward mode IP multicast bypasses the firewall: "+b.firewall+"; --bridge-mode auto heeds it")
 	}
 
-	if len(b.Strangers) > 0 {
-		text := "snoopd does not snoop on " + names.Some(b.Strangers) + ": the bridge floods multicast there, and from there"
+	if len(b.Unmanaged) > 0 {
+		text := "snoopd does not snoop on " + names.Some(b.Unmanaged) + ": the bridge floods multicast there, and from there"
 		if len(ports) == fdb.MaxPorts {
 			text += fmt.Sprintf("; the limit is %d ports, the box included", fdb.MaxPorts)
 		}

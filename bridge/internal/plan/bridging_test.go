@@ -131,9 +131,9 @@ func TestFilterAheadOnTheBridgeDevice(t *testing.T) {
 	for device, want := range map[string]bool{"br0": true, "eth1": false} {
 		w := newBridgeWorld()
 		w.run()
-		held := w.obs.Held[device]
-		held.Ingress = []bpf.Filter{{Name: "tc filter u32 at pref 10"}}
-		w.obs.Held[device] = held
+		attached := w.obs.Attached[device]
+		attached.Ingress = []bpf.Filter{{Name: "tc filter u32 at pref 10"}}
+		w.obs.Attached[device] = attached
 		_, details := w.outcome()
 		if warned := strings.Contains(details, "may keep the members' joins"); warned != want {
 			t.Errorf("with a filter on %s: %s", device, details)

@@ -10,7 +10,7 @@ import (
 	"snoopd/bridge/internal/netdev"
 )
 
-func kernel(minor int) func(*world) { return func(w *world) { w.obs.Box.Kernel.Minor = minor } }
+func kernel(minor int) func(*world) { return func(w *world) { w.obs.Machine.Kernel.Minor = minor } }
 
 func channels(n int) func(*world) { return on("eth2", func(l *netdev.Link) { l.Channels = n }) }
 
@@ -72,14 +72,14 @@ func TestAutoKnowsBeforeItAttaches(t *testing.T) {
 
 func TestWhatXDPDoesOnAPort(t *testing.T) {
 	const switches, passes, absent = "switches", "passes all to tc", "is absent"
-	now := func(change func(*Held)) func(*world) {
+	now := func(change func(*Attachment)) func(*world) {
 		return steps(run, func(w *world) {
-			h := w.obs.Held["eth2"]
+			h := w.obs.Attached["eth2"]
 			change(&h)
-			w.obs.Held["eth2"] = h
+			w.obs.Attached["eth2"] = h
 		})
 	}
-	otherFails := steps(held("eth2", Held{XDP: true}), held("eth1", Held{XDPFailure: errors.New("DCB")}))
+	otherFails := steps(attachedAs("eth2", Attachment{XDP: true}), attachedAs("eth1", Attachment{XDPFailure: errors.New("DCB")}))
 	for name, c := range map[string]struct {
 		setUp         func(*world)
 		want, warning string
@@ -88,13 +88,13 @@ func TestWhatXDPDoesOnAPort(t *testing.T) {
 		"a little more MTU":   {steps(run, mtu(3000)), switches, "0 warnings"},
 		"jumbo frames":        {steps(run, mtu(9000)), absent, "the MTU of eth2 has been raised"},
 		"ethtool -L":          {steps(driverIs("mlx5_core"), channels(8), run, channels(4)), passes, "combined 8"},
-		"rxvlan on":           {now(func(h *Held) { h.Offloads = map[string]bool{stripTag: true} }), passes, "0 warnings"},
-		"a filter":            {now(func(h *Held) { h.Ingress = make([]bpf.Filter, 1) }), passes, "0 warnings"},
-		"an egress filter":    {now(func(h *Held) { h.Egress = true }), passes, "0 warnings"},
+		"rxvlan on":           {now(func(h *Attachment) { h.Offloads = map[string]bool{stripTag: true} }), passes, "0 warnings"},
+		"a filter":            {now(func(h *Attachment) { h.Ingress = make([]bpf.Filter, 1) }), passes, "0 warnings"},
+		"an egress filter":    {now(func(h *Attachment) { h.Egress = true }), passes, "0 warnings"},
 		"a shaper":            {steps(run, on("eth2", func(l *netdev.Link) { l.Shaped = true })), passes, "0 warnings"},
-		"it drops":            {now(func(h *Held) { h.XDPDrops = true }), passes, "being dropped on their way out of eth2"},
-		"it was replaced":     {now(func(h *Held) { h.XDP, h.ForeignXDP = false, 7 }), absent, "another XDP program"},
-		"it cannot come back": {now(func(h *Held) { h.XDP, h.XDPFailure = false, errors.New("no") }), absent, "through tc: no"},
+		"it drops":            {now(func(h *Attachment) { h.XDPDrops = true }), passes, "being dropped on their way out of eth2"},
+		"it was replaced":     {now(func(h *Attachment) { h.XDP, h.ForeignXDP = false, 7 }), absent, "another XDP program"},
+		"it cannot come back": {now(func(h *Attachment) { h.XDP, h.XDPFailure = false, errors.New("no") }), absent, "through tc: no"},
 		"another port fails":  {otherFails, passes, "fell back to tc: DCB"},
 		"inherited, on tc":    {steps(inherit(true), on("eth1", func(l *netdev.Link) { l.MTU = 9000 })), passes, "0 warnings"},
 		"but tc is asked":     {steps(inherit(true), ask(TC)), absent, "0 warnings"},

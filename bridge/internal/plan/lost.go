@@ -17,21 +17,21 @@ func lost(candidates []Port, obs Observed) (losses []Loss) {
 		portOfIndex[c.Link.Index] = c.Config.Name
 	}
 
-	for name, held := range obs.Held {
-		link := obs.Links[held.Index]
+	for name, attached := range obs.Attached {
+		link := obs.Links[attached.Index]
 		candidate, isWanted := byPortName[name]
-		owner := portOfIndex[held.Index]
+		owner := portOfIndex[attached.Index]
 
-		nameHasMoved := isWanted && candidate.Link.Index != held.Index
+		nameHasMoved := isWanted && candidate.Link.Index != attached.Index
 		hasOtherOwner := owner != "" && owner != name
 
 		var cause string
 		switch {
-		case link.Name != held.Name:
+		case link.Name != attached.Name:
 			cause = "the interface is gone"
-		case link.Master == 0 && held.Master != 0 && link.Kind != netdev.KindBridge:
+		case link.Master == 0 && attached.Master != 0 && link.Kind != netdev.KindBridge:
 			cause = "the interface has left the bridge"
-		case link.Master != held.Master && !candidate.isBridgeDevice():
+		case link.Master != attached.Master && !candidate.isBridgeDevice():
 			cause = "the interface was put in " + obs.Links[link.Master].Name
 		case nameHasMoved || hasOtherOwner:
 			cause = "the interface goes by another name"

@@ -17,7 +17,7 @@ var errNoBridge = errors.New("it is taken when it comes")
 // Member is the state of a port in a Linux bridge, beyond its snoop.PortConfig.
 type Member struct {
 	linuxbridge.Member
-	Box bool // the port is the bridge device, and so this machine
+	IsBridge bool // the port is the bridge device, and so this machine
 
 	// Blocked says why the member passes no frame though its link is up, and Standby that a spanning tree blocks it.
 	Blocked string
@@ -28,7 +28,7 @@ type Member struct {
 	isListed bool // the bridge's own list has the member, which can lag behind its link
 }
 
-func (p Port) isBridgeDevice() bool { return p.Member != nil && p.Member.Box }
+func (p Port) isBridgeDevice() bool { return p.Member != nil && p.Member.IsBridge }
 
 // FindBridge returns the interface that the config names as its bridge, if there is one.
 func FindBridge(cfg Config, links netdev.Links) netdev.Link {
@@ -67,11 +67,11 @@ func selectMembers(cfg Config, obs Observed) []Port {
 }
 
 func memberPort(cfg Config, obs Observed, name string, l netdev.Link) Port {
-	m := &Member{Box: name == cfg.Bridge}
+	m := &Member{IsBridge: name == cfg.Bridge}
 	m.Member, m.isListed = obs.Bridge.Members[l.Index]
 
 	for _, upper := range obs.Links {
-		if upper.VLAN != 0 && upper.Peer == l.Index && !m.Box {
+		if upper.VLAN != 0 && upper.Peer == l.Index && !m.IsBridge {
 			m.Diverted = append(m.Diverted, upper.VLAN)
 		}
 	}
@@ -88,7 +88,7 @@ func memberPort(cfg Config, obs Observed, name string, l netdev.Link) Port {
 		m.Blocked = "the port forwards in none of the bridge's VLANs"
 	}
 
-	return Port{Config: m.settings(cfg, name, l.AltNames), Link: l, Member: m, required: m.Box}
+	return Port{Config: m.settings(cfg, name, l.AltNames), Link: l, Member: m, required: m.IsBridge}
 }
 
 // settings adds the bridge's settings of the member to those of its [[port]] table.
@@ -134,7 +134,7 @@ func (a admission) memberRefusal(c Port) error {
 	switch {
 	case !l.Exists():
 		return fmt.Errorf("the bridge %s does not exist, or is gone; %w", name, errNoBridge)
-	case c.Member.Box && l.Kind != netdev.KindBridge:
+	case c.Member.IsBridge && l.Kind != netdev.KindBridge:
 		return fmt.Errorf("%s is not a Linux bridge; `ip link show type bridge` lists those", name)
 	case c.Member.InHardware:
 		return fmt.Errorf("port %s forwards in hardware, where snoopd cannot prune; leave the snooping to %s, "+

@@ -11,7 +11,7 @@ import (
 func (p Port) needsBringingUp(cfg Config, strict Strictness) bool {
 	isAsked := cfg.Up && cfg.Bridge == "" && p.required
 	isDown := p.Link.Exists() && !p.Link.Enabled
-	isDue := p.held.New || strict == Strict
+	isDue := p.attached.New || strict == Strict
 
 	return isAsked && isDown && isDue
 }
@@ -30,25 +30,25 @@ func (p *Port) setDatapathNeeds(cfg Config, obs Observed, path Path) {
 	if p.XDP && path.Name == XDP {
 		p.XDPOffloads = xdpOffloads(p.Link)
 	}
-	if p.outgrewXDP() && obs.Box.Kernel.Before(drivers[p.Link.Driver].detachesFrom) {
-		p.DetachAtMTU = p.held.XDPMTU
+	if p.outgrewXDP() && obs.Machine.Kernel.Before(drivers[p.Link.Driver].detachesFrom) {
+		p.DetachAtMTU = p.attached.XDPMTU
 	}
 
-	hasProgram := p.XDP && p.held.XDP
-	hidesTags := slices.ContainsFunc(p.XDPOffloads, func(offload string) bool { return p.held.Offloads[offload] })
-	othersUseTC := len(p.held.Ingress) > 0 || p.held.Egress || p.Link.Shaped // XDP would bypass their filters and qdiscs
-	p.ViaTC = !hasProgram || hidesTags || othersUseTC || p.xdpFault(obs.Box) != ""
+	hasProgram := p.XDP && p.attached.XDP
+	hidesTags := slices.ContainsFunc(p.XDPOffloads, func(offload string) bool { return p.attached.Offloads[offload] })
+	othersUseTC := len(p.attached.Ingress) > 0 || p.attached.Egress || p.Link.Shaped // XDP would bypass their filters and qdiscs
+	p.ViaTC = !hasProgram || hidesTags || othersUseTC || p.xdpFault(obs.Machine) != ""
 }
 
 func (p *Port) needsXDPProgram(cfg Config, obs Observed, path Path) bool {
-	isPossible := !p.leadsToLocalStack() && !p.outgrewXDP() && p.held.XDPFailure == nil && p.held.ForeignXDP == 0
+	isPossible := !p.leadsToLocalStack() && !p.outgrewXDP() && p.attached.XDPFailure == nil && p.attached.ForeignXDP == 0
 	if !isPossible || path.Name == Packet {
 		return false
 	}
 
 	// Taking a program off resets many NICs. So on tc, a program that is there stays and passes everything on.
-	isInherited := cfg.Datapath != TC && obs.Inherited[p.Link.Index].XDP && swapsInPlace(p.Link, obs.Box)
-	return path.Name == XDP || p.held.XDP || isInherited
+	isInherited := cfg.Datapath != TC && obs.Inherited[p.Link.Index].XDP && swapsInPlace(p.Link, obs.Machine)
+	return path.Name == XDP || p.attached.XDP || isInherited
 }
 
 // leadsToLocalStack reports whether the port leads to this machine's own stack, which XDP does not reach.
@@ -56,7 +56,7 @@ func (p Port) leadsToLocalStack() bool { return p.Local || p.isBridgeDevice() }
 
 // outgrewXDP reports whether the MTU has been raised too far under the program, which some drivers allow.
 func (p *Port) outgrewXDP() bool {
-	return p.held.XDPMTU != 0 && p.Link.MTU > max(p.held.XDPMTU, maxXDPMTU)
+	return p.attached.XDPMTU != 0 && p.Link.MTU > max(p.attached.XDPMTU, maxXDPMTU)
 }
 
 // xdpFault says why XDP would lose the port's frames, if it would. %s stands for the port.
@@ -67,9 +67,9 @@ func (p *Port) xdpFault(machine netdev.Machine) string {
 	switch {
 	case p.outgrewXDP():
 		return fmt.Sprintf("the MTU of %%s has been raised above %d, which is too large for XDP", maxXDPMTU)
-	case !p.held.XDP:
+	case !p.attached.XDP:
 		return ""
-	case p.held.XDPDrops:
+	case p.attached.XDPDrops:
 		return "XDP frames were being dropped on their way out of %s (`snoopd reload` or a restart tries again)"
 	case d.drops != "":
 		return "the driver of %s " + d.drops

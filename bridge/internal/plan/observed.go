@@ -9,8 +9,8 @@ import (
 
 // Observed is the state of the interfaces, and of the switch on them.
 type Observed struct {
-	Box   netdev.Machine
-	Links netdev.Links
+	Machine netdev.Machine
+	Links   netdev.Links
 
 	Bridge    linuxbridge.Bridge       // the Linux bridge that the config names
 	Permanent []linuxbridge.GroupEntry // the permanent entries that its MDB held
@@ -18,8 +18,8 @@ type Observed struct {
 
 	// Ports names the ports that the switch has.
 	Ports map[string]bool
-	// Held has the interfaces that the switch is attached to, by port name.
-	Held map[string]Held
+	// Attached has the interfaces that the switch is attached to, by port name.
+	Attached map[string]Attachment
 	// Failures says why interfaces could not be attached when that was last tried.
 	Failures map[Attempt]error
 
@@ -45,8 +45,8 @@ func (obs Observed) failure(l netdev.Link) error {
 	return obs.Failures[Attempt{Index: l.Index, Name: l.Name}]
 }
 
-// Held is what is known of an interface that the switch is attached to.
-type Held struct {
+// Attachment is what is known of an interface that the switch is attached to.
+type Attachment struct {
 	// These are as they were when the interface was attached.
 	Index     int
 	Name      string
@@ -60,5 +60,5 @@ type Held struct {
 	XDPMTU     int      // the MTU at which the program was last attached
 	XDPFailure error    // why the program could not be attached
 	XDPDrops   bool     // the driver has gone on failing to transmit XDP frames
-	Troubles   []string // what could not be changed or repaired on the interface
+	Warnings   []string // what could not be changed or repaired on the interface
 }

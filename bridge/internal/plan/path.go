@@ -57,7 +57,7 @@ func choosePath(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path,
 	}
 
 	if obs.Path.Name == XDP {
-		newPorts := slices.DeleteFunc(ports, func(p Port) bool { return !p.held.New })
+		newPorts := slices.DeleteFunc(ports, func(p Port) bool { return !p.attached.New })
 		if err := xdpObstacle(cfg, obs, newPorts); err != nil {
 			return Path{Name: TC, Reason: "changed from xdp for a new port: " + err.Error(), Fallback: true}, nil
 		}
@@ -94,7 +94,7 @@ func chooseAnew(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path,
 // firstUnfit says why auto does not try XDP on these ports, if it does not.
 func firstUnfit(cfg Config, obs Observed, ports []Port) error {
 	for _, p := range ports {
-		if err := unfitForXDP(p.Link, cfg, obs.Box); err != nil {
+		if err := unfitForXDP(p.Link, cfg, obs.Machine); err != nil {
 			return err
 		}
 
@@ -117,11 +117,11 @@ func xdpObstacle(cfg Config, obs Observed, ports []Port) error {
 		features := l.XDPFeatures
 
 		switch {
-		case p.held.ForeignXDP != 0:
-			return fmt.Errorf("another XDP program (id %d) is attached to %s, and snoopd leaves it alone", p.held.ForeignXDP, l.Name)
-		case p.held.XDPFailure != nil:
-			return p.held.XDPFailure
-		case !p.held.XDP || !features.Known:
+		case p.attached.ForeignXDP != 0:
+			return fmt.Errorf("another XDP program (id %d) is attached to %s, and snoopd leaves it alone", p.attached.ForeignXDP, l.Name)
+		case p.attached.XDPFailure != nil:
+			return p.attached.XDPFailure
+		case !p.attached.XDP || !features.Known:
 			// The features tell nothing yet, or never will.
 		case !features.Transmit && cfg.Datapath == Auto:
 			return fmt.Errorf("the driver of %s cannot transmit XDP frames", l.Name)

@@ -55,9 +55,9 @@ type Port struct {
 	// DetachAtMTU, if not 0, is the MTU that the interface must have while the XDP program is taken off.
 	DetachAtMTU int
 
-	required   bool   // the config names it exactly
-	sameLinkAs string // another port that names the same interface
-	held       Held   // the interface as it is attached, or will be at first
+	required   bool       // the config names it exactly
+	sameLinkAs string     // another port that names the same interface
+	attached   Attachment // the interface as it is attached, or will be at first
 }
 
 // Make returns the plan for all ports. After an error nothing is to be changed.

@@ -29,8 +29,8 @@ type world struct {
 func newWorld(ports ...string) *world {
 	w := &world{
 		cfg: Config{Datapath: Auto}, strict: Strict,
-		obs: Observed{Links: netdev.Links{}, Ports: map[string]bool{}, Held: map[string]Held{}, Failures: map[Attempt]error{},
-			Path: Named(TC), Box: netdev.Machine{Kernel: netdev.Version{Major: 6, Minor: 1}, CPUs: 8}},
+		obs: Observed{Links: netdev.Links{}, Ports: map[string]bool{}, Attached: map[string]Attachment{}, Failures: map[Attempt]error{},
+			Path: Named(TC), Machine: netdev.Machine{Kernel: netdev.Version{Major: 6, Minor: 1}, CPUs: 8}},
 	}
 	for _, name := range ports {
 		w.cfg.Ports = append(w.cfg.Ports, Selector{PortConfig: snoop.PortConfig{Name: name}})
@@ -59,10 +59,10 @@ func (w *world) addLocal(name string) {
 	w.change(netdev.InnerName(name), func(l *netdev.Link) { l.Peer = outer })
 }
 
-// hold has a new port's interface taken.
-func (w *world) hold(name string, h Held) {
+// attach has a new port's interface taken.
+func (w *world) attach(name string, h Attachment) {
 	h.Index, h.Name, h.New = byName(w.obs.Links)[name].Index, name, true
-	w.obs.Held[name] = h
+	w.obs.Attached[name] = h
 }
 
 // run carries the plan out without a failure. What follows is a link event.
@@ -75,12 +75,12 @@ func (w *world) run() {
 	for _, port := range p.Ports {
 		w.obs.Ports[port.Config.Name] = true
 		l := port.Link
-		held := Held{Index: l.Index, Name: l.Name, Addresses: l.Addresses, XDP: port.XDP}
+		attached := Attachment{Index: l.Index, Name: l.Name, Addresses: l.Addresses, XDP: port.XDP}
 		if port.XDP {
-			held.XDPMTU = l.MTU
+			attached.XDPMTU = l.MTU
 		}
 		if l.Exists() {
-			w.obs.Held[port.Config.Name] = held
+			w.obs.Attached[port.Config.Name] = attached
 		}
 	}
 }
@@ -140,7 +140,7 @@ func ask(d Datapath) func(*world) { return func(w *world) { w.cfg.Datapath = d }
 
 func veth(name string) func(*world) { return func(w *world) { w.add(name, netdev.KindVeth) } }
 
-func held(name string, h Held) func(*world) { return func(w *world) { w.hold(name, h) } }
+func attachedAs(name string, h Attachment) func(*world) { return func(w *world) { w.attach(name, h) } }
 
 func features(f netdev.XDPFeatures) func(*world) {
 	return on("eth2", func(l *netdev.Link) { l.XDPFeatures = f })
@@ -184,7 +184,7 @@ func TestWhichInterfacesArePorts(t *testing.T) {
 		"a failed try":         {"eth2", inUse, "error", "in use"},
 		"that, matched":        {"eth*", inUse, "xdp: eth1", "not switching: in use"},
 		"set down":             {"eth2", on("eth2", func(l *netdev.Link) { l.Enabled = false }), "xdp: eth2", "`ip link set eth2 up`"},
-		"a trouble":            {"eth2", held("eth2", Held{Troubles: []string{"LRO stays on"}}), "xdp: eth2", "eth2: LRO stays on"},
+		"a warning":            {"eth2", attachedAs("eth2", Attachment{Warnings: []string{"LRO stays on"}}), "xdp: eth2", "eth2: LRO stays on"},
 
 		"local, to be made": {"eth1", local, "xdp: eth1 box?", "make local true"},
 		"local, left over":  {"*", steps(local, func(w *world) { w.addLocal("box") }), "xdp: eth1 eth2 box", "make local false"},
@@ -196,7 +196,7 @@ func TestWhichInterfacesArePorts(t *testing.T) {
 func TestWhileRunning(t *testing.T) {
 	rename := on("eth2", func(l *netdev.Link) { l.Name = "eth5" })
 	comesBack := steps(run, vanish("eth2"), func(w *world) {
-		delete(w.obs.Held, "eth2")
+		delete(w.obs.Attached, "eth2")
 		w.add("eth2", netdev.KindNIC)
 	})
 	check(t, map[string]row{
@@ -233,8 +233,8 @@ func TestLimitOfPorts(t *testing.T) {
 }
 
 func TestChoiceOfDatapath(t *testing.T) {
-	attached, failed := held("eth2", Held{XDP: true}), held("eth2", Held{XDPFailure: errors.New("the MTU is too large")})
-	foreign := held("eth2", Held{Condition: attach.Condition{ForeignXDP: 7}})
+	attached, failed := attachedAs("eth2", Attachment{XDP: true}), attachedAs("eth2", Attachment{XDPFailure: errors.New("the MTU is too large")})
+	foreign := attachedAs("eth2", Attachment{Condition: attach.Condition{ForeignXDP: 7}})
 	fallen := func(w *world) { w.obs.Path, w.cfg.Hitless = Path{Name: Packet, Reason: "no BPF", Fallback: true}, true }
 	check(t, map[string]row{
 		"NICs":                     {"eth*", nil, "xdp: eth1 eth2", "every port is a NIC"},

@@ -31,7 +31,7 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 
 	ports := slices.DeleteFunc(slices.Clone(p.Ports), func(port Port) bool { return !port.Link.Exists() })
 	for _, port := range ports {
-		for _, text := range port.held.Troubles {
+		for _, text := range port.attached.Warnings {
 			w.about(port, text)
 		}
 		if port.Member == nil {
@@ -50,7 +50,7 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 	}
 
 	if p.Path.Name == XDP {
-		w.addXDP(ports, cfg, obs.Box)
+		w.addXDP(ports, cfg, obs.Machine)
 	}
 
 	for _, name := range slices.Sorted(maps.Keys(refusals)) {
@@ -110,7 +110,7 @@ func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
 	const cure = "since the box hears nothing on a port; move it to a --local interface"
 
 	for _, a := range p.Link.Addresses {
-		wasForced := cfg.Force && slices.Contains(p.held.Addresses, a)
+		wasForced := cfg.Force && slices.Contains(p.attached.Addresses, a)
 		if !wasForced {
 			w.about(p, fmt.Sprintf("the address %v is dead, %s, or keep network managers off the port", a.IP, cure))
 			break
@@ -128,7 +128,7 @@ func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
 
 // addPrograms warns of other programs' XDP programs and tc filters on a port.
 func (w *warnings) addPrograms(p Port, path Path) {
-	if id := p.held.ForeignXDP; id != 0 {
+	if id := p.attached.ForeignXDP; id != 0 {
 		w.about(p, fmt.Sprintf("another XDP program (id %d) is attached and was left alone; "+
 			"snoopd sees only the frames that it passes", id))
 	}
@@ -138,7 +138,7 @@ func (w *warnings) addPrograms(p Port, path Path) {
 		missed = "snooped"
 	}
 
-	for _, f := range p.held.Ingress {
+	for _, f := range p.attached.Ingress {
 		switch {
 		case path.Name == Packet:
 			w.about(p, fmt.Sprintf("the %s is bypassed, since the packet datapath takes frames before tc; use --datapath tc", f.Name))
@@ -169,7 +169,7 @@ func (w *warnings) addXDP(ports []Port, cfg Config, machine netdev.Machine) {
 		if fault := p.xdpFault(machine); fault != "" && p.Link.Up {
 			faults[fault] = append(faults[fault], name)
 		}
-		if err := p.held.XDPFailure; err != nil {
+		if err := p.attached.XDPFailure; err != nil {
 			w.about(p, "its frames go through tc: "+err.Error())
 		}
 	}

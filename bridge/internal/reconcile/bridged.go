@@ -58,7 +58,7 @@ func bridgeSteering(b *plan.Bridging) bpf.Bridge {
 	return bpf.Bridge{
 		Index:        b.Index,
 		Prunes:       b.Mode == plan.Prune,
-		HasStrangers: len(b.Strangers) > 0,
+		HasStrangers: len(b.Unmanaged) > 0,
 		TPID:         b.TPID,
 	}
 }
@@ -66,7 +66,7 @@ func bridgeSteering(b *plan.Bridging) bpf.Bridge {
 // repairSnooping keeps a bridge's own snooping off, and the mark that says so in place.
 func (i *iface) repairSnooping(port plan.Port, want *plan.Plan) error {
 	var err error
-	if port.Member != nil && port.Member.Box && want.Bridge.StopSnooping {
+	if port.Member != nil && port.Member.IsBridge && want.Bridge.StopSnooping {
 		err = i.Snooping().Stop()
 	}
 	return errors.Join(err, i.Snooping().RepairMark(port.Link))

@@ -126,7 +126,7 @@ func loopLink(port plan.Port) loop.Link {
 		link.Up = link.Up && member.Blocked == ""
 		link.Blocked = member.Blocked
 		link.Standby = member.Standby
-		link.AnySize = member.Box
+		link.AnySize = member.IsBridge
 	}
 	return link
 }
@@ -177,7 +177,7 @@ func (p *pass) plug(name string, i *iface) error {
 	m.deps.Warn(i.endpoint.Plug(datapath.Binding{
 		Port:   slot.number,
 		Stats:  &slot.stats,
-		Handle: i.admittedOnly(inbox.Judge),
+		Handle: i.admittedOnly(inbox.Handle),
 	}))
 
 	if p.trigger != atStart {

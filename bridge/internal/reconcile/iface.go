@@ -79,20 +79,20 @@ func (i *iface) forgetFailures() {
 }
 
 // forPlan returns what the plan is to know of the interface.
-func (i *iface) forPlan() plan.Held {
+func (i *iface) forPlan() plan.Attachment {
 	warnings := i.Warnings()
 	if err := i.repair.failure; err != nil {
 		warnings = append(slices.Clone(warnings), err.Error())
 	}
 
-	return plan.Held{
+	return plan.Attachment{
 		Index:      i.link.Index,
 		Name:       i.link.Name,
 		Master:     i.link.Master,
 		Addresses:  i.link.Addresses,
 		New:        i.stage < inService,
 		Condition:  i.inspection.Condition,
-		Troubles:   warnings,
+		Warnings:   warnings,
 		XDP:        i.xdp.attached,
 		XDPMTU:     i.xdp.mtu,
 		XDPFailure: i.xdp.failure,

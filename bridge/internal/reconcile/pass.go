@@ -95,10 +95,10 @@ func (p *pass) makePlan() error {
 	}
 
 	obs := plan.Observed{
-		Box:       m.machine,
+		Machine:   m.machine,
 		Links:     links,
 		Ports:     portNames(m.plan),
-		Held:      map[string]plan.Held{},
+		Attached:  map[string]plan.Attachment{},
 		Failures:  m.failures,
 		Path:      m.plan.Path,
 		Asked:     m.cfg.Plan.Datapath,
@@ -110,7 +110,7 @@ func (p *pass) makePlan() error {
 		if touched || !i.inspection.current {
 			m.deps.Warn(i.inspect())
 		}
-		obs.Held[name] = i.forPlan()
+		obs.Attached[name] = i.forPlan()
 	}
 	if err := m.observeBridge(p.cfg.Plan, &obs); err != nil {
 		return err

@@ -213,7 +213,7 @@ func (p *pass) attachTo(port plan.Port, i *iface) error {
 // failsStart reports whether a failure to attach to the port ends the start, whose caller may then try another datapath.
 // A Linux bridge's member is not worth that, and --wait and a hitless restart go on with whichever ports they can have.
 func (p *pass) failsStart(port plan.Port) bool {
-	isMember := port.Member != nil && !port.Member.Box
+	isMember := port.Member != nil && !port.Member.IsBridge
 	return p.trigger == atStart && !isMember && !p.cfg.Plan.Wait && !p.previous.Exists
 }
 

@@ -40,7 +40,7 @@ func (w *world) plan(t *testing.T) *Plan {
 }
 
 func TestOnePortsTroubleStaysWithIt(t *testing.T) {
-	xdpFails := steps(ask(XDP), held("eth2", Held{XDPFailure: errors.New("no")}))
+	xdpFails := steps(ask(XDP), attachedAs("eth2", Attachment{XDPFailure: errors.New("no")}))
 	for _, tolerant := range []func(*world){wait, restart} {
 		check(t, map[string]row{
 			"absent":         {"eth1 eth9", tolerant, "xdp: eth1 eth9?", "not switching: port eth9 does not exist"},
@@ -110,7 +110,7 @@ func TestAltNames(t *testing.T) {
 func TestOthersFilters(t *testing.T) {
 	filter := func(f bpf.Filter) func(*world) {
 		f.Name = "filter"
-		return held("eth2", Held{XDP: true, Condition: attach.Condition{Survey: bpf.Survey{Ingress: []bpf.Filter{f}}}})
+		return attachedAs("eth2", Attachment{XDP: true, Condition: attach.Condition{Survey: bpf.Survey{Ingress: []bpf.Filter{f}}}})
 	}
 	onPacket := func(w *world) { w.obs.Path = Named(Packet) }
 	check(t, map[string]row{
