@@ -98,7 +98,7 @@ func validateQuerierAddress(key string, family snoop.Family, a netip.Addr) error
 	switch {
 	case !a.IsValid():
 		return nil
-	case family == snoop.MLD && !(a.Is6() && a.IsLinkLocalUnicast()): // RFC 3810 5.1.14
+	case family == snoop.MLD && (!a.Is6() || !a.IsLinkLocalUnicast()): // RFC 3810 5.1.14
 		reason := fmt.Sprintf("%s is not a link-local IPv6 address (fe80::/10), and hosts ignore MLD queries from any other", a)
 		return SettingError{Key: key, Reason: reason}
 	case family == snoop.IGMP && (!a.Is4() || a.IsLoopback() || a.As4()[0] >= firstMulticastByte):

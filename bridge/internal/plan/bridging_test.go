@@ -31,7 +31,8 @@ func (w *world) enlist(name string) {
 	if name != "br0" {
 		w.change(name, func(l *netdev.Link) { l.Master = w.obs.Bridge.Index })
 	}
-	w.obs.Bridge.Members[byName(w.obs.Links)[name].Index] = linuxbridge.Member{State: linuxbridge.Forwarding, Router: linuxbridge.RouterAuto}
+	index := byName(w.obs.Links)[name].Index
+	w.obs.Bridge.Members[index] = linuxbridge.Member{State: linuxbridge.Forwarding, Router: linuxbridge.RouterAuto}
 }
 
 func (w *world) member(name string, f func(*linuxbridge.Member)) {
@@ -60,7 +61,9 @@ func TestBridgeMode(t *testing.T) {
 		"overruled":    {func(w *world) { locked(w); w.cfg.BridgeMode = Forward }, Prune, "though forward was asked for"},
 		"802.1ad":      {func(w *world) { w.obs.Bridge.VLANFiltering, w.obs.Bridge.TPID = true, fdb.TPIDService }, Prune, "802.1ad"},
 		"tunnels":      {func(w *world) { w.member("eth2", func(m *linuxbridge.Member) { m.Tunnels = true }) }, Prune, "vlan_tunnel"},
-		"backup":       {func(w *world) { w.member("eth2", func(m *linuxbridge.Member) { m.HasBackup = true }) }, Prune, "only the streams"},
+		"backup": {func(w *world) {
+			w.member("eth2", func(m *linuxbridge.Member) { m.HasBackup = true })
+		}, Prune, "only the streams"},
 		"not taken": {func(w *world) {
 			w.obs.Failures[Attempt{Index: byName(w.obs.Links)["eth2"].Index, Name: "eth2"}] = errors.New("in use")
 		}, Prune, "does not snoop on eth2"},

@@ -25,8 +25,8 @@ func ParseAdvertisement(b []byte) (period, interval time.Duration, robustness in
 
 // MarshalAdvertisement returns an advertisement of the given message type, with a zero checksum.
 func MarshalAdvertisement(typ byte, period, interval time.Duration, robustness int) []byte {
-	periodSeconds := min(period/time.Second, math.MaxUint8)
-	intervalSeconds := min(interval/time.Second, math.MaxUint16)
+	periodSeconds := min(int64(period/time.Second), math.MaxUint8)
+	intervalSeconds := min(int64(interval/time.Second), math.MaxUint16)
 
 	b := []byte{typ, byte(periodSeconds), 0, 0}
 	b = AppendUint16(b, int(intervalSeconds))
