@@ -184,7 +184,7 @@ func TestWhichInterfacesArePorts(t *testing.T) {
 		"a failed try":         {"eth2", inUse, "error", "in use"},
 		"that, matched":        {"eth*", inUse, "xdp: eth1", "not switching: in use"},
 		"set down":             {"eth2", on("eth2", func(l *netdev.Link) { l.Enabled = false }), "xdp: eth2", "`ip link set eth2 up`"},
-		"a warning":            {"eth2", attachedAs("eth2", Attachment{Warnings: []string{"LRO stays on"}}), "xdp: eth2", "eth2: LRO stays on"},
+		"a warning":            {"eth2", attachedAs("eth2", Attachment{Warnings: []string{"no LRO"}}), "xdp: eth2", "eth2: no LRO"},
 
 		"local, to be made": {"eth1", local, "xdp: eth1 box?", "make local true"},
 		"local, left over":  {"*", steps(local, func(w *world) { w.addLocal("box") }), "xdp: eth1 eth2 box", "make local false"},
@@ -233,7 +233,8 @@ func TestLimitOfPorts(t *testing.T) {
 }
 
 func TestChoiceOfDatapath(t *testing.T) {
-	attached, failed := attachedAs("eth2", Attachment{XDP: true}), attachedAs("eth2", Attachment{XDPFailure: errors.New("the MTU is too large")})
+	attached := attachedAs("eth2", Attachment{XDP: true})
+	failed := attachedAs("eth2", Attachment{XDPFailure: errors.New("the MTU is too large")})
 	foreign := attachedAs("eth2", Attachment{Condition: attach.Condition{ForeignXDP: 7}})
 	fallen := func(w *world) { w.obs.Path, w.cfg.Hitless = Path{Name: Packet, Reason: "no BPF", Fallback: true}, true }
 	check(t, map[string]row{
