@@ -6,12 +6,21 @@ import (
 	"snoopd/fdb"
 )
 
-// MarkToBox is the mark for a frame that the daemon sends through the bridge device to this machine's own stack.
-// It is MARK_TO_LOCAL in bridged.h.
-const MarkToBox = 0xd59d2000
+// The programs and maps that only a Linux bridge needs.
+var (
+	bridgePrograms = []string{
+		kernelProgSnoopdIn, kernelProgSnoopdOut, kernelProgSnoopdGateOut,
+		kernelProgSnoopdListen, kernelProgSnoopdLook, kernelProgSnoopdCapture,
+	}
+	bridgeMaps = []string{kernelMapSightings, kernelMapSightingScratch, kernelMapOwnFrames, kernelMapListeners, kernelMapPassed}
+)
 
-// markReinject is MARK_REINJECT in bridged.h.
-const markReinject = 0xd59d3000
+// The values of config.BridgeMode, as enum bridge_mode in types.h.
+const (
+	modePrune = 1 + iota
+	modeForward
+	modeWatch
+)
 
 // LoadBridged loads the programs for a Linux bridge and its members. They end with the process.
 func LoadBridged() (*Datapath, error) {
@@ -25,8 +34,8 @@ func LoadBridged() (*Datapath, error) {
 		return nil, err
 	}
 
-	const longPast = 1 // so the programs filter nothing until the first FloodAfter
-	d.config.Bridged = flag(true)
+	const longPast = 1 // so the programs drop nothing until the first FloodAfter
+	d.config.BridgeMode = modePrune
 	d.config.Deadline = longPast
 	return d, nil
 }
@@ -34,45 +43,62 @@ func LoadBridged() (*Datapath, error) {
 // Bridge is how the programs work with a Linux bridge.
 type Bridge struct {
 	Index int // of the bridge device
-	// Prunes has the bridge flood the streams, and the egress programs drop the copies that are not wanted.
+	// Prunes has the bridge carry the streams, and the egress programs drop the copies that are not wanted.
 	// Otherwise the ingress program forwards the streams itself.
 	Prunes bool
-	// HasStrangers says that the bridge has unmanaged members, which may want a stream that none of snoopd's ports wants.
-	// It needs Prunes.
+	// Watches overrides Prunes: the programs only listen, and drop nothing.
+	Watches bool
+	// HasStrangers has no effect.
+	//
+	// Deprecated: The bridge serves the members that are not snoopd's ports, whatever this says.
 	HasStrangers bool
 	TPID         uint16 // of the tags that the bridge filters by
+
+	ConvertsToUnicast bool           // some member has mcast_to_unicast on
+	ViaBridge         fdb.PortSet    // ports whose frames the bridge carries even without Prunes
+	Policed           [2]fdb.PortSet // by fdb.Family, the ports whose control frames are all Held
 }
 
-// SetBridge tells the programs how to work with the bridge. Each frame is handled wholly in the old mode or in the new,
-// so none is lost or doubled.
+// SetBridge tells the programs how to work with the bridge. A frame is either taken at
+// its ingress or left to the bridge, so a change of mode loses and doubles none.
 func (d *Datapath) SetBridge(b Bridge) {
 	c := d.config
 	atomic.StoreUint32(&c.BridgeIfindex, uint32(b.Index))
 	c.BridgeTpid = b.TPID
-	c.HasUnmanaged = flag(b.HasStrangers)
-	c.Prunes = flag(b.Prunes)
+	c.ConvertsToUnicast = flag(b.ConvertsToUnicast)
+
+	storeSet(&c.ViaBridge, b.ViaBridge)
+	c.HasViaBridge = flag(!b.ViaBridge.Empty())
+	for family, ports := range b.Policed {
+		storeSet(&c.Policed[family], ports)
+	}
+
+	switch {
+	case b.Watches:
+		c.BridgeMode = modeWatch
+	case b.Prunes:
+		c.BridgeMode = modePrune
+	default:
+		c.BridgeMode = modeForward
+	}
 	d.invalidateVerdicts()
 }
 
-// UpMark returns the mark with which an interface's punted control frames arrive on the bridge device.
-func UpMark(ifindex int) uint32 { return ^uint32(ifindex) }
-
-// Ticket fills in a reinjection slot, and returns the mark that names it. A control frame that is sent through the bridge
-// device with that mark enters the bridge as from the interface, and leaves only by the given ports. Any goroutine may call it.
-func (d *Datapath) Ticket(ifindex int, to fdb.PortSet) uint32 {
-	slot := d.reinjections.Add(1) % uint32(len(d.config.Reinjections))
-
-	reinjection := &d.config.Reinjections[slot]
-	storeSet(&reinjection.Ports, to)
-	atomic.StoreUint32(&reinjection.Ifindex, uint32(ifindex))
-	return markReinject | slot
+// Trimmed returns, for each port number, how many copies from the bridge were dropped because the port did not want them.
+func (d *Datapath) Trimmed() (*[fdb.MaxPorts]uint64, error) {
+	return d.sumByPort(func(c *kernelCounters, port int) uint64 { return c.Ports[port].Trimmed })
 }
 
-// TakePassed returns, for each stream, the ports that the bridge and its firewall have let it reach since the last call.
-// The programs record that only while Watch is on.
+// TakePassed returns, for each stream, the ports that it has left by since the last call. The keys have no VLAN.
+// That is recorded only while Watch is on, and a socket from Look is open.
 func (d *Datapath) TakePassed() (map[fdb.GroupKey]fdb.PortSet, error) {
 	passed := map[fdb.GroupKey]fdb.PortSet{}
-	err := sweepMap(d.objects.Maps[kernelMapPassed], func(stream kernelStreamKey, ports kernelPortSet) bool {
+	passedMap := d.objects.Maps[kernelMapPassed]
+	if passedMap == nil { // a switch of its own
+		return passed, nil
+	}
+
+	err := sweepMap(passedMap, func(stream kernelStreamKey, ports kernelPortSet) bool {
 		passed[stream.groupKey()] = ports.Words
 		return true
 	})

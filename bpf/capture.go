@@ -28,14 +28,17 @@ type Snapshot struct {
 	fdb.Frame
 	Length int
 	Out    fdb.PortSet // where the frame was sent
+	// Outgoing says that the frame was seen as it left by its Port. That is only while a Linux bridge is watched.
+	Outgoing bool
 }
 
 // snapshotHeader is struct snapshot in types.h without its data.
 type snapshotHeader struct {
-	out    fdb.PortSet
-	port   uint32
-	length uint32
-	tag    fdb.Tag
+	out      fdb.PortSet
+	port     uint32
+	length   uint32
+	tag      fdb.Tag
+	outgoing uint32
 }
 
 const snapshotHeaderLen = unsafe.Offsetof(kernelSnapshot{}.Data)
@@ -83,7 +86,7 @@ func (t *Tap) Next() (Snapshot, bool) {
 	if header.tag.TPID != 0 {
 		frame.Tag = header.tag
 	}
-	return Snapshot{Frame: frame, Length: int(header.length), Out: header.out}, true
+	return Snapshot{Frame: frame, Length: int(header.length), Out: header.out, Outgoing: header.outgoing != 0}, true
 }
 
 // Missed returns how many frames did not fit in the ring since the last call.

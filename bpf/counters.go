@@ -43,3 +43,19 @@ func (d *Datapath) perCPUCounters() (perCPU []kernelCounters, err error) {
 	err = d.objects.Maps[kernelMapCounters].Lookup(onlyEntry, &perCPU)
 	return perCPU, err
 }
+
+// sumByPort adds up one of the ports' counters over the CPUs.
+func (d *Datapath) sumByPort(counter func(c *kernelCounters, port int) uint64) (*[fdb.MaxPorts]uint64, error) {
+	perCPU, err := d.perCPUCounters()
+	if err != nil {
+		return nil, err
+	}
+
+	var totals [fdb.MaxPorts]uint64
+	for cpu := range perCPU {
+		for port := range totals {
+			totals[port] += counter(&perCPU[cpu], port)
+		}
+	}
+	return &totals, nil
+}

@@ -10,8 +10,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
@@ -31,9 +31,8 @@ type Datapath struct {
 	watchingMu   sync.Mutex    // guards config.Watching
 	releaseFutex func()        // tells the programs that the daemon is gone
 
-	groups       [2]*ebpf.Map // by fdb.Family
-	batch        groupBatch
-	reinjections atomic.Uint32 // how many slots have been issued
+	groups [2]*ebpf.Map // by fdb.Family
+	batch  groupBatch
 
 	devmaps     *devmapCache
 	replicators *replicatorCache
@@ -51,9 +50,13 @@ const (
 
 // Load loads the programs. With an owner, they stay attached after the process ends, marked with that name.
 func Load(owner string) (*Datapath, error) {
-	spec, err := specWithout(kernelProgSnoopdIn, kernelProgSnoopdOut, kernelProgSnoopdGateOut)
+	spec, err := specWithout(bridgePrograms...)
 	if err != nil {
 		return nil, err
+	}
+
+	for _, name := range bridgeMaps {
+		delete(spec.Maps, name)
 	}
 	return load(spec, owner)
 }
@@ -65,7 +68,7 @@ func specWithout(programs ...string) (*ebpf.CollectionSpec, error) {
 		return nil, err
 	}
 
-	for _, name := range append(programs, kernelProgProbeTc, kernelProgProbeXdp) {
+	for _, name := range slices.Concat(programs, []string{kernelProgProbeTc, kernelProgProbeXdp}) {
 		delete(spec.Programs, name)
 	}
 	delete(spec.Maps, kernelMapProbe)

@@ -100,11 +100,17 @@ static __always_inline enum class classify(struct frame f, const struct link_hea
 	return classify_ipv6(f, link->len, to_group, to_all, &stream->key);
 }
 
+/* is_orphaned reports whether the daemon's heartbeat is overdue, so that the group table is out of date. */
+static __always_inline bool is_orphaned(const struct config *cfg, __u64 now)
+{
+	return cfg->deadline && now > cfg->deadline;
+}
+
 /* control_class returns the class that an IGMP or MLD message is handled as. */
 static __always_inline enum class control_class(const struct config *cfg, const struct multicast *m, bool orphaned)
 {
 	if (orphaned) /* on a Linux bridge the daemon is only slow, or its programs would be gone */
-		return cfg->bridged ? NOTICE : PLAIN;
+		return cfg->bridge_mode ? NOTICE : PLAIN;
 	return m->no_snooping ? PLAIN : CONTROL;
 }
 
@@ -152,8 +158,7 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 	v->stream.key.vlan = vid;
 	class = classify(f, &link, &v->stream);
 
-	/* Without the daemon's heartbeat the group table is out of date, so multicast is flooded. */
-	orphaned = cfg->deadline && now > cfg->deadline;
+	orphaned = is_orphaned(cfg, now); /* multicast is then flooded */
 	if (class == CONTROL)
 		class = control_class(cfg, multicast_of(vlan, &v->stream), orphaned);
 	v->class = class;
@@ -178,7 +183,7 @@ static __always_inline void decide(struct frame f, struct config *cfg, struct ve
 	v->limited = flooded && !v->drop && rules->storm_limit;
 }
 
-/* daemon_gets_frame reports whether the frame, or a copy of it, is punted: its class is CONTROL or NOTICE. */
+/* daemon_gets_frame reports whether the daemon gets the frame or a copy of it: its class is CONTROL or NOTICE. */
 static __always_inline bool daemon_gets_frame(const struct verdict *v)
 {
 	return v->class >= CONTROL;
@@ -218,30 +223,6 @@ static __always_inline void defer_to_bridge(const struct config *cfg, struct ver
 	v->for_kernel = !is_snooped;
 	if (!is_snooped || !v->filtered)
 		clear_ports(v->ports);
-}
-
-/* decide_listeners gives the verdict every port that wants the frame, wherever the frame came in. */
-static __always_inline void decide_listeners(struct frame f, const struct config *cfg, struct verdict *v, __u32 vid)
-{
-	struct ethhdr eth word_aligned;
-	bool to_group;
-
-	FOR_EACH_WORD(w)
-		v->ports[w] = ~0ULL;
-	if (!load(f, 0, &eth, sizeof(eth)))
-		return;
-
-	to_group = is_group_mac(mac_number(eth.h_dest));
-	v->stream.key.vlan = vid;
-	v->stream.family = eth.h_proto == bpf_htons(ETH_P_IPV6) ? IPV6 : IPV4;
-	if (v->stream.family == IPV6)
-		v->class = classify_ipv6(f, sizeof(eth), to_group, false, &v->stream.key);
-	else if (eth.h_proto == bpf_htons(ETH_P_IP))
-		v->class = classify_ipv4(f, sizeof(eth), to_group, false, &v->stream.key);
-
-	/* The frame came in as a filtered stream, but a firewall may have rewritten it since. */
-	if (v->class == STREAM && !always_floods(cfg, &v->stream))
-		keep_listeners(cfg, &cfg->vlans[vid], v);
 }
 
 /* exceeds_storm_limit counts a frame against its port's limit. It is Table.Police in fdb. */

@@ -15,7 +15,6 @@
 #define KEY_HOOK_SHIFT 48
 #define KEY_PORT_SHIFT 56
 #define KEY_TPID_SHIFT 16
-#define KEY_EGRESS (1ULL << 32) /* in KEY_VLAN_TAG, above the bits of any tag */
 
 #define VALIDITY_PERIOD_SHIFT 32
 
@@ -154,23 +153,12 @@ static __always_inline struct flow *find_flow(struct frame f, struct config *cfg
 		flow->verdict.tpid = tpid;
 		flow->verdict.tci = tci;
 		decide(f, cfg, &flow->verdict);
-		if (cfg->bridged)
+		if (cfg->bridge_mode)
 			defer_to_bridge(cfg, &flow->verdict);
 		summarise_ports(flow);
 	}
 
 	flow->verdict.len = f.at_xdp && flow->verdict.tpid ? len - VLAN_HLEN : len;
-	return flow;
-}
-
-/* find_listeners is find_flow for a frame on its way out of a Linux bridge. It sets only the ports and the stream. */
-static __always_inline struct flow *find_listeners(struct frame f, struct config *cfg, __u32 vid)
-{
-	bool hit;
-	struct flow *flow = claim_flow(f, cfg, 0, KEY_EGRESS | vid, &hit);
-
-	if (flow && !hit)
-		decide_listeners(f, cfg, &flow->verdict, vid);
 	return flow;
 }
 

@@ -15,10 +15,11 @@
 
 /* Reading */
 
-/* A frame at XDP or at tc. at_xdp is a constant, so each program keeps only its own half of the code. */
+/* A frame at XDP, at tc or at a packet socket. The flags are constants, so each program keeps only its own share of the code. */
 struct frame {
 	void *ctx;
 	bool at_xdp;
+	bool at_socket; /* where no byte can be read directly */
 };
 
 static __always_inline struct frame xdp_frame(struct xdp_md *ctx)
@@ -29,6 +30,11 @@ static __always_inline struct frame xdp_frame(struct xdp_md *ctx)
 static __always_inline struct frame tc_frame(struct __sk_buff *skb)
 {
 	return (struct frame){ .ctx = skb, .at_xdp = false };
+}
+
+static __always_inline struct frame socket_frame(struct __sk_buff *skb)
+{
+	return (struct frame){ .ctx = skb, .at_socket = true };
 }
 
 static __always_inline void *frame_start(struct frame f)
@@ -84,8 +90,12 @@ static __always_inline bool load_slowly(struct frame f, __u32 offset, void *to, 
 /* load is load_slowly for a constant, even number of bytes. It needs no call if they can be read directly. */
 static __always_inline bool load(struct frame f, __u32 offset, void *to, const __u32 len)
 {
-	void *from = frame_start(f) + offset;
+	void *from;
 
+	if (f.at_socket)
+		return load_slowly(f, offset, to, len);
+
+	from = frame_start(f) + offset;
 	if (from + len > frame_end(f))
 		return !f.at_xdp && load_slowly(f, offset, to, len);
 

@@ -59,12 +59,22 @@ func (h *Hook) AttachTC(d *Datapath) error {
 	return h.attachUntilExit(d, link.Tail())
 }
 
-// AttachAhead is AttachTC for a bridge device. The members' control frames are punted there, and another filter, such
-// as a shaper's, would take them away. So the program goes first, where the kernel has TCX. It passes on all other frames.
+// AttachAhead is AttachTC for a Linux bridge and its members. Another filter, such as a shaper's, could take
+// the hosts' reports away. So the program goes first, where the kernel has TCX. It passes all frames on to the others.
 func (h *Hook) AttachAhead(d *Datapath) error {
 	h.Note.Owner = d.owner
 	h.runsFirst = true
 	return h.attachUntilExit(d, link.Head())
+}
+
+// AttachListener attaches a Datapath from LoadBridged by TCX alone, and so leaves no trace: at the ingress and,
+// for a bridge device, at the egress too. Before Linux 6.6 it returns ebpf.ErrNotSupported.
+func (h *Hook) AttachListener(d *Datapath, isBridgeDevice bool) error {
+	h.runsFirst = true
+	if err := h.attachIngressLink(d.ingress, link.Head()); err != nil || !isBridgeDevice {
+		return err
+	}
+	return h.AttachEgress(d)
 }
 
 // MoveBehind puts d's program in a clsact filter, or puts it there again. That filter runs after every

@@ -13,6 +13,8 @@
 #define FLOW_BITS 9
 #define FLOW_SLOTS (1 << FLOW_BITS)
 #define RING_BYTES 65536
+#define SIGHTINGS_BYTES (4 << 20)
+#define MAX_OWN_FRAMES 4096
 
 #define FUTEX_OWNER_DIED 0x40000000
 
@@ -94,7 +96,7 @@ struct {
 /* Watching. See watch.h. */
 
 HASH(streams, struct stream_key, struct traffic, MAX_WATCHED_STREAMS);
-HASH(passed, struct stream_key, struct port_set, MAX_WATCHED_STREAMS); /* the ports that a Linux bridge floods it to */
+HASH(passed, struct stream_key, struct port_set, MAX_WATCHED_STREAMS); /* the ports of a Linux bridge that it has left by */
 PER_CPU_ARRAY(snapshots, struct snapshot, 1); /* scratch space, since a frame is too large for the stack */
 
 /* This holds the ring of captured frames, so that the ring takes memory only during a capture. */
@@ -108,6 +110,23 @@ struct {
 			__uint(max_entries, RING_BYTES);
 		});
 } capture_ring SEC(".maps");
+
+/* On a Linux bridge. See hear.h and trim.h. */
+
+PER_CPU_ARRAY(listeners, struct listeners, FLOW_SLOTS + 1); /* the last is for a frame that is not cached */
+PER_CPU_ARRAY(sighting_scratch, struct sighting, 1);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, SIGHTINGS_BYTES);
+} sightings SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, MAX_OWN_FRAMES);
+	__type(key, struct own_frame);
+	__type(value, __u8);
+} own_frames SEC(".maps");
 
 /* Noticing that the daemon has died */
 

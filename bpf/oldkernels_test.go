@@ -66,7 +66,7 @@ func stackFrames(program asm.Instructions) (frames map[string]int64, calls map[s
 	for i, ins := range program {
 		function = cmp.Or(ins.Symbol(), function)
 		switch {
-		case ins.IsFunctionCall():
+		case ins.IsFunctionReference():
 			calls[function] = append(calls[function], ins.Reference())
 		case ins.Src == asm.RFP && ins.OpCode.ALUOp() == asm.Mov: // an address, whose offset is added next
 			frames[function] = max(frames[function], -program[i+1].Constant)

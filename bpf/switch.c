@@ -3,6 +3,7 @@
 /* The programs that are attached to interfaces. The tc program can carry any frame, and XDP only some. */
 
 #include "bridged.h"
+#include "look.h"
 #include "probe.h"
 #include "tc.h"
 #include "xdp.h"
@@ -39,7 +40,7 @@ int snoopd_in(struct __sk_buff *skb)
 
 	if (!cfg)
 		return TC_CONTINUE;
-	return skb->ifindex == cfg->bridge_ifindex ? to_local(skb, cfg) : from_member(skb, cfg);
+	return is_bridge_device(cfg, skb) ? to_local(skb, cfg) : from_member(skb, cfg);
 }
 
 SEC("tc")
@@ -49,7 +50,39 @@ int snoopd_out(struct __sk_buff *skb)
 
 	if (!cfg)
 		return TC_CONTINUE;
-	return skb->ifindex == cfg->bridge_ifindex ? from_local(skb, cfg) : prune(skb, cfg);
+	return is_bridge_device(cfg, skb) ? from_local(skb, cfg) : to_port(skb, cfg);
+}
+
+/* These three are filters of packet sockets, which change nothing on an interface. They give their socket no frame. */
+
+SEC("socket")
+int snoopd_listen(struct __sk_buff *skb)
+{
+	struct config *cfg = singleton(&config);
+
+	if (cfg)
+		listen(socket_frame(skb), cfg, is_arriving(cfg, skb));
+	return 0;
+}
+
+SEC("socket")
+int snoopd_look(struct __sk_buff *skb)
+{
+	struct config *cfg = singleton(&config);
+
+	if (cfg)
+		look(socket_frame(skb), cfg);
+	return 0;
+}
+
+SEC("socket")
+int snoopd_capture(struct __sk_buff *skb)
+{
+	struct config *cfg = singleton(&config);
+
+	if (cfg)
+		capture_stream(socket_frame(skb), cfg);
+	return 0;
 }
 
 /* A clsact filter outlives a killed daemon, which a TCX link does not. So a filter that must end

@@ -16,39 +16,39 @@ import (
 type kernelConfig struct {
 	_     structs.HostLayout
 	Rules [256]struct {
-		_             structs.HostLayout
-		NoLearning    uint32
-		StormLimit    uint32
-		StormUntil    uint64
-		StormCount    uint64
-		StormDrops    uint64
-		IsolatedDrops uint64
+		_               structs.HostLayout
+		NoLearning      uint32
+		StormLimit      uint32
+		StormUntil      uint64
+		StormCount      uint64
+		StormDrops      uint64
+		IsolatedDrops   uint64
+		MissedSightings uint64
 	}
-	Active           [4]uint64
-	NoXdp            [4]uint64
-	Deadline         uint64
-	Generation       uint32
-	MinMtu           uint32
-	DaemonFutex      uint32
-	LinkLocal        uint16
-	VlanAware        uint8
-	SnoopLinkScope   uint8
-	Watching         uint8
-	XdpOn            uint8
-	XdpTraced        uint8
-	Bridged          uint8
-	Prunes           uint8
-	_                [3]byte
-	BridgeIfindex    uint32
-	BridgeTpid       uint16
-	HasUnmanaged     uint8
-	_                [25]byte
-	MulticastVersion uint32
-	UnicastVersion   uint32
-	CaptureMissed    uint32
-	_                [52]byte
-	PortHints        [1024]uint8
-	Ports            [256]struct {
+	Active            [4]uint64
+	NoXdp             [4]uint64
+	Deadline          uint64
+	Generation        uint32
+	MinMtu            uint32
+	DaemonFutex       uint32
+	LinkLocal         uint16
+	VlanAware         uint8
+	SnoopLinkScope    uint8
+	Watching          uint8
+	XdpOn             uint8
+	XdpTraced         uint8
+	BridgeMode        uint8
+	BridgeIfindex     uint32
+	BridgeTpid        uint16
+	ConvertsToUnicast uint8
+	HasViaBridge      uint8
+	_                 [28]byte
+	MulticastVersion  uint32
+	UnicastVersion    uint32
+	CaptureMissed     uint32
+	_                 [52]byte
+	PortHints         [1024]uint8
+	Ports             [256]struct {
 		_          structs.HostLayout
 		Ifindex    uint32
 		Mtu        uint32
@@ -56,10 +56,13 @@ type kernelConfig struct {
 		Epoch      uint16
 		UnreadMove uint32
 	}
-	Isolated [4]uint64
-	Hairpin  [4]uint64
-	Looped   [4]uint64
-	Capture  struct {
+	Isolated      [4]uint64
+	Hairpin       [4]uint64
+	Looped        [4]uint64
+	ViaBridge     [4]uint64
+	Policed       [2][4]uint64
+	SenderCookies [256]uint64
+	Capture       struct {
 		_        structs.HostLayout
 		Ports    [4]uint64
 		HasGroup uint32
@@ -79,13 +82,7 @@ type kernelConfig struct {
 		Untagged [4]uint64
 		Diverted [4]uint64
 	}
-	Reinjections [4096]struct {
-		_       structs.HostLayout
-		Ports   [4]uint64
-		Ifindex uint32
-		_       [4]byte
-	}
-	_           [16]byte
+	_           [48]byte
 	Replicators [256]struct {
 		_          structs.HostLayout
 		Ports      [4]uint64
@@ -107,8 +104,8 @@ type kernelCounters struct {
 		TxBytes    uint64
 		NotLearned uint64
 		XdpFailed  uint64
+		Trimmed    uint64
 		Drops      [9]uint64
-		_          [8]byte
 	}
 }
 
@@ -153,10 +150,24 @@ type kernelKey6 struct {
 	Source    [4]uint32
 }
 
+type kernelListeners struct {
+	_         structs.HostLayout
+	Addresses [4]uint64
+	Validity  uint64
+	Ports     [4]uint64
+	Filtered  uint64
+}
+
 type kernelMove struct {
 	_    structs.HostLayout
 	Port uint16
 	Vlan uint16
+}
+
+type kernelOwnFrame struct {
+	_      structs.HostLayout
+	Source [6]uint8
+	LoopId uint16
 }
 
 type kernelPortSet struct {
@@ -176,15 +187,27 @@ type kernelSetKey struct {
 	Generation uint64
 }
 
+type kernelSighting struct {
+	_       structs.HostLayout
+	Port    uint16
+	Origin  uint16
+	Tpid    uint16
+	Tci     uint16
+	Kind    uint8
+	Message uint8
+	Unused  uint16
+	Data    [9216]uint8
+}
+
 type kernelSnapshot struct {
-	_     structs.HostLayout
-	Ports [4]uint64
-	Port  uint32
-	Len   uint32
-	Tpid  uint16
-	Tci   uint16
-	Data  [9216]uint8
-	_     [4]byte
+	_        structs.HostLayout
+	Ports    [4]uint64
+	Port     uint32
+	Len      uint32
+	Tpid     uint16
+	Tci      uint16
+	Outgoing uint32
+	Data     [9216]uint8
 }
 
 type kernelStation struct {
@@ -243,11 +266,15 @@ const (
 	kernelMapGatedPrograms      = "gated_programs"
 	kernelMapGroups4            = "groups4"
 	kernelMapGroups6            = "groups6"
+	kernelMapListeners          = "listeners"
 	kernelMapMoves              = "moves"
+	kernelMapOwnFrames          = "own_frames"
 	kernelMapPassed             = "passed"
 	kernelMapPortOf             = "port_of"
 	kernelMapProbe              = "probe"
 	kernelMapReplicatorRequests = "replicator_requests"
+	kernelMapSightingScratch    = "sighting_scratch"
+	kernelMapSightings          = "sightings"
 	kernelMapSnapshots          = "snapshots"
 	kernelMapStations           = "stations"
 	kernelMapStreams            = "streams"
@@ -255,9 +282,12 @@ const (
 	kernelMapXmitIfindex        = "xmit_ifindex"
 	kernelProgProbeTc           = "probe_tc"
 	kernelProgProbeXdp          = "probe_xdp"
+	kernelProgSnoopdCapture     = "snoopd_capture"
 	kernelProgSnoopdGate        = "snoopd_gate"
 	kernelProgSnoopdGateOut     = "snoopd_gate_out"
 	kernelProgSnoopdIn          = "snoopd_in"
+	kernelProgSnoopdListen      = "snoopd_listen"
+	kernelProgSnoopdLook        = "snoopd_look"
 	kernelProgSnoopdOut         = "snoopd_out"
 	kernelProgSnoopdTc          = "snoopd_tc"
 	kernelProgSnoopdXdp         = "snoopd_xdp"
@@ -309,9 +339,12 @@ type kernelSpecs struct {
 type kernelProgramSpecs struct {
 	ProbeTc       *ebpf.ProgramSpec `ebpf:"probe_tc"`
 	ProbeXdp      *ebpf.ProgramSpec `ebpf:"probe_xdp"`
+	SnoopdCapture *ebpf.ProgramSpec `ebpf:"snoopd_capture"`
 	SnoopdGate    *ebpf.ProgramSpec `ebpf:"snoopd_gate"`
 	SnoopdGateOut *ebpf.ProgramSpec `ebpf:"snoopd_gate_out"`
 	SnoopdIn      *ebpf.ProgramSpec `ebpf:"snoopd_in"`
+	SnoopdListen  *ebpf.ProgramSpec `ebpf:"snoopd_listen"`
+	SnoopdLook    *ebpf.ProgramSpec `ebpf:"snoopd_look"`
 	SnoopdOut     *ebpf.ProgramSpec `ebpf:"snoopd_out"`
 	SnoopdTc      *ebpf.ProgramSpec `ebpf:"snoopd_tc"`
 	SnoopdXdp     *ebpf.ProgramSpec `ebpf:"snoopd_xdp"`
@@ -333,11 +366,15 @@ type kernelMapSpecs struct {
 	GatedPrograms      *ebpf.MapSpec `ebpf:"gated_programs"`
 	Groups4            *ebpf.MapSpec `ebpf:"groups4"`
 	Groups6            *ebpf.MapSpec `ebpf:"groups6"`
+	Listeners          *ebpf.MapSpec `ebpf:"listeners"`
 	Moves              *ebpf.MapSpec `ebpf:"moves"`
+	OwnFrames          *ebpf.MapSpec `ebpf:"own_frames"`
 	Passed             *ebpf.MapSpec `ebpf:"passed"`
 	PortOf             *ebpf.MapSpec `ebpf:"port_of"`
 	Probe              *ebpf.MapSpec `ebpf:"probe"`
 	ReplicatorRequests *ebpf.MapSpec `ebpf:"replicator_requests"`
+	SightingScratch    *ebpf.MapSpec `ebpf:"sighting_scratch"`
+	Sightings          *ebpf.MapSpec `ebpf:"sightings"`
 	Snapshots          *ebpf.MapSpec `ebpf:"snapshots"`
 	Stations           *ebpf.MapSpec `ebpf:"stations"`
 	Streams            *ebpf.MapSpec `ebpf:"streams"`
@@ -381,11 +418,15 @@ type kernelMaps struct {
 	GatedPrograms      *ebpf.Map `ebpf:"gated_programs"`
 	Groups4            *ebpf.Map `ebpf:"groups4"`
 	Groups6            *ebpf.Map `ebpf:"groups6"`
+	Listeners          *ebpf.Map `ebpf:"listeners"`
 	Moves              *ebpf.Map `ebpf:"moves"`
+	OwnFrames          *ebpf.Map `ebpf:"own_frames"`
 	Passed             *ebpf.Map `ebpf:"passed"`
 	PortOf             *ebpf.Map `ebpf:"port_of"`
 	Probe              *ebpf.Map `ebpf:"probe"`
 	ReplicatorRequests *ebpf.Map `ebpf:"replicator_requests"`
+	SightingScratch    *ebpf.Map `ebpf:"sighting_scratch"`
+	Sightings          *ebpf.Map `ebpf:"sightings"`
 	Snapshots          *ebpf.Map `ebpf:"snapshots"`
 	Stations           *ebpf.Map `ebpf:"stations"`
 	Streams            *ebpf.Map `ebpf:"streams"`
@@ -405,11 +446,15 @@ func (m *kernelMaps) Close() error {
 		m.GatedPrograms,
 		m.Groups4,
 		m.Groups6,
+		m.Listeners,
 		m.Moves,
+		m.OwnFrames,
 		m.Passed,
 		m.PortOf,
 		m.Probe,
 		m.ReplicatorRequests,
+		m.SightingScratch,
+		m.Sightings,
 		m.Snapshots,
 		m.Stations,
 		m.Streams,
@@ -430,9 +475,12 @@ type kernelVariables struct {
 type kernelPrograms struct {
 	ProbeTc       *ebpf.Program `ebpf:"probe_tc"`
 	ProbeXdp      *ebpf.Program `ebpf:"probe_xdp"`
+	SnoopdCapture *ebpf.Program `ebpf:"snoopd_capture"`
 	SnoopdGate    *ebpf.Program `ebpf:"snoopd_gate"`
 	SnoopdGateOut *ebpf.Program `ebpf:"snoopd_gate_out"`
 	SnoopdIn      *ebpf.Program `ebpf:"snoopd_in"`
+	SnoopdListen  *ebpf.Program `ebpf:"snoopd_listen"`
+	SnoopdLook    *ebpf.Program `ebpf:"snoopd_look"`
 	SnoopdOut     *ebpf.Program `ebpf:"snoopd_out"`
 	SnoopdTc      *ebpf.Program `ebpf:"snoopd_tc"`
 	SnoopdXdp     *ebpf.Program `ebpf:"snoopd_xdp"`
@@ -444,9 +492,12 @@ func (p *kernelPrograms) Close() error {
 	return _KernelClose(
 		p.ProbeTc,
 		p.ProbeXdp,
+		p.SnoopdCapture,
 		p.SnoopdGate,
 		p.SnoopdGateOut,
 		p.SnoopdIn,
+		p.SnoopdListen,
+		p.SnoopdLook,
 		p.SnoopdOut,
 		p.SnoopdTc,
 		p.SnoopdXdp,

@@ -15,9 +15,9 @@
 
 /* segment_len returns the length of the pieces that a GSO frame is cut into.
  * It is Frame.Size in fdb, plus the Ethernet header. */
-static __always_inline __u32 segment_len(struct __sk_buff *skb)
+static __always_inline __u32 segment_len(struct frame f)
 {
-	struct frame f = tc_frame(skb);
+	struct __sk_buff *skb = f.ctx;
 	__be16 type = skb->protocol;
 	__u32 len = ETH_HLEN;
 	__u32 protocol = 0;
@@ -49,9 +49,17 @@ static __always_inline __u32 segment_len(struct __sk_buff *skb)
 }
 
 /* wire_len returns the length that an MTU is held against, with the Ethernet header. */
-static __always_inline __u32 wire_len(struct __sk_buff *skb)
+static __always_inline __u32 wire_len(struct frame f)
 {
-	return skb->gso_size ? segment_len(skb) : skb->len;
+	struct __sk_buff *skb = f.ctx;
+
+	return skb->gso_size ? segment_len(f) : skb->len;
+}
+
+/* wire_packets returns how many packets a frame is on the wire. */
+static __always_inline __u32 wire_packets(const struct __sk_buff *skb)
+{
+	return skb->gso_size && skb->gso_segs ? skb->gso_segs : 1;
 }
 
 /* find_flow_with_tag returns the verdict on a frame whose outer tag the kernel has taken out. */
@@ -59,7 +67,7 @@ static __always_inline struct flow *find_flow_with_tag(struct __sk_buff *skb, st
 						       __u16 tci)
 {
 	struct flow *flow = find_flow(tc_frame(skb), cfg, port, tpid, tci, skb->len);
-	__u32 len = wire_len(skb);
+	__u32 len = wire_len(tc_frame(skb));
 
 	if (flow && exceeds_min_mtu(cfg, len))
 		narrow_to_mtus(flow, len);
@@ -81,14 +89,9 @@ static __always_inline struct flow *find_flow_tc(struct __sk_buff *skb, struct c
 
 static __always_inline void count_rx_tc(struct __sk_buff *skb, struct config *cfg, struct counters *c, struct verdict *v)
 {
-	__u32 packets;
-
 	count_rx(cfg, c, v);
-	if (!cfg->watching)
-		return;
-
-	packets = skb->gso_size && skb->gso_segs ? skb->gso_segs : 1;
-	watch(tc_frame(skb), cfg, v, packets, wire_len(skb));
+	if (cfg->watching)
+		watch(tc_frame(skb), cfg, v, wire_packets(skb), wire_len(tc_frame(skb)));
 }
 
 /* Tagging */
@@ -142,18 +145,40 @@ static __always_inline void clone_to_port(struct __sk_buff *skb, const struct co
 		count_tx(c, port, len);
 }
 
-/* clone_to_ports is static, because a kernel without BTF rejects a global function that takes the context. */
-static __noinline int clone_to_ports(struct __sk_buff *skb, struct port_set *set, __u32 len)
+/* What is left to do of one clone_to_ports. */
+struct cloning {
+	struct __sk_buff *skb;
+	struct port_set *ports;
+	__u32 len;
+};
+
+/* clone_to_next_port is a turn of bpf_loop. It returns true when no port is left. */
+static long clone_to_next_port(__u64 turn, struct cloning *left)
 {
 	const struct config *cfg = singleton(&config);
 	struct counters *c = singleton(&counters);
+	__u32 port;
 
 	if (!cfg || !c)
-		return 0;
+		return true;
 
-	FOR_EACH_PORT(port, set->words)
-		clone_to_port(skb, cfg, c, port, len);
-	return 0;
+	port = take_lowest_port(left->ports->words);
+	barrier_var(port);
+	clone_to_port(left->skb, cfg, c, port_index(port), left->len);
+
+	if (is_empty(left->ports->words))
+		return true;
+	return false;
+}
+
+/* clone_to_ports sends a clone to each port of a set, and empties the set.
+ * The verifier of Linux 6.1 would follow every turn of a plain loop, for each path to it, and give up. */
+static __always_inline void clone_to_ports(struct __sk_buff *skb, struct port_set *ports, __u32 len)
+{
+	struct cloning left = { .skb = skb, .ports = ports, .len = len };
+
+	if (!is_empty(ports->words))
+		bpf_loop(MAX_PORTS, clone_to_next_port, &left, 0);
 }
 
 /* needs_clone reports whether a socket on this machine still owns the frame. Sent on as it is, the frame would
@@ -204,8 +229,7 @@ static __always_inline int send_to_ports(struct __sk_buff *skb, struct config *c
 			return TC_ACT_SHOT;
 		last_port = take_lowest_port(ports->words);
 	}
-	if (!is_empty(ports->words))
-		clone_to_ports(skb, ports, len);
+	clone_to_ports(skb, ports, len);
 
 	if (replicator_device)
 		return bpf_redirect(replicator_device, 0);

@@ -13,8 +13,13 @@ import (
 type Survey struct {
 	// Ingress lists the ingress filters of others. After AttachAhead it has only those that may keep frames from snoopd.
 	Ingress []Filter
-	// Egress says that others have an egress filter.
-	Egress bool
+	// AnyIngress says, after AttachAhead, that others have an ingress filter at all. Ingress leaves out those behind snoopd's.
+	AnyIngress bool
+	// Egress says that others have an egress filter, and EgressAhead that one may keep frames from snoopd's.
+	Egress      bool
+	EgressAhead bool
+	// Clsact says that snoopd has added the interface's clsact qdisc.
+	Clsact bool
 	// Displaced says that snoopd's ingress filter has been removed, or that its TCX program keeps frames from others.
 	Displaced bool
 	// EgressRemoved says that snoopd's egress filter has been removed.
@@ -40,12 +45,16 @@ func (h *Hook) Survey() (s Survey, _ error) {
 	ingress = slices.DeleteFunc(ingress, isInOtherChain)
 	s.Ingress = append(s.Ingress, h.otherFilters(ingress, afterOurTCX)...)
 
+	s.AnyIngress = h.runsFirst && h.hasOthers(ebpf.AttachTCXIngress, h.ingressID, ingress)
+	s.Clsact = h.Note.qdisc
+
 	filterRemoved := h.filterProgram != nil && !slices.ContainsFunc(ingress, isOurFilter)
 	bypassesOthers := h.ingressLink != nil && !h.runsFirst && len(s.Ingress) > 0
 	s.Displaced = filterRemoved || bypassesOthers
 
 	egress, err := netlink.FilterList(h.device(), netlink.HANDLE_MIN_EGRESS)
-	s.Egress = h.hasOtherEgress(egress)
+	s.Egress = h.hasOthers(ebpf.AttachTCXEgress, h.egressID, egress)
+	s.EgressAhead = s.Egress && !h.egressRunsFirst()
 	s.EgressRemoved = h.hasEgressFilter && !slices.ContainsFunc(egress, isOurEgressFilter)
 	return s, err
 }
@@ -114,12 +123,17 @@ func (h *Hook) hasOtherIngressFilters() bool {
 	return err == nil && len(s.Ingress) > 0
 }
 
-// hasOtherEgress reports whether one of the egress filters, or a TCX program at the egress, is not snoopd's.
-func (h *Hook) hasOtherEgress(filters []netlink.Filter) bool {
+// hasOthers reports whether one of a side's filters or TCX programs is not snoopd's.
+func (h *Hook) hasOthers(side ebpf.AttachType, ours ebpf.ProgramID, filters []netlink.Filter) bool {
 	if slices.ContainsFunc(filters, func(f netlink.Filter) bool { return !isOurFilter(f) }) {
 		return true
 	}
-	return slices.ContainsFunc(h.tcxPrograms(ebpf.AttachTCXEgress), func(id ebpf.ProgramID) bool { return id != h.egressID })
+	return slices.ContainsFunc(h.tcxPrograms(side), func(id ebpf.ProgramID) bool { return id != ours })
+}
+
+func (h *Hook) egressRunsFirst() bool {
+	programs := h.tcxPrograms(ebpf.AttachTCXEgress)
+	return len(programs) > 0 && programs[0] == h.egressID
 }
 
 // isInOtherChain reports whether a frame reaches a filter only by way of another filter.

@@ -15,7 +15,6 @@
 #define ADDRESS_WORDS 4 /* 32-bit words in an IPv6 address. An IPv4 address takes the first. */
 
 #define PORT_HINTS 1024
-#define REINJECTION_SLOTS 4096
 #define REPLICATOR_BITS 8
 #define REPLICATOR_SLOTS (1 << REPLICATOR_BITS)
 #define SNAP_LEN 9216
@@ -120,6 +119,7 @@ struct port_rules {
 	__u64 storm_count;
 	__u64 storm_drops;
 	__u64 isolated_drops;
+	__u64 missed_sightings;
 };
 
 struct multicast {
@@ -136,10 +136,12 @@ struct vlan {
 	__u64 diverted[WORDS];
 };
 
-/* Where a control frame that the daemon gives back to a Linux bridge came in, and where it may leave. */
-struct reinjection {
-	__u64 ports[WORDS];
-	__u32 ifindex;
+/* Who carries the streams on a Linux bridge. */
+enum bridge_mode {
+	NO_BRIDGE, /* a switch of its own */
+	PRUNE, /* the bridge does, and the egress program drops the copies that nobody wants */
+	FORWARD, /* the ingress program does */
+	WATCH, /* the bridge does, and the programs drop nothing */
 };
 
 /* A data frame is captured if it comes in or leaves by these ports, and is of this group if there is one. */
@@ -177,11 +179,11 @@ struct config {
 	__u8 xdp_traced; /* 1 during a sample. See xdptrace.h. */
 
 	/* On a Linux bridge. See bridged.h. */
-	__u8 bridged;
-	__u8 prunes;
+	__u8 bridge_mode;
 	__u32 bridge_ifindex;
 	__u16 bridge_tpid; /* of the tags that the bridge filters by */
-	__u8 has_unmanaged; /* the bridge has members that are not snoopd's ports, and get every stream */
+	__u8 converts_to_unicast; /* some member has mcast_to_unicast on */
+	__u8 has_via_bridge; /* via_bridge is not empty */
 
 	/* The versions count the changes that a verdict may depend on. They have a cache line
 	 * apart from the fields around them, which seldom change. */
@@ -194,9 +196,11 @@ struct config {
 	__u64 isolated[WORDS];
 	__u64 hairpin[WORDS];
 	__u64 looped[WORDS];
+	__u64 via_bridge[WORDS]; /* ports whose frames the bridge carries even in FORWARD mode */
+	__u64 policed[NUM_FAMILIES][WORDS]; /* ports whose control frames leave only with the daemon's consent */
+	__u64 sender_cookies[MAX_PORTS]; /* of the socket that the daemon sends from, on a Linux bridge */
 	struct capture_filter capture;
 	struct vlan vlans[NUM_VLANS];
-	struct reinjection reinjections[REINJECTION_SLOTS];
 	struct replicator replicators[REPLICATOR_SLOTS];
 };
 
@@ -209,6 +213,7 @@ struct port_counters {
 	__u64 tx_bytes;
 	__u64 not_learned;
 	__u64 xdp_failed;
+	__u64 trimmed; /* copies from a Linux bridge that the port did not want */
 	__u64 drops[NUM_DROPS];
 } cache_aligned;
 
@@ -234,7 +239,33 @@ struct snapshot {
 	__u32 len;
 	__u16 tpid;
 	__u16 tci;
+	__u32 outgoing; /* the frame was seen as it left by the port */
 	__u8 data[SNAP_LEN];
+};
+
+/* As SightingKind in sightings.go. */
+enum sighting_kind { ARRIVED, TAKEN, ECHOED, LEFT, HELD };
+
+/* What sighting.origin has if it is no port. */
+#define FROM_LOCAL MAX_PORTS
+#define FROM_UNKNOWN (MAX_PORTS + 1)
+
+/* A control frame on its way into a Linux bridge, or out of it. See hear.h. */
+struct sighting {
+	__u16 port; /* where it was seen */
+	__u16 origin; /* where it came in */
+	__u16 tpid;
+	__u16 tci;
+	__u8 kind;
+	__u8 message;
+	__u16 unused;
+	__u8 data[SNAP_LEN];
+};
+
+/* Identifies a frame that the daemon has made: its source MAC, and the loop ID in its IP header. */
+struct own_frame {
+	__u8 source[6];
+	__be16 loop_id;
 };
 
 /* A set of ports, with the interfaces that they had in one config.generation. */
@@ -288,4 +319,12 @@ struct flow {
 	__u8 has_more_ports;
 	__u8 devmap_requested;
 	struct verdict verdict;
+};
+
+/* The ports that want a stream, as cached for a Linux bridge's egress. See trim.h. */
+struct listeners {
+	__u64 addresses[KEY_WORDS - KEY_ADDRESSES]; /* the IP source and destination */
+	__u64 validity; /* the family, the VLAN, and the version of the tables */
+	__u64 ports[WORDS];
+	__u64 filtered; /* the ports come from the group table */
 };

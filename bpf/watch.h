@@ -33,30 +33,6 @@ __noinline int count_stream(struct verdict *v, __u32 packets, __u32 size)
 	return 0;
 }
 
-/* record_passed records that a stream has passed a Linux bridge and its firewall on the way to a port. */
-__noinline int record_passed(struct stream_key *stream, __u32 port)
-{
-	struct port_set initial = {};
-	struct stream_key key; /* a copy, as in count_stream */
-	struct port_set *set;
-
-	if (!stream)
-		return 0;
-
-	key = *stream;
-	set = bpf_map_lookup_elem(&passed, &key);
-	if (!set) {
-		bpf_map_update_elem(&passed, &key, &initial, BPF_NOEXIST);
-		set = bpf_map_lookup_elem(&passed, &key);
-	}
-	if (!set)
-		return 0;
-
-	FOR_EACH_WORD(w)
-		__sync_fetch_and_or(&set->words[w], port_bit(port, w));
-	return 0;
-}
-
 static __always_inline bool matches_filter(const struct capture_filter *filter, const struct verdict *v)
 {
 	__u32 group_differs = (v->class ^ STREAM) | (v->stream.family ^ filter->stream.family);
@@ -70,7 +46,7 @@ static __always_inline bool matches_filter(const struct capture_filter *filter, 
 }
 
 /* prepare_snapshot reports whether a frame is to be captured, and fills in all of its snapshot but the data. */
-__noinline int prepare_snapshot(struct verdict *v)
+__noinline int prepare_snapshot(struct verdict *v, __u32 outgoing)
 {
 	const struct config *cfg = singleton(&config);
 	struct snapshot *snapshot = singleton(&snapshots);
@@ -85,6 +61,7 @@ __noinline int prepare_snapshot(struct verdict *v)
 	snapshot->len = v->len;
 	snapshot->tpid = v->tpid;
 	snapshot->tci = v->tci;
+	snapshot->outgoing = outgoing;
 	return true;
 }
 
@@ -126,6 +103,6 @@ static __always_inline void watch(struct frame f, struct config *cfg, struct ver
 {
 	if ((cfg->watching & WATCH_STREAMS) && v->class == STREAM)
 		count_stream(v, packets, len - ETH_HLEN);
-	if ((cfg->watching & WATCH_CAPTURE) && prepare_snapshot(v))
+	if ((cfg->watching & WATCH_CAPTURE) && prepare_snapshot(v, false))
 		capture(f, cfg);
 }

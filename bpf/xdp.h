@@ -11,9 +11,9 @@ static __always_inline bool xdp_may_switch(struct xdp_md *ctx, const struct conf
 {
 	if (has_port(cfg->no_xdp, port))
 		return false;
-	if (!cfg->bridged)
+	if (!cfg->bridge_mode)
 		return true;
-	return !cfg->prunes && is_multicast_frame(xdp_frame(ctx));
+	return cfg->bridge_mode == FORWARD && is_multicast_frame(xdp_frame(ctx));
 }
 
 /* needs_tc reports whether a verdict takes something that only the tc program does. */
@@ -21,7 +21,7 @@ static __always_inline bool needs_tc(const struct config *cfg, const struct verd
 {
 	if (daemon_gets_frame(v) || v->limited || exceeds_min_mtu(cfg, v->len) || overlaps(v->ports, cfg->no_xdp))
 		return true;
-	return cfg->bridged && has_port(v->ports, port); /* a hairpin, which a devmap's broadcast leaves out */
+	return cfg->bridge_mode && has_port(v->ports, port); /* a hairpin, which a devmap's broadcast leaves out */
 }
 
 /* find_devmap returns the devmap of a flow's ports. If there is none yet, it requests one and returns NULL. */

@@ -37,18 +37,7 @@ func (d *Datapath) TraceXDP() error {
 
 // XDPFailures returns what TraceXDP has counted for each port number. Counters includes it in the transmit errors.
 func (d *Datapath) XDPFailures() (*[fdb.MaxPorts]uint64, error) {
-	perCPU, err := d.perCPUCounters()
-	if err != nil {
-		return nil, err
-	}
-
-	var totals [fdb.MaxPorts]uint64
-	for cpu := range perCPU {
-		for port := range totals {
-			totals[port] += perCPU[cpu].Ports[port].XdpFailed
-		}
-	}
-	return &totals, nil
+	return d.sumByPort(func(c *kernelCounters, port int) uint64 { return c.Ports[port].XdpFailed })
 }
 
 // setTracedPort updates the devmap through which a sample's frames for a single port go; ifindex 0 is none.

@@ -31,12 +31,14 @@ type BridgeMode string
 
 // The modes.
 const (
-	// AutoMode is Forward where that bypasses nothing, and else Prune.
+	// AutoMode is Prune.
 	AutoMode BridgeMode = "auto"
-	// Forward switches the streams before the bridge sees them.
+	// Forward switches the streams before the bridge sees them. It bypasses the bridge's snooping and its firewall.
 	Forward BridgeMode = "forward"
-	// Prune has the bridge flood the streams, through its firewall, and drops them where they are not wanted.
+	// Prune leaves the streams to the bridge, and drops the copies that a port is known not to want.
 	Prune BridgeMode = "prune"
+	// WatchMode sends nothing and changes nothing. It only explains what the bridge does.
+	WatchMode BridgeMode = "watch"
 )
 
 const (
@@ -125,7 +127,7 @@ func (c Config) forPlan() plan.Config {
 		LocalMAC:   c.LocalMAC,
 		Hitless:    c.Hitless,
 		Bridge:     c.Bridge,
-		BridgeMode: plan.Mode(cmp.Or(c.BridgeMode, AutoMode)),
+		BridgeMode: string(c.BridgeMode),
 	}
 
 	for _, p := range c.Ports {

@@ -65,16 +65,22 @@ func (c Config) checkReload(next Config) error {
 	if next.Bridge != c.Bridge {
 		return errors.New("bridge cannot change in a reload; restart snoopd")
 	}
+	if (next.BridgeMode == WatchMode) != (c.BridgeMode == WatchMode) {
+		return errors.New("bridge_mode cannot change to or from watch in a reload; restart snoopd")
+	}
 	return nil
 }
 
 // AddPorts adds ports beside those of the configuration, or changes the settings of some. That
 // lasts through reloads, and through restarts of a hitless switch. If it fails, nothing has changed.
 func (s *Switch) AddPorts(ports ...PortEdit) error {
-	return s.editPorts(func(cfg Config, list edits.List, present []loop.Port) (edits.List, error) {
+	return s.editPorts(func(_ Config, list edits.List, present []loop.Port) (edits.List, error) {
 		for _, p := range ports {
 			edit := edits.Port(p)
-			if err := cfg.checkEdit(edit, present); err != nil {
+			if err := checkEdit(edit); err != nil {
+				return list, err
+			}
+			if err := s.role.checkAddPort(edit, present); err != nil {
 				return list, err
 			}
 			list = list.Add(edit)
@@ -83,36 +89,26 @@ func (s *Switch) AddPorts(ports ...PortEdit) error {
 	})
 }
 
-func (c Config) checkEdit(edit edits.Port, present []loop.Port) error {
+func checkEdit(edit edits.Port) error {
 	if err := edit.Check(); err != nil {
 		return err
 	}
-
-	settings := edit.Over(snoop.PortConfig{})
-	if err := validatePort(settings); err != nil {
-		return err
-	}
-	if c.Bridge == "" {
-		return nil
-	}
-
-	if !IsPattern(edit.Name) && portsNamed(present, edit.Name).Empty() {
-		return fmt.Errorf("the ports are the members of %s; use `ip link set %s master %[1]s`", c.Bridge, edit.Name)
-	}
-	return validateMember(settings)
+	return validatePort(edit.Over(snoop.PortConfig{}))
 }
 
 // RemovePorts takes ports or patterns off the switch, those of the configuration too. It lasts as AddPorts does.
 func (s *Switch) RemovePorts(names ...string) error {
 	return s.editPorts(func(cfg Config, list edits.List, present []loop.Port) (edits.List, error) {
 		for _, name := range names {
+			if err := s.role.checkRemovePort(name); err != nil {
+				return list, err
+			}
+
 			selectors := list.Apply(cfg.forPlan()).Ports
 			isConfigured := slices.ContainsFunc(selectors, func(s plan.Selector) bool { return s.Name == name })
 			isPresent := !IsPattern(name) && !portsNamed(present, name).Empty()
 
 			switch {
-			case cfg.Bridge != "":
-				return list, fmt.Errorf("the ports are the members of %s; use `ip link set %s nomaster`", cfg.Bridge, name)
 			case name == cfg.Local:
 				return list, fmt.Errorf("%s is the local interface; it goes with the setting `local`", name)
 			case !isConfigured && !isPresent:

@@ -11,13 +11,11 @@ import (
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/events"
-	"snoopd/bridge/internal/firewall"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
 	"snoopd/bridge/internal/reconcile"
 	"snoopd/bridge/internal/record"
-	"snoopd/bridge/internal/store"
 )
 
 // Start takes the ports and begins to switch. If it fails, the interfaces are as they were.
@@ -29,11 +27,14 @@ func Start(cfg Config) (*Switch, error) {
 		return nil, err
 	}
 
+	if cfg.Bridge != "" {
+		return startOnBridge(cfg)
+	}
 	if cfg.Datapath == Packet {
-		return start(cfg, plan.Named(plan.Packet))
+		return start(cfg, &ownSwitch{}, plan.Named(plan.Packet))
 	}
 
-	s, err := start(cfg, plan.Named(plan.TC))
+	s, err := start(cfg, &ownSwitch{}, plan.Named(plan.TC))
 	if err != nil {
 		return fallBack(cfg, err)
 	}
@@ -52,19 +53,19 @@ func fallBack(cfg Config, err error) (*Switch, error) {
 	switch {
 	case !ok:
 		return nil, err
-	case cfg.Bridge != "":
-		return nil, fmt.Errorf("--bridge needs BPF: %w", err)
 	case cfg.datapathOrAuto() != Auto:
 		return nil, fmt.Errorf("cannot use the %s datapath: %w; %s", cfg.Datapath, err, hint)
 	}
 
-	return start(cfg, plan.Path{Name: plan.Packet, Reason: "BPF is not available: " + unavailable.Error(), Fallback: true})
+	reason := "BPF is not available: " + unavailable.Error()
+	return start(cfg, &ownSwitch{}, plan.Path{Name: plan.Packet, Reason: reason, Fallback: true})
 }
 
 // start starts on AF_PACKET, or else in the kernel, where the plan picks between xdp and tc.
-func start(cfg Config, path plan.Path) (*Switch, error) {
+func start(cfg Config, r role, path plan.Path) (*Switch, error) {
 	s := &Switch{
 		first:    cfg,
+		role:     r,
 		started:  time.Now(),
 		events:   &events.Stream{},
 		recorder: &record.Recorder{},
@@ -87,6 +88,7 @@ func start(cfg Config, path plan.Path) (*Switch, error) {
 	s.workers.Go(func() { s.ports.Follow(s.quit) })
 	s.workers.Go(func() { deps.Moves.Follow(s.quit, s.loop.StationMoved) })
 	s.workers.Go(func() { s.saver.keepSaved(s.loop, s.quit) })
+	s.workers.Go(func() { s.role.work(s.quit) })
 	s.workers.Go(s.housekeep)
 	return s, nil
 }
@@ -101,42 +103,36 @@ func (s *Switch) assemble(path plan.Path, deps datapath.Deps) (err error) {
 	if err != nil {
 		return err
 	}
-	s.first.Snoop.LinkLocal = linkLocal(plan.FirstMAC(s.first.forPlan(), links))
+	s.first.Snoop.LinkLocal = linkLocal(s.role.firstMAC(s.first, links))
 
 	s.saver, err = newSaver(s.first)
 	if err != nil {
 		return err
 	}
 
-	opened, err := openDatapath(s.first, path, s.saver.owner(), deps)
+	s.openedDatapath, err = s.role.open(s, path, deps)
 	if err != nil {
 		return err
 	}
-	s.datapath = opened.datapath
-	s.kernel = opened.kernel
-	s.table = opened.table
-	s.persistent = opened.persistent
 
 	s.stations = newStations(s.datapath, s.table)
-	s.watchers = &watchers{from: s.datapath, table: s.table, bridged: opened.bridged}
+	s.watchers = &watchers{from: s.datapath, table: s.table, takePassed: s.takePassed}
 	s.loop = loop.New(s.first.Snoop, loop.Deps{
 		Table:          s.table,
 		Events:         s.events,
 		Journal:        s.saver,
-		Send:           ownFrameSender(deps),
+		Send:           ownFrameSender(deps, s.prepare),
 		ForgotStations: s.stations.sweepSoon,
-		Heartbeat:      opened.heartbeat,
+		Heartbeat:      s.heartbeat,
+		Witness:        s.witness,
 	})
 
-	if s.first.Bridge != "" {
-		s.firewall = firewall.Watch(s.watcher.Wake)
-	}
 	s.ports = reconcile.New(reconcile.Deps{
 		Links:           s.watcher,
-		System:          reconcile.Linux{Datapath: s.datapath, Programs: opened.programs},
+		System:          reconcile.Linux{Datapath: s.datapath, Programs: s.programs},
 		Loop:            s.loop,
-		Programs:        opened.programs,
-		Firewall:        s.firewall,
+		Programs:        s.programs,
+		Layout:          s.role.layout(s.loop),
 		Persistent:      s.persistent,
 		Announce:        s.events.Announce,
 		Warn:            s.events.Warn,
@@ -149,10 +145,6 @@ func (s *Switch) assemble(path plan.Path, deps datapath.Deps) (err error) {
 // takePorts takes the interfaces, from a previous run's programs if those are still forwarding.
 func (s *Switch) takePorts() error {
 	cfg := s.first
-	if cfg.Bridge != "" {
-		store.KeepBridge(cfg.StateDir, cfg.Bridge, netdev.Namespace())
-	}
-
 	s.desired.cfg = cfg
 	s.desired.edits = s.saver.LoadEdits()
 	s.Warn(unsetSnoopKey, cfg.unsetSnoopWarning())
@@ -166,12 +158,19 @@ func (s *Switch) takePorts() error {
 	}
 
 	s.events.Warn(s.saver.putBackFormerPorts(previous.UndoRecords))
-	return nil
+	return s.role.refresh()
 }
 
 // ownFrameSender returns the function that records and sends the frames that the switch itself makes.
-func ownFrameSender(deps datapath.Deps) func(port int, frame []byte) {
-	return func(port int, frame []byte) {
+func ownFrameSender(deps datapath.Deps, prepare func(int, []byte) []byte) func(port int, frame []byte) (refused bool) {
+	return func(port int, frame []byte) bool {
+		if prepare != nil {
+			frame = prepare(port, frame)
+		}
+		if frame == nil {
+			return false
+		}
+
 		head := record.Head{
 			Time:   time.Now().UnixNano(),
 			Port:   int32(port),
@@ -179,7 +178,7 @@ func ownFrameSender(deps datapath.Deps) func(port int, frame []byte) {
 			Own:    true,
 		}
 		deps.Recorder.Control(record.Frame{Head: head, Data: frame})
-		deps.Outlets.Send(port, frame)
+		return deps.Outlets.Send(port, frame)
 	}
 }
 

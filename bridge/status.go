@@ -32,11 +32,10 @@ func (s *Switch) status() (Status, error) {
 	}
 	summary := s.ports.Summary()
 
-	hitlessOnBridge := s.first.Hitless && s.first.Bridge != "" // the bridge forwards during a restart
 	st := Status{
 		Datapath:       Datapath(interfaces.Path.Name),
 		DatapathReason: interfaces.Path.Reason,
-		Hitless:        s.persistent || hitlessOnBridge,
+		Hitless:        s.persistent,
 		Uptime:         time.Since(s.started).Round(time.Second).Seconds(),
 		Features:       features(engine, interfaces.Local),
 		Ports:          portViews(engine, interfaces.Counters, summary.Refusals),
@@ -49,15 +48,14 @@ func (s *Switch) status() (Status, error) {
 	if s.kernel != nil {
 		st.KernelMemory = s.kernel.Memory()
 	}
-	if b := summary.Bridge; b != nil {
-		st.Bridge = &LinuxBridge{Name: b.Name, Mode: BridgeMode(b.Mode), Reason: b.Reason}
-	}
 	for _, w := range s.warnings(interfaces) {
 		st.Warnings = append(st.Warnings, w.Text)
 	}
 
 	portUsage := snoop.Usage{Table: "ports", Used: len(st.Ports), Limit: MaxPorts}
 	st.Tables = append(engine.Tables, s.stations.usage(), portUsage)
+
+	s.role.amendStatus(&st)
 	return st, nil
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"snoopd/bridge/internal/explain"
 	"snoopd/bridge/internal/loop"
+	"snoopd/bridge/internal/onbridge"
 	"snoopd/bridge/internal/reconcile"
 	"snoopd/fdb"
 )
@@ -58,6 +59,7 @@ func (a Stream) compare(b Stream) int {
 type sample struct {
 	settings *fdb.Settings
 	plan     reconcile.Summary
+	bridge   *onbridge.View // nil for a switch of its own
 
 	// Only sampleTraffic fills in these.
 	ports    []loop.Port
@@ -68,7 +70,7 @@ type sample struct {
 
 // sampleSettings returns a sample without the traffic.
 func (s *Switch) sampleSettings() sample {
-	return sample{settings: s.table.Settings(), plan: s.ports.Summary()}
+	return sample{settings: s.table.Settings(), plan: s.ports.Summary(), bridge: s.role.view()}
 }
 
 // sampleTraffic returns a whole sample. It has streams only under Watch.
@@ -81,12 +83,13 @@ func (s *Switch) sampleTraffic() (sample, error) {
 	var now sample
 	err = s.life.during(func() error {
 		counters := s.ports.Status().Counters
-		flows, err := s.watchers.readFlows()
+		now = s.sampleSettings()
+
+		flows, err := s.watchers.readFlows(now.bridge)
 		if err != nil {
 			return err
 		}
 
-		now = s.sampleSettings()
 		now.ports = ports
 		now.flows = flows
 		now.counters = counters
@@ -98,18 +101,11 @@ func (s *Switch) sampleTraffic() (sample, error) {
 
 // interfaceOf gathers the facts about a port's interface.
 func (s *sample) interfaceOf(id int, name string) explain.Interface {
-	iface := explain.Interface{
+	return explain.Interface{
 		Refusal:  s.plan.Refusals[name],
 		MTU:      s.settings.Ports[id].MTU,
 		Dropping: s.dropping[name],
 	}
-
-	if b := s.plan.Bridge; b != nil {
-		iface.Bridge = b.Name
-		iface.Filter = b.Obstacle
-		iface.NoFlood = b.Unreached[name]
-	}
-	return iface
 }
 
 // streamOf describes a flow, with the ports that it goes to and the losses on the way.
@@ -132,7 +128,18 @@ func (s *sample) streamOf(f flow, ingress string) Stream {
 		}
 
 		name := p.Config.Name
-		cause, sentence := explain.Loss(f.packetsFor(p.ID), s.interfaceOf(p.ID, name))
+		iface := s.interfaceOf(p.ID, name)
+		packets := f.packetsFor(p.ID)
+
+		var bridge explain.Bridge
+		if packets.Stopped {
+			bridge = s.bridge.Decide(f.Key, ingress, p.ID)
+		}
+		if bridge.Delivers {
+			iface.Filter = s.bridge.Obstacle()
+		}
+
+		cause, sentence := explain.Loss(packets, iface, bridge)
 		if cause != explain.NoCause {
 			stream.Losses = append(stream.Losses, Loss{Port: name, Cause: sentence})
 		}

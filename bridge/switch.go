@@ -10,15 +10,12 @@ import (
 	"sync"
 	"time"
 
-	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/events"
-	"snoopd/bridge/internal/firewall"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/reconcile"
 	"snoopd/bridge/internal/record"
 	"snoopd/bridge/internal/store"
-	"snoopd/fdb"
 )
 
 // ErrClosed is returned by the methods of a switch that has stopped.
@@ -27,16 +24,13 @@ var ErrClosed = loop.ErrClosed
 // Switch is a running switch. Its methods may be called from any goroutine.
 type Switch struct {
 	// Start sets every field, and each part does its own locking.
-	first      Config // as the switch started
-	started    time.Time
-	persistent bool // the kernel's programs outlive the process
+	first   Config // as the switch started
+	started time.Time
 
-	events   *events.Stream
-	watcher  *netdev.Watcher
-	firewall *firewall.Watcher // nil but on a Linux bridge
-	datapath datapath.Datapath
-	kernel   *datapath.Kernel // nil on the packet datapath
-	table    *fdb.Table       // only the loop writes it
+	events  *events.Stream
+	watcher *netdev.Watcher
+	role    role
+	openedDatapath
 	loop     *loop.Loop
 	ports    *reconcile.Manager
 	stations *stations
@@ -108,15 +102,10 @@ func (s *Switch) shutdown(leave reconcile.Leave) error {
 		s.workers.Wait()
 		s.saver.save(s.loop)
 
-		if s.first.Bridge == "" {
-			return s.release(leave)
-		}
-
-		s.prepareHandover()
 		if err := s.release(leave); err != nil {
-			return err // the bridge's file stays, so that `snoopd detach` finds the bridge
+			return err
 		}
-		store.ForgetBridge(s.first.StateDir, s.first.Bridge, netdev.Namespace())
+		s.role.released()
 		return nil
 	})
 }
@@ -134,11 +123,8 @@ func (s *Switch) release(leave reconcile.Leave) error {
 
 // closeParts closes what assemble has opened.
 func (s *Switch) closeParts() {
-	if s.kernel != nil {
-		s.kernel.Close()
-	}
-	if s.firewall != nil {
-		s.firewall.Close()
+	if s.closeDatapath != nil {
+		s.closeDatapath()
 	}
 	if s.watcher != nil {
 		s.watcher.Close()

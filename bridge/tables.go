@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/static"
 	"snoopd/fdb"
@@ -16,7 +15,7 @@ import (
 // Groups calls use with the memberships, a page at a time and in no order, and with their hosts
 // if hosts is set. use must not keep the page. The switch serves joins between two pages.
 func (s *Switch) Groups(hosts bool, use func([]snoop.Membership) error) error {
-	return s.loop.Groups(hosts, use)
+	return s.role.groups(hosts, use)
 }
 
 // AddStatic adds a static membership beside those of the configuration. It
@@ -28,12 +27,27 @@ func (s *Switch) RemoveStatic(g StaticGroup) error { return s.editStatic(static.
 
 // editStatic keeps the switch from closing meanwhile, so that no edit succeeds after the last save.
 func (s *Switch) editStatic(edit static.Edit, g StaticGroup) error {
-	return s.life.during(func() error { return s.loop.EditStatic(edit, static.Group(g)) })
+	return s.life.during(func() error {
+		if err := s.role.checkChange(); err != nil {
+			return err
+		}
+		if err := s.loop.EditStatic(edit, static.Group(g)); err != nil {
+			return err
+		}
+
+		s.events.Warn(s.role.refresh())
+		return nil
+	})
 }
 
 // FlushGroups forgets learned memberships and returns how many. Their ports are
 // queried, and flooded until the hosts have had time to answer.
-func (s *Switch) FlushGroups(scope Scope) (n int, err error) { return s.loop.Flush(loop.Scope(scope)) }
+func (s *Switch) FlushGroups(scope Scope) (n int, err error) {
+	if err := s.role.checkChange(); err != nil {
+		return 0, err
+	}
+	return s.loop.Flush(loop.Scope(scope))
+}
 
 // MACs returns the learned stations, sorted. On a Linux bridge they are the bridge's.
 func (s *Switch) MACs() ([]MAC, error) {
@@ -51,7 +65,7 @@ func (s *Switch) MACs() ([]MAC, error) {
 
 // FlushMACs forgets learned stations and returns how many.
 func (s *Switch) FlushMACs(scope Scope) (n int, err error) {
-	if err := s.loop.CheckScope(loop.Scope(scope)); err != nil {
+	if err := cmp.Or(s.role.checkChange(), s.loop.CheckScope(loop.Scope(scope))); err != nil {
 		return 0, err
 	}
 
@@ -70,23 +84,7 @@ func (s *Switch) FlushMACs(scope Scope) (n int, err error) {
 
 // sweepMACs shows visit each station of the switch's MAC table, or of the Linux bridge's.
 func (s *Switch) sweepMACs(visit func(MAC) (remove bool)) error {
-	ports, err := s.loop.Ports()
-	if err != nil {
-		return err
-	}
-	names := namesByID(ports)
-
-	return s.life.during(func() error {
-		if s.first.Bridge != "" {
-			return s.ports.SweepBridge(func(port string, st linuxbridge.Station) (remove bool) {
-				return visit(macView(port, st.VLAN, st.MAC, st.Age))
-			})
-		}
-
-		return s.stations.sweep(func(st fdb.Station) (remove bool) {
-			return visit(macView(names[st.Port], st.Key.VLAN(), st.Key.MAC(), st.Age))
-		})
-	})
+	return s.life.during(func() error { return s.role.sweepMACs(visit) })
 }
 
 func macView(port string, vlan uint16, mac net.HardwareAddr, age time.Duration) MAC {

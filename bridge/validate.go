@@ -44,8 +44,8 @@ func (c Config) validateModes() error {
 	if !slices.Contains([]Datapath{Auto, XDP, TC, Packet}, c.datapathOrAuto()) {
 		return SettingError{Key: "datapath", Reason: fmt.Sprintf("%q is not one of auto, xdp, tc, packet", c.Datapath)}
 	}
-	if !slices.Contains([]BridgeMode{AutoMode, Forward, Prune}, cmp.Or(c.BridgeMode, AutoMode)) {
-		return SettingError{Key: "bridge_mode", Reason: fmt.Sprintf("%q is not one of auto, forward, prune", c.BridgeMode)}
+	if !slices.Contains([]BridgeMode{AutoMode, Forward, Prune, WatchMode}, cmp.Or(c.BridgeMode, AutoMode)) {
+		return SettingError{Key: "bridge_mode", Reason: fmt.Sprintf("%q is not one of auto, forward, prune, watch", c.BridgeMode)}
 	}
 
 	// On a Linux bridge, CheckBridge has better advice for the packet datapath.

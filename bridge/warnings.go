@@ -47,7 +47,7 @@ func (s *Switch) warnings(interfaces reconcile.Status) []snoop.Warning {
 		interfaces.Warnings,
 		s.saver.Warnings(),
 		s.stations.warnings(interfaces.NotLearned),
-		s.loop.Warnings(),
+		s.role.warnings(),
 	)
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/explain"
+	"snoopd/bridge/internal/onbridge"
 	"snoopd/bridge/internal/reconcile"
 	"snoopd/fdb"
 )
@@ -15,9 +16,10 @@ const droppingFor = 2500 * time.Millisecond
 
 // watchers has the datapath count streams for as long as somebody watches them.
 type watchers struct {
-	from    datapath.Readout
-	table   *fdb.Table
-	bridged *datapath.Bridged // nil unless the switch is on a Linux bridge
+	from  datapath.Readout
+	table *fdb.Table
+	// takePassed returns the ports that each stream has left a Linux bridge by since the last call. It may be nil.
+	takePassed func() (map[fdb.GroupKey]fdb.PortSet, error)
 
 	mu      sync.Mutex
 	count   int
@@ -35,7 +37,7 @@ type flow struct {
 	fdb.Traffic
 	route fdb.PortSet // where the forwarding table sends it
 
-	// These mean something only on a Linux bridge in prune mode.
+	// These mean something only where a Linux bridge carries the stream.
 	passed  fdb.PortSet // where its frames got to since the previous read
 	stopped fdb.PortSet // where its latest frames were routed and did not get to
 }
@@ -44,7 +46,7 @@ func (f flow) id() flowID { return flowID{key: f.Key, ingress: f.Port} }
 
 // packetsFor returns what was seen of the stream's packets on their way to one port.
 func (f flow) packetsFor(egress int) explain.Packets {
-	return explain.Packets{Smallest: f.Smallest, Largest: f.Largest, Stopped: f.stopped.Has(egress)}
+	return explain.Packets{Smallest: f.Smallest, Largest: f.Largest, Passed: f.passed.Has(egress), Stopped: f.stopped.Has(egress)}
 }
 
 // txDrops follows the count of the frames that an interface dropped on their way out.
@@ -66,7 +68,7 @@ func (w *watchers) add(n int) error {
 
 	w.flows = nil
 	w.txDrops = nil
-	_, _ = w.takePassed() // entries that stay after an error do no harm
+	_, _ = w.passed() // entries that stay after an error do no harm
 	return w.resetCounters()
 }
 
@@ -74,22 +76,21 @@ func (w *watchers) resetCounters() error {
 	return w.from.SweepTraffic(func(fdb.Traffic) (remove bool) { return true })
 }
 
-// takePassed returns the ports that a Linux bridge has let each stream get to since the last call.
-func (w *watchers) takePassed() (map[fdb.GroupKey]fdb.PortSet, error) {
-	if w.bridged == nil {
+func (w *watchers) passed() (map[fdb.GroupKey]fdb.PortSet, error) {
+	if w.takePassed == nil {
 		return nil, nil
 	}
-	return w.bridged.TakePassed()
+	return w.takePassed()
 }
 
 // readFlows returns the streams. If the datapath's table of them is full, it empties that table.
-func (w *watchers) readFlows() ([]flow, error) {
+func (w *watchers) readFlows(bridge *onbridge.View) ([]flow, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 
 	var flows []flow
 	err := w.from.SweepTraffic(func(t fdb.Traffic) (remove bool) {
-		route := w.table.Route(t.Key).And(w.table.Settings().Reach(t.Port))
+		route := bridge.Route(t.Key, t.Port, w.table.Route(t.Key)).And(w.table.Settings().Reach(t.Port))
 		flows = append(flows, flow{Traffic: t, route: route})
 		return false
 	})
@@ -97,16 +98,20 @@ func (w *watchers) readFlows() ([]flow, error) {
 		return nil, err
 	}
 
-	passed, err := w.takePassed()
+	passed, err := w.passed()
 	if err != nil {
 		return nil, err
 	}
 
+	observed := bridge.Observed()
 	current := make(map[flowID]flow, len(flows))
 	for i := range flows {
 		f := &flows[i]
-		f.passed = passed[f.Key]
-		f.stopped = w.stoppedPorts(*f)
+		anyVLAN := f.Key
+		anyVLAN.VLAN = 0
+
+		f.passed = passed[anyVLAN]
+		f.stopped = w.stoppedPorts(*f).And(observed)
 		current[f.id()] = *f
 	}
 	w.flows = current

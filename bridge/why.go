@@ -55,18 +55,31 @@ func (s *Switch) Why(q Question) ([]Answer, error) {
 		return []Answer{}, err
 	}
 
-	lookups, err := s.loop.LookUp(loop.Question(q))
-	if err != nil {
+	if err := s.life.during(s.role.refresh); err != nil {
 		return []Answer{}, err
 	}
 
 	now := s.sampleSettings()
+	lookups, err := s.lookUp(q, now)
+	if err != nil {
+		return []Answer{}, err
+	}
+
 	answers := make([]Answer, len(lookups))
 	for i, l := range lookups {
 		port := l.Egress.Name
 		answers[i] = answerOf(port, explain.FromTables(l.Lookup, now.interfaceOf(l.ID, port)))
 	}
 	return answers, nil
+}
+
+// lookUp gathers, for every port, what the tables hold for a stream: snoopd's and a Linux bridge's.
+func (s *Switch) lookUp(q Question, now sample) ([]loop.Lookup, error) {
+	lookups, err := s.loop.LookUp(loop.Question(q))
+	for i, l := range lookups {
+		lookups[i].Bridge = now.bridge.Decide(fdb.KeyOf(l.VLAN, q.Group, q.Source), q.From, l.ID)
+	}
+	return lookups, err
 }
 
 func answerOf(port string, a explain.Answer) Answer {
@@ -92,17 +105,21 @@ func (s *Switch) Explain(q Question, longest time.Duration) (Explanation, error)
 		return x, err
 	}
 
-	lookups, err := s.loop.LookUp(loop.Question(q))
+	lookups, err := s.lookUp(q, last)
 	if err != nil {
 		return x, err
 	}
 
-	streams := s.streamsByPort(q.Group, x.Streams)
+	streams := s.streamsByPort(q.Group, x.Streams, last)
+	obstacle := last.bridge.Obstacle()
 	for _, l := range lookups {
 		port := l.Egress.Name
+		iface := last.interfaceOf(l.ID, port)
+		iface.Filter = obstacle
+
 		a := explain.Why(explain.Facts{
 			Asked:     l.Lookup,
-			Interface: last.interfaceOf(l.ID, port),
+			Interface: iface,
 			VLANGiven: q.VLAN != 0,
 			Looked:    longest > 0,
 			Streams:   streams[port],
@@ -110,7 +127,7 @@ func (s *Switch) Explain(q Question, longest time.Duration) (Explanation, error)
 		x.Ports = append(x.Ports, Fate{Answer: answerOf(port, a), VLAN: a.VLAN, Receives: a.Receives, Lossy: a.Lossy})
 	}
 
-	routers, err := s.loop.Upstreams(q.Group, routerVLANs(q, lookups, x.Streams))
+	routers, err := s.role.upstreams(q.Group, routerVLANs(q, lookups, x.Streams))
 	x.Routers = append(x.Routers, routers...)
 	return x, err
 }
@@ -198,11 +215,7 @@ func (q Question) covers(key fdb.GroupKey, ingress string) bool {
 
 // silence gathers the facts about a look, between two samples, that saw no stream of the group.
 func silence(group netip.Addr, first, last sample) explain.Silence {
-	facts := explain.Silence{
-		OnBridge:  last.plan.Bridge != nil,
-		LinkLocal: last.settings.AlwaysFloods(fdb.KeyOf(0, group, netip.Addr{})),
-	}
-
+	facts := explain.Silence{Blindness: last.bridge.Blindness(fdb.KeyOf(0, group, netip.Addr{}))}
 	for _, p := range last.ports {
 		name := p.Config.Name
 		frames := last.counters[name].Drops[fdb.DropVLAN] - first.counters[name].Drops[fdb.DropVLAN]
@@ -212,10 +225,10 @@ func silence(group netip.Addr, first, last sample) explain.Silence {
 }
 
 // streamsByPort looks up the busiest of the streams that arrived, and returns the facts by the egress port's name.
-func (s *Switch) streamsByPort(group netip.Addr, arrived []Arrival) map[string][]explain.Stream {
+func (s *Switch) streamsByPort(group netip.Addr, arrived []Arrival, now sample) map[string][]explain.Stream {
 	streams := map[string][]explain.Stream{}
 	for _, a := range arrived[:min(len(arrived), maxArrivals)] {
-		lookups, err := s.loop.LookUp(loop.Question{Group: group, Source: a.Source, VLAN: a.VLAN, From: a.Ingress})
+		lookups, err := s.lookUp(Question{Group: group, Source: a.Source, VLAN: a.VLAN, From: a.Ingress}, now)
 		if err != nil {
 			continue // the ingress port has gone
 		}

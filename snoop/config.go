@@ -95,6 +95,8 @@ type PortConfig struct {
 	Tagged []uint16
 	// Isolated ports pass no message to each other.
 	Isolated bool
+	// BridgeDevice marks the device of a Linux bridge that the switch itself snoops on. Its reports show no other bridge.
+	BridgeDevice bool
 	// NoLearning and StormLimit concern data frames, and the engine ignores them.
 	NoLearning bool
 	StormLimit int // flooded frames a second that the port may send; 0 for any number

@@ -15,7 +15,8 @@ const holdForever = 0xffff * time.Second
 type discovery struct{ control }
 
 // heardGeneralQuery takes a query that the hosts of the given ports will hear.
-func (d discovery) heardGeneralQuery(p *port, query *igmp.Packet, to []Port) {
+func (d discovery) heardGeneralQuery(p *port, in *Input, to []Port) {
+	query := &in.Packet
 	if d.routers.isSwitch(d.now, query.Source) && d.election.winner.beats(query.Source) {
 		d.heardLosingSwitch(p, query)
 	} else {
@@ -29,8 +30,8 @@ func (d discovery) heardGeneralQuery(p *port, query *igmp.Packet, to []Port) {
 		d.hostsWereQueried(p, query.MaxResponse)
 	}
 
-	if p.cfg.Isolated && d.election.querierIsBehind(p) {
-		d.resyncIsolated(p)
+	if d.election.querierIsBehind(p) {
+		d.resyncUnreached(p, in)
 	}
 }
 
@@ -98,10 +99,11 @@ func (d discovery) hostsWereQueried(p *port, response time.Duration) {
 	}
 }
 
-// resyncIsolated queries the hosts that are isolated from the querier's port, and so have not heard its query.
-func (d discovery) resyncIsolated(querierPort *port) {
+// resyncUnreached queries the hosts that the querier's query has not reached, as those that are isolated from its port.
+func (d discovery) resyncUnreached(querierPort *port, in *Input) {
 	for p := range d.vlanPorts {
-		if p != querierPort && p.cfg.Isolated && !d.resync.querying(p) {
+		isolated := querierPort.cfg.Isolated && p.cfg.Isolated
+		if p != querierPort && (isolated || in.misses(p)) && !d.resync.querying(p) {
 			d.resyncPort(p, needReports, "")
 		}
 	}

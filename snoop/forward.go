@@ -72,6 +72,9 @@ func (f *forwarder) toRouters(from *port) []Port {
 // it is safe there, and its sender would drop the listeners there if they did not hear it.
 func (f *forwarder) queryPorts(from *port, in *Input) []Port {
 	return f.selectPorts(from, func(p *port) bool {
+		if in.misses(p) {
+			return false
+		}
 		if !in.Source.IsUnspecified() || !f.election.querierIsBehind(p) {
 			return true
 		}

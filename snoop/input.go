@@ -12,6 +12,10 @@ type Input struct {
 	VLAN uint16
 	MAC  [6]byte // the sender's
 	igmp.Packet
+
+	// Unreached, which may be nil, reports whether something outside the engine, such as a firewall,
+	// keeps a general query from a port. The engine then queries the hosts there itself.
+	Unreached func(Port) bool
 }
 
 // Verdict says what to do with a received message.
@@ -24,6 +28,8 @@ type Verdict struct {
 	// Refused counts what was turned down: the message, or some of its records.
 	Refused [NumRefusals]int
 }
+
+func (in *Input) misses(p *port) bool { return in.Unreached != nil && in.Unreached(p.id) }
 
 // records returns a report or leave as version 3 records (RFC 3376 7.3.2).
 // An older message's only record is put in buffer, which saves an allocation.

@@ -28,6 +28,23 @@ func TestIsolatedHostsAreQueriedInTheQueriersPlace(t *testing.T) {
 	h.expect(slices.Equal(h.hear(2, addr("10.0.0.12"), report).To, []Port{0}), "another port's report did not reach the querier")
 }
 
+func TestHostsThatAFirewallKeepsTheQueryFromAreQueried(t *testing.T) {
+	h := resynced(t, nil)
+	h.hear(0, routerA, general(125*time.Second))
+	h.wait(125 * time.Second)
+	h.take()
+
+	query := h.Receive(h.now, &Input{
+		Packet:    igmp.Packet{Source: routerA, Destination: allHosts[IGMP], RouterAlert: true, Message: general(125 * time.Second)},
+		Unreached: func(p Port) bool { return p == 2 },
+	})
+	h.expect(slices.Equal(query.To, []Port{1, 3}), "the query goes to %v", query.To)
+
+	h.wait(time.Millisecond)
+	asked := h.take()
+	h.expect(len(asked) == 1 && asked[0].Port == 2 && !asked[0].Periodic, "snoopd has sent %+v", asked)
+}
+
 func TestOwnTreeChangeQueriesEveryPortEvenSoonAfterABPDU(t *testing.T) {
 	h := resynced(t, nil)
 	start := h.now

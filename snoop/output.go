@@ -47,6 +47,8 @@ type Send struct {
 	VLAN    uint16
 	Source  netip.Addr
 	Message igmp.Message
+	// Periodic marks the general query of each Query Interval. Another querier's query on the port would do as well.
+	Periodic bool
 }
 
 // Output is what the engine has produced. Changes must be applied in order.

@@ -23,6 +23,12 @@ func (c *Config) AdmitsAll(f Family, p *PortConfig) bool {
 	return !screens && !rewrites && !hasLists && !limits
 }
 
+// Admits reports whether the allow and deny lists and SSMStrict let a port join a group for any source.
+func (c *Config) Admits(p PortConfig, group netip.Addr) bool {
+	strict := c.protocol(domainKey{family: FamilyOf(group)}).SSMStrict
+	return (&port{cfg: p}).policy(group) == Accepted && (!strict || !isSSM(group))
+}
+
 func covers(prefixes []netip.Prefix, a netip.Addr) bool {
 	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
 }

@@ -53,7 +53,7 @@ func (d *domain) receiveQuery(p *port, in *Input) Verdict {
 	case query.Group.IsValid():
 		d.specific.heardOther(query, to)
 	default:
-		d.handle(func(c control) { discovery{c}.heardGeneralQuery(p, query, to) })
+		d.handle(func(c control) { discovery{c}.heardGeneralQuery(p, in, to) })
 	}
 
 	d.proxy.heardQuery(p, &in.Message)
@@ -89,7 +89,7 @@ func (d *domain) findNeighbours(p *port, in *Input) (pastProxy bool) {
 			d.proxy.heardRouterVersion(p, in.Version, expires)
 			pastProxy = true
 
-		case rec.Group == bridgesGroup[d.family]:
+		case rec.Group == bridgesGroup[d.family] && !p.cfg.BridgeDevice:
 			p.bridgeHeard[d.family] = d.now
 			if justJoined := rec.Type == igmp.ToExclude; justJoined && mayBeRouterPort {
 				d.handle(func(c control) { discovery{c}.bridgeStarted(p) })

@@ -51,10 +51,15 @@ func (s scheduler) sendGeneralQuery() {
 		return
 	}
 
+	first := len(s.out.Sends)
 	for p := range s.vlanPorts {
 		if !s.resync.expectsAnswers(s.now, p) {
 			s.sender.query(p, igmp.Message{MaxResponse: s.cfg.QueryResponseInterval})
 		}
+	}
+
+	for i := first; i < len(s.out.Sends); i++ {
+		s.out.Sends[i].Periodic = s.out.Sends[i].Message.Kind == igmp.Query
 	}
 }
 

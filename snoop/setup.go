@@ -166,6 +166,18 @@ func (e *Engine) Bypassed(now time.Time) {
 	e.resyncEverything("snoopd was paused")
 }
 
+// Unheard says that a port's joins may have gone unheard until now. The port is queried and flooded.
+func (e *Engine) Unheard(now time.Time, id Port, family Family) {
+	e.setTime(now)
+	p := e.ports.get(id)
+
+	e.handleEverywhere(func(c control) {
+		if p != nil && c.family == family {
+			c.resyncPort(p, needFlood, "its joins may have gone unheard")
+		}
+	})
+}
+
 // StationMoved says that a MAC address has come to a port from another. Its host
 // may have brought memberships along, so the port is queried, at a bounded rate.
 func (e *Engine) StationMoved(now time.Time, id Port, vlan uint16) {

@@ -51,7 +51,7 @@ type Router struct {
 	VLAN     uint16     `json:"vlan"`
 	Protocol string     `json:"protocol"`
 	Port     string     `json:"port"`
-	Learned  string     `json:"learned"` // "config", "query", "pim", "advertisement", "report", "relay" or "claim"
+	Learned  string     `json:"learned"` // "config", "query", "pim", "advertisement", "report", "relay", "claim" or "bridge"
 	Address  netip.Addr `json:"address"`
 	Expires  float64    `json:"expires_s"` // 0 for "config"
 }

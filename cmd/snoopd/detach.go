@@ -17,7 +17,8 @@ func detachCommand() *cobra.Command {
 		Use:   "detach",
 		Short: "Stop a hitless switch for good and put its interfaces back",
 		Long: `Stop a hitless switch for good and put its interfaces back, whether or not its daemon is running.
-After a kill under --bridge, it gives the bridge its own snooping back.
+After a kill under --bridge, it removes any tc filters that were left, and turns on
+the snooping that an earlier release had turned off.
 Without --state-dir or --name it also clears what other stopped switches left in the network namespace.`,
 		Example: `  snoopd detach
   snoopd detach --socket /run/lab.sock --state-dir /run/lab`,

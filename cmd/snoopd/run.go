@@ -27,7 +27,7 @@ Flags override the config file.`,
 	addSettingFlags(cmd.Flags(), &flags)
 
 	completeFlags(cmd, completeWords("auto", "xdp", "tc", "packet"), "datapath")
-	completeFlags(cmd, completeWords("auto", "forward", "prune"), "bridge-mode")
+	completeFlags(cmd, completeWords("auto", "forward", "prune", "watch"), "bridge-mode")
 	completeFlags(cmd, completeInterfaces, "bridge", "router-port", "fast-leave")
 
 	cmd.RunE = func(cmd *cobra.Command, ports []string) error {
@@ -42,7 +42,8 @@ Flags override the config file.`,
 // Package config parses their values, as it does the file's. The defaults here are only for --help.
 func addSettingFlags(f *pflag.FlagSet, flags *config.Flags) {
 	f.String("bridge", "", "snoop on this Linux `BRIDGE`, whose members are then the ports")
-	f.String("bridge-mode", "auto", "`auto|forward|prune`: snoopd carries the streams, or the bridge does, through its firewall")
+	f.String("bridge-mode", "auto",
+		"`auto|prune|forward|watch`: trim what the bridge sends (auto), bypass the bridge, or only explain it")
 
 	f.String("name", "", "the `NAME` of the switch, which picks its socket and state directory; with --bridge, the bridge's")
 	f.String("datapath", "auto", "`auto|xdp|tc|packet`")

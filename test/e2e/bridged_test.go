@@ -24,6 +24,10 @@ func (r *rig) bridged(n int, options string) []*lab.Host {
 	return r.hosts
 }
 
+// querying has a bridge be the querier, and filter within a second. Its entries last 3 s.
+const querying = "mcast_querier 1 mcast_query_interval 100 mcast_startup_query_interval 50 mcast_query_response_interval 20 " +
+	"mcast_membership_interval 300 mcast_querier_interval 300"
+
 // box makes a host of the switch's own namespace, on the bridge.
 func (r *rig) box() *lab.Host {
 	box := r.AsHost("br0", "br0")
@@ -39,15 +43,6 @@ func (r *rig) inMode(d *lab.Daemon, mode bridge.BridgeMode, reason string) {
 			return fmt.Errorf("the bridge is %+v, want %s for %q", b, mode, reason)
 		}
 		return nil
-	})
-}
-
-// arrives waits until a socket gets a stream, or for a while none of it.
-func (r *rig) arrives(receiver *lab.Receiver, stream *lab.Stream, want bool) {
-	r.until(fmt.Sprintf("it is %v that %s gets the stream", want, receiver.Host.Name), func() bool {
-		before := receiver.Count(stream)
-		time.Sleep(300 * time.Millisecond)
-		return receiver.Count(stream) > before == want
 	})
 }
 
@@ -75,7 +70,7 @@ func TestBridgeKeepsTheRest(t *testing.T) {
 		h[0].Transfer(h[1], h[1].IP, 4<<20)
 		box.Transfer(h[2], h[2].IP6, 1<<20)
 		r.passes(h[0], lab.Ethernet(lab.Broadcast, h[0].MAC, experimental, nil), h[1], h[2])
-		r.expect(len(d.Status().Warnings) == 0 && r.bridgeHas("mcast_snooping 0"), "%v", d.Status().Warnings)
+		r.expect(len(d.Status().Warnings) == 0 && r.bridgeHas("mcast_snooping 1"), "%v", d.Status().Warnings)
 
 		station := net.HardwareAddr{2, 9, 9, 9, 9, 9}
 		h[1].Send(lab.Ethernet(h[0].MAC, station, experimental, nil))
@@ -106,6 +101,7 @@ func TestBoxIsAPortOfItsBridge(t *testing.T) {
 		}
 		// A later tc filter sees what snoopd lets through to the box.
 		h[1].Join(group2)
+		r.Sh("ip link set p2 nomaster")
 		r.Sh("tc qdisc replace dev br0 clsact")
 		r.Sh("tc filter add dev br0 ingress pref 60000 protocol ip u32 match ip dst 239.1.1.2 action mirred egress mirror dev p2")
 		r.reaches(h[0], group2, h[1])
@@ -114,7 +110,6 @@ func TestBoxIsAPortOfItsBridge(t *testing.T) {
 	})
 }
 
-// The members' reports come up through the bridge device, where this would take them away.
 func TestShaperAtTheBridgeDevicesIngress(t *testing.T) {
 	onBridge(t, func(r *rig) {
 		h := r.bridged(3, "")
@@ -149,11 +144,10 @@ func TestRouterOnTheBox(t *testing.T) {
 		query := box.Query(box.IP, time.Minute)
 		r.passes(box, query, h[0], h[1])
 		r.because(d, "br0", true, "general query", group.String())
-		report := h[0].Report(igmp.ToExclude, group2)
+		report := group2Report(h[0], group2)
 		box.Tap()
 		r.Check(h[0].ProbeFrame(report, report, h))
-		// A tap on the bridge also sees the copy that snoopd gets.
-		r.expect(box.Tap().Copies(report) == 2, "the box's tap saw the report %d times", box.Tap().Copies(report))
+		r.expect(box.Tap().Copies(report) > 0, "the box did not get the report")
 
 		r.Sh("ip link set br0 allmulticast on") // as a multicast route does
 		r.because(d, "br0", true, "takes all multicast", group6.String())
@@ -253,60 +247,53 @@ func TestLockedMember(t *testing.T) {
 		stream.Stop()
 		h[1].Join(group2)
 		r.passes(h[1], h[1].Query(addr("10.0.0.1"), time.Minute))
-		r.reaches(h[0], group2)
+		r.reaches(h[0], group2, h[1]) // the lock keeps no flood from it
 		r.expect(d.Status().Queriers[0].Self, "an unknown host was elected")
 
 		r.Sh("bridge fdb add " + h[1].MAC.String() + " dev p1 master static")
 		r.reaches(h[1], group, h[0])
-		r.reaches(h[0], group2, h[1])
 	})
 }
 
-func TestSettingsOfTheBridgeAreTakenOver(t *testing.T) {
+func TestSettingsOfTheBridgeAreFollowed(t *testing.T) {
 	onBridge(t, func(r *rig) {
 		h := r.bridged(5, "mcast_igmp_version 3")
+		r.Sh("bridge mdb add dev br0 port p1 grp 239.1.1.1 permanent")
+		d := r.start(quick).Settle()
+
 		for _, line := range []string{
-			"bridge mdb add dev br0 port p1 grp 239.1.1.1 permanent",
 			"bridge mdb add dev br0 port p1 grp ff15::101 permanent",
 			"bridge mdb add dev br0 port p1 grp 01:02:03:04:05:06 permanent",
 			"bridge mdb add dev br0 port p2 grp 232.1.1.1 src " + h[0].IP.String() + " permanent",
-			"bridge mdb add dev br0 port p2 grp 239.1.1.2 temp",
 			"bridge link set dev p3 mcast_router 2",
-			"ip link set p4 type bridge_slave fastleave on mcast_to_unicast on",
+			"bridge link set dev p4 fastleave on",
 		} {
 			r.Sh(line)
 		}
-		d := r.start(quick).Settle()
-		taken := func() {
+		followed := func() {
 			r.reaches(h[0], group, h[1], h[3])
 			r.reaches(h[0], group6, h[1], h[3])
 			r.reaches(h[0], ssm, h[2], h[3])
 			r.reaches(h[1], ssm, h[3])
 			r.reaches(h[0], group2, h[3])
+			r.passes(h[0], lab.Ethernet(net.HardwareAddr{1, 2, 3, 4, 5, 6}, h[0].MAC, experimental, nil), h[1], h[3])
 		}
-		taken()
+		followed()
 		r.contains(fmt.Sprint(d.Port("p4").Features), "fast_leave")
-		r.warns(d, "p4: mcast_to_unicast")
-		r.warns(d, "entries for MAC addresses")
+
 		d.Stop(syscall.SIGKILL)
 		d.Launch().Settle()
-		taken()
+		followed()
 
-		r.Sh("bridge link set dev p1 mcast_flood off")
-		if r.Datapath == "prune" {
-			r.warns(d, "`bridge link set dev p1 mcast_flood on`")
-			r.because(d, "p1", false, "mcast_flood is off", group.String())
-			r.reaches(h[0], group, h[3])
-		} else {
-			r.reaches(h[0], group, h[1], h[3])
-		}
+		r.Sh("bridge mdb del dev br0 port p1 grp 239.1.1.1")
+		r.reaches(h[0], group, h[3])
 	})
 }
 
 func TestNothingIsLostAroundABridge(t *testing.T) {
 	t.Parallel()
 	for _, c := range []struct{ name, options, datapath string }{
-		{"plain", "", "tc"}, {"querier", "mcast_querier 1", "tc"}, {"off", "mcast_snooping 0", "tc"}, {"xdp", "", "xdp"},
+		{"plain", "", "tc"}, {"querier", querying, "tc"}, {"off", "mcast_snooping 0", "tc"}, {"xdp", "", "xdp"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			r := newRig(t, c.datapath)
@@ -315,13 +302,7 @@ func TestNothingIsLostAroundABridge(t *testing.T) {
 			stream, fromBox := h[0].Stream(group), box.Stream(group6)
 			checks := []func(){h[1].Join(group).Follow(stream), box.Join(group).Follow(stream), h[1].Join(group6).Follow(fromBox)}
 			before := r.settingsOfBridge()
-			d := r.NewDaemon("--bridge", "br0", "--config", r.WriteFile("snoopd.toml", ""))
-			if c.datapath == "xdp" { // attaching it drops what a veth has queued
-				d.Launch().Settle()
-				checks = []func(){h[1].Join(group).Follow(stream), box.Join(group).Follow(stream)}
-			} else {
-				d.Launch()
-			}
+			d := r.NewDaemon("--bridge", "br0", "--config", r.WriteFile("snoopd.toml", "")).Launch()
 			prunes := func() {
 				d.Settle()
 				r.reaches(h[0], group, h[1])
@@ -333,12 +314,17 @@ func TestNothingIsLostAroundABridge(t *testing.T) {
 			for _, mode := range []bridge.BridgeMode{bridge.Prune, bridge.Forward, bridge.Prune} {
 				r.reload(d, fmt.Sprintf("bridge_mode = %q", mode))
 				r.inMode(d, mode, "asked for")
+				if c.datapath == "xdp" { // attaching it drops what a veth has queued
+					checks = []func(){h[1].Join(group).Follow(stream), box.Join(group).Follow(stream)}
+				}
 				prunes()
 			}
 			d.Stop(syscall.SIGKILL)
-			r.reaches(h[0], group, h[1], h[2])
+			if c.options != querying {
+				r.reaches(h[0], group, h[1], h[2])
+			}
+			checks = append(checks, h[2].Join(group2).Follow(h[0].Stream(group2))) // which snoopd has not heard of
 			d.Launch()
-			checks = append(checks, h[2].Join(group2).Follow(h[0].Stream(group2))) // which the bridge has not heard of
 			prunes()
 			d.Stop(syscall.SIGTERM)
 			time.Sleep(time.Second)
@@ -346,48 +332,57 @@ func TestNothingIsLostAroundABridge(t *testing.T) {
 				check()
 			}
 			after := r.settingsOfBridge()
-			r.expect(after == before || c.datapath == "xdp" && r.bridgeHas("mcast_snooping 1"), "before:\n%s\nafter:\n%s", before, after)
+			r.expect(after == before, "before:\n%s\nafter:\n%s", before, after)
 		})
 	}
 }
 
-// The bridge heard the querier before the start, so it prunes as soon as its snooping is back.
-func TestBridgeInheritsTheMemberships(t *testing.T) {
+// Whenever snoopd is killed, it is the bridge that the user had.
+func TestBridgeIsLeftAsItWas(t *testing.T) {
 	onBridge(t, func(r *rig) {
 		h := r.bridged(4, "")
-		h[3].Send(h[3].Query(h[3].IP, time.Minute))
-		r.reaches(h[0], group, h[3])
-		d := r.start(quiet).Settle()
-		h[3].Send(h[3].Query(h[3].IP, time.Minute))
+		before := r.settingsOfBridge()
+		d := r.start(quick).Settle()
 		check := h[1].Join(group).Follow(h[0].Stream(group))
-		d.Settle().Stop(syscall.SIGTERM)
+		r.expect(r.settingsOfBridge() == before, "before:\n%s\nnow:\n%s", before, r.settingsOfBridge())
+
+		out, err := r.Try(r.Binary, "run", "--bridge", "br0", "--socket", r.Dir+"/second", "--state-dir", r.Dir+"/other")
+		r.expect(err != nil && strings.Contains(out, "in use by another snoopd"), "a second snoopd: %v, %s", err, out)
+
+		// It has seen none of snoopd's queries, so it floods.
+		d.Stop(syscall.SIGKILL)
+		r.reaches(h[0], group2, h[1:]...)
+		r.reaches(h[0], group6, h[1:]...)
+
+		// It has seen every report, so it filters once there is a querier.
+		d.Launch().Settle()
+		h[3].Send(h[3].Query(h[3].IP, time.Minute))
+		late := h[2].Join(group2).Follow(h[0].Stream(group2))
+		time.Sleep(time.Second)
+		d.Stop(syscall.SIGKILL)
 		r.reaches(h[0], group, h[1], h[3])
-		r.reaches(h[0], group2, h[3])
 		check()
-		r.contains(r.Sh("ip -d link show p1"), "mcast_router 1")
+		late()
+		r.expect(r.settingsOfBridge() == before, "before:\n%s\nafter:\n%s", before, r.settingsOfBridge())
 	})
 }
 
-func TestDetachAfterAKillOnABridge(t *testing.T) {
+func TestBridgeStaysTheQuerier(t *testing.T) {
 	onBridge(t, func(r *rig) {
-		r.bridged(2, "")
-		before := r.settingsOfBridge()
-		d := r.start(quick)
-		out, err := r.Try(r.Binary, "run", "--bridge", "br0", "--socket", r.Dir+"/second", "--state-dir", r.Dir+"/other")
-		r.expect(err != nil && strings.Contains(out, "in use by another snoopd"), "a second snoopd: %v, %s", err, out)
-		r.Sh("ip link set br0 type bridge mcast_snooping 1")
-		r.until("it is off again", func() bool { return r.bridgeHas("mcast_snooping 0") })
-		note := r.Link("br0").Attrs().AltNames[0]
-		r.Sh("ip link property del dev br0 altname " + note)
-		r.until("the note is back", func() bool { return r.bridgeHas(note) })
-		for range 2 {
-			d.Stop(syscall.SIGKILL)
-			r.expect(r.bridgeHas("mcast_snooping 0"), "the bridge does not flood")
-			d.Launch()
-		}
-		d.Stop(syscall.SIGKILL)
-		r.contains(d.Ctl("detach", "--state-dir", d.StateDir), "put back br0")
-		r.expect(r.settingsOfBridge() == before, "before:\n%s\nafter:\n%s", before, r.settingsOfBridge())
+		h := r.bridged(3, querying)
+		d := r.start(rare).Settle()
+		check := h[1].Join(group).Follow(h[0].Stream(group))
+
+		heard := len(h[1].Tap().Controls(generalQuery))
+		time.Sleep(quickGMI + time.Second)
+		queries := h[1].Tap().Controls(generalQuery)[heard:]
+		isBridges := func(c lab.Control) bool { return c.Version == igmp.V2 && c.Source.Is4() }
+		r.expect(slices.ContainsFunc(queries, isBridges), "the bridge has stopped querying: %v", queries)
+
+		q := d.Status().Queriers[0]
+		r.expect(!q.Self && q.Port == "br0", "the querier is %+v", q)
+		r.reaches(h[0], group, h[1])
+		check()
 	})
 }
 
@@ -425,27 +420,54 @@ func TestJoinThatIsSilencedDuringAPauseOutlastsIt(t *testing.T) {
 	})
 }
 
+// addIdleMembers adds members q0 and up, whose links are down.
+func (r *rig) addIdleMembers(n int) {
+	r.Sysctl("ipv6/conf/default/disable_ipv6", "1")
+
+	var batch strings.Builder
+	for i := range n {
+		fmt.Fprintf(&batch, "link add q%d master br0 type veth peer name far%[1]d\n", i)
+	}
+	r.Exec("ip", "-batch", r.WriteFile("links", batch.String()))
+}
+
 func TestMembersPastTheLimit(t *testing.T) {
 	alone(t, []string{"tc"}, func(r *rig) {
 		h := r.bridged(3, "")
-		r.Sysctl("ipv6/conf/default/disable_ipv6", "1")
-		var batch strings.Builder
-		for i := range 252 {
-			fmt.Fprintf(&batch, "link add q%d master br0 type veth peer name far%[1]d\n", i)
-		}
-		r.Exec("ip", "-batch", r.WriteFile("links", batch.String()))
-		d := r.runOnBridge()
-		r.inMode(d, bridge.Forward, "no firewall")
+		r.addIdleMembers(252)
+		d := r.runOnBridge("--bridge-mode", "forward")
+		r.inMode(d, bridge.Forward, "asked for")
 		stranger := r.Host("stranger")
 		r.hosts = append(r.hosts, stranger)
 		r.Sh("ip link set stranger master br0")
-		r.warns(d, "stranger: the bridge floods multicast there, and from there; the limit is 256")
+		r.warns(d, "stranger, so the bridge alone decides what goes there; the limit is 256")
+		r.inMode(d, bridge.Prune, "only the bridge reaches stranger")
 		h[1].Join(group)
 		r.reaches(h[0], group, h[1], stranger)
 		r.reaches(h[0], group2, stranger)
 		r.Delete("q0")
-		r.inMode(d, bridge.Forward, "no firewall")
+		r.inMode(d, bridge.Forward, "asked for")
 		r.reaches(h[0], group, h[1])
+	})
+}
+
+func TestNewOrRenamedMemberLosesNothing(t *testing.T) {
+	alone(t, []string{"prune"}, func(r *rig) {
+		h := r.bridged(2, "")
+		r.addIdleMembers(250)
+		d := r.start(quick)
+		stream := h[0].Stream(group)
+
+		newcomer := r.Host("newcomer")
+		socket := newcomer.Join(group)
+		r.Sh("ip link set newcomer master br0")
+		from := stream.Sent() + 1
+		r.because(d, "newcomer", true, "joined", group.String())
+
+		r.Sh("ip link set newcomer name renamed")
+		r.because(d, "renamed", true, "joined", group.String())
+		to := stream.Sent()
+		r.Eventually(lab.Patience, func() error { return socket.Whole(stream, from, to) })
 	})
 }
 

@@ -86,34 +86,15 @@ func TestNoStreamStartsThatTheNextDaemonWouldCut(t *testing.T) {
 	})
 }
 
-// Such a chain comes between the programs and the daemon's socket: on a Linux bridge, that is at the bridge device.
+// Such a chain comes between the programs and the daemon's socket.
 func TestReportThatAFirewallDropsJoinsNothing(t *testing.T) {
-	on(t, withPrograms, func(r *rig) {
-		h, device := r.add(2), "p1"
+	inKernel(t, func(r *rig) {
+		h := r.add(2)
 		d := r.start(quiet).Settle()
-		if r.OnBridge() {
-			device = "br0"
-		}
-		r.Exec("nft", "add table netdev t; add chain netdev t c { type filter hook ingress device "+device+" priority 0; }")
-		r.Exec("nft", "add rule netdev t c drop")
+		r.nft("table netdev t { chain c { type filter hook ingress device p1 priority 0; policy drop; }; }")
 		h[1].Send(h[1].Report(igmp.ToExclude, group))
 		r.ignoredReport(d, "p1")
 		r.Check(h[0].Probe(group, h))
-	})
-}
-
-func TestReportOnALockedMemberJoinsNothing(t *testing.T) {
-	onBridge(t, func(r *rig) {
-		h := r.bridged(3, "")
-		r.Sh("bridge link set dev p1 locked on learning off")
-		d := r.start(quiet).Settle()
-
-		for _, host := range h[1:] {
-			host.Send(host.Report(igmp.ToExclude, group))
-		}
-		r.because(d, "p2", true, "joined", group.String())
-		r.ignoredReport(d, "p1")
-		r.Check(h[0].Probe(group, h, h[2]))
 	})
 }
 

@@ -117,6 +117,8 @@ func onOwn(t *testing.T, test func(*rig)) { on(t, lab.Datapaths, test) }
 
 func onBridge(t *testing.T, test func(*rig)) { on(t, lab.BridgeModes, test) }
 
+func inPrune(t *testing.T, test func(*rig)) { on(t, []string{"prune"}, test) }
+
 func inKernel(t *testing.T, test func(*rig)) { on(t, lab.Datapaths[:2], test) }
 
 // inEachVersion runs a test with hosts of each IGMP version, on all datapaths.
@@ -199,6 +201,14 @@ func (r *rig) passes(from *lab.Host, frame []byte, want ...*lab.Host) {
 // passesAs is passes for a frame that is changed on its way.
 func (r *rig) passesAs(from *lab.Host, frame, changed []byte, want ...*lab.Host) {
 	r.Eventually(lab.Patience, func() error { return from.ProbeFrame(frame, changed, r.hosts, want...) })
+}
+
+// orFlooded returns the hosts that a report gets to which silences nobody: its routers or, where a Linux bridge carries it, all.
+func (r *rig) orFlooded(from *lab.Host, routers ...*lab.Host) []*lab.Host {
+	if r.Datapath != "prune" {
+		return routers
+	}
+	return slices.DeleteFunc(slices.Clone(r.hosts), func(h *lab.Host) bool { return h == from })
 }
 
 // until waits for a condition.

@@ -44,7 +44,7 @@ func TestSeveralSwitches(t *testing.T) {
 		named := start("--name lab --hitless a", "lab ")
 		r.contains(snoopd("status"), "pick one with --name: br0, lab")
 		r.contains(snoopd("ports --name lab"), "\na ")
-		r.contains(snoopd("list --json"), `"name":"br0"`, `"bridge":{"name":"br0","mode":"forward"`, `"name":"lab"`)
+		r.contains(snoopd("list --json"), `"name":"br0"`, `"bridge":{"name":"br0","mode":"prune"`, `"name":"lab"`)
 
 		unnamed := start("--hitless b", "(unnamed)")
 		r.contains(snoopd("ports"), "\nb ")
@@ -56,7 +56,6 @@ func TestSeveralSwitches(t *testing.T) {
 
 		stop(bridged, syscall.SIGKILL)
 		r.contains(snoopd("list"), "no switch is running")
-		r.contains(snoopd("detach --name br0"), "put back br0")
-		r.expect(r.bridgeHas("mcast_snooping 1"), "the bridge's snooping was not put back")
+		r.contains(snoopd("detach --name br0"), "nothing was attached")
 	})
 }

@@ -177,7 +177,7 @@ func TestStartUnderAPassiveRouter(t *testing.T) {
 		r.hearsOf(router, group2, func() { late.Join(group2) })
 
 		report := late.Report(igmp.ToExclude, ssm)
-		r.Check(late.ProbeFrame(report, report, h, router))
+		r.Check(late.ProbeFrame(report, report, h, r.orFlooded(late, router)...))
 		r.expect(len(d.Status().Warnings) <= 1, "warnings: %q", d.Status().Warnings) // that of xdp on veths
 	})
 }
@@ -193,7 +193,10 @@ func TestReportsGoWhereARouterMayBe(t *testing.T) {
 		r.Check(h[0].ProbeFrame(old, readdressed, h, h[2], h[3])) // h[1] is a member
 		goesTo(old)
 		r.elect(h[3], d)
-		goesTo(h[0].Report(igmp.ToExclude, group), h[3])
+		goesTo(h[0].Report(igmp.ToExclude, group), r.orFlooded(h[0], h[3])...)
+		if r.Datapath == "prune" { // the bridge filters now, and gives old reports to its router ports alone
+			return
+		}
 
 		// Now there is a router port, and another port where there may be a router.
 		r.SetUp("p2", false)
@@ -374,7 +377,7 @@ func TestQueriesThatHostsIgnoreElectNobody(t *testing.T) {
 			lab.Ethernet(h[1].MAC, h[0].MAC, 0x0800, lab.IP(routerAddress, h[1].IP, 2, body)),
 			lab.Multicast(h[0].MAC, lab.IP(routerAddress, addr("224.0.0.2"), 2, body)),
 		} {
-			if r.OnBridge() && frame[0]&1 == 0 { // unicast is the bridge's
+			if r.Datapath == "prune" || (r.OnBridge() && frame[0]&1 == 0) { // the bridge decides
 				h[0].Send(frame)
 			} else {
 				r.passes(h[0], frame, h[1], h[2])
@@ -386,7 +389,7 @@ func TestQueriesThatHostsIgnoreElectNobody(t *testing.T) {
 }
 
 func TestUnansweredCheckIsRepeated(t *testing.T) {
-	onAll(t, func(r *rig) {
+	onOwn(t, func(r *rig) {
 		h := r.add(2)
 		router, member := h[0], h[1]
 		member.Tap()

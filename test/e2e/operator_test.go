@@ -91,7 +91,7 @@ type monitor struct {
 	events []snoop.Event
 }
 
-func (r *rig) monitor(d *lab.Daemon, args ...string) *monitor {
+func (r *rig) startMonitor(d *lab.Daemon, args ...string) *monitor {
 	m := &monitor{Cmd: d.Command(append([]string{"monitor", "--json"}, args...)...)}
 	out, err := m.StdoutPipe()
 	r.Check(err)
@@ -105,6 +105,12 @@ func (r *rig) monitor(d *lab.Daemon, args ...string) *monitor {
 			m.mu.Unlock()
 		}
 	}()
+	return m
+}
+
+// monitor is startMonitor that waits until events arrive.
+func (r *rig) monitor(d *lab.Daemon, args ...string) *monitor {
+	m := r.startMonitor(d, args...)
 	port := r.ports[len(r.ports)-1] // which a selection must include
 	r.until("the monitor listens", func() bool {
 		d.Ctl("groups", "add", "239.255.0.1", port)

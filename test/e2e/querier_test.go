@@ -74,6 +74,9 @@ func TestWithoutQuerier(t *testing.T) {
 		r.because(d, "p2", true, "no IGMP querier", group.String())
 		r.expect(len(h[1].Tap().Controls(generalQuery)) == 0, "snoopd sent a general query")
 
+		if r.OnBridge() {
+			r.Sh("ip link set br0 type bridge mcast_querier_interval 300") // or it would filter for minutes
+		}
 		stop := r.every(time.Second, h[3], h[3].Query(h[3].IP, time.Second))
 		r.reaches(h[0], group, h[1], h[3])
 		stop()
@@ -140,7 +143,9 @@ func TestBesideLinuxBridge(t *testing.T) {
 		r.until("p1 is down", func() bool { return !d.Port("p1").Up }) // or the next wait could end before snoopd knows of the flap
 		r.SetUp("p1", true)
 		r.until("p1 is back", func() bool { return d.Port("p1").Up })
-		h[1].Send(h[1].Query(addr("0.0.0.0"), time.Minute))
+		if r.Datapath != "prune" { // where the query crosses our bridge, as it does without snoopd
+			h[1].Send(h[1].Query(addr("0.0.0.0"), time.Minute))
+		}
 		time.Sleep(4 * time.Second)
 		queries := func() int { return len(slices.DeleteFunc(h[0].Tap().Controls(generalQuery), anonymous)) }
 		before := queries()

@@ -22,7 +22,7 @@ func (r *rig) plugin(input string, env []string, command ...string) {
 }
 
 // containers starts snoopd before its bridge exists, and has a runtime plug and unplug namespaces.
-func containers(r *rig, mode bridge.BridgeMode, reason string, plug func(add bool, n int, path string)) {
+func containers(r *rig, plug func(add bool, n int, path string)) {
 	d := r.runOnBridge()
 	var h []*lab.Host
 	for n := range 3 {
@@ -31,7 +31,7 @@ func containers(r *rig, mode bridge.BridgeMode, reason string, plug func(add boo
 		h = append(h, guest.Guest(r.PortOf(guest)))
 	}
 	r.hosts = h
-	r.inMode(d, mode, reason)
+	r.inMode(d, bridge.Prune, "the default")
 	check := h[1].Join(group).Follow(h[0].Stream(group))
 	h[2].Join(ssm, h[1])
 	r.reaches(h[0], group, h[1])
@@ -48,7 +48,7 @@ func TestCNIPlugins(t *testing.T) {
 	on(t, []string{"tc"}, func(r *rig) {
 		config := fmt.Sprintf(`{"cniVersion": "0.4.0", "name": "lab", "type": "bridge", "bridge": "br0", "isDefaultGateway": true,
 			"ipam": {"type": "host-local", "subnet": "10.88.0.0/24", "dataDir": %q}}`, r.Dir)
-		containers(r, bridge.Forward, "no firewall", func(add bool, n int, path string) {
+		containers(r, func(add bool, n int, path string) {
 			r.plugin(config, []string{
 				"CNI_COMMAND=" + map[bool]string{true: "ADD", false: "DEL"}[add], fmt.Sprint("CNI_CONTAINERID=c", n),
 				"CNI_NETNS=" + path, "CNI_IFNAME=eth0", "CNI_PATH=/usr/lib/cni",
@@ -59,7 +59,7 @@ func TestCNIPlugins(t *testing.T) {
 
 func TestNetavark(t *testing.T) {
 	on(t, []string{"tc"}, func(r *rig) {
-		containers(r, bridge.Prune, "br_netfilter", func(add bool, n int, path string) {
+		containers(r, func(add bool, n int, path string) {
 			config := fmt.Sprintf(`{"container_id": "c%d", "container_name": "c%[1]d",
 				"networks": {"lab": {"interface_name": "eth0", "static_ips": ["10.88.0.%d"]}},
 				"network_info": {"lab": {"name": "lab", "id": "0123456789abcdef", "driver": "bridge", "network_interface": "br0",

@@ -13,7 +13,6 @@ import (
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
-	"snoopd/igmp"
 	"snoopd/test/lab"
 )
 
@@ -146,11 +145,16 @@ func TestOtherTCFilters(t *testing.T) {
 	})
 }
 
-// dropAtTCX attaches a program that drops all that arrives on a device.
-func (r *rig) dropAtTCX(device string, place link.Anchor) (attached link.Link) {
-	const drop = 2
+// Verdicts of a TCX program. No later program or filter sees a frame after either.
+const (
+	tcxPass = 0
+	tcxDrop = 2
+)
+
+// attachAtTCX attaches a program that gives one verdict on all that arrives on a device.
+func (r *rig) attachAtTCX(device string, place link.Anchor, verdict int32) (attached link.Link) {
 	firewall, err := ebpf.NewProgram(&ebpf.ProgramSpec{
-		Type: ebpf.SchedCLS, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, drop), asm.Return()},
+		Type: ebpf.SchedCLS, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, verdict), asm.Return()},
 	})
 	r.Check(err)
 	defer firewall.Close()
@@ -161,6 +165,7 @@ func (r *rig) dropAtTCX(device string, place link.Anchor) (attached link.Link) {
 		})
 		return err
 	})
+	r.Defer(func() { _ = attached.Close() }) // the test may have
 	return attached
 }
 
@@ -168,35 +173,12 @@ func TestOtherTCXProgram(t *testing.T) {
 	withAndWithoutHitless(t, func(r *rig, hitless string) {
 		h := r.add(2)
 		d := r.start(quiet, hitless).Settle()
-		attached := r.dropAtTCX("p0", link.Tail())
+		attached := r.attachAtTCX("p0", link.Tail(), tcxDrop)
 		r.passes(h[0], broadcastFrom(h[0]))
 		r.warns(d, "p0: the TCX program")
 		r.Check(attached.Close())
 		r.passes(h[0], broadcastFrom(h[0]), h[1])
 		r.calm(d, "TCX")
-	})
-}
-
-func TestOtherTCXProgramsOnTheBridgeDevice(t *testing.T) {
-	onBridge(t, func(r *rig) {
-		h := r.bridged(3, "")
-		earlier := r.dropAtTCX("br0", link.Head()) // snoopd's then comes before it
-		d := r.start(quiet).Settle()
-		h[1].Join(group)
-		r.because(d, "p1", true, "joined", group.String())
-		r.reaches(h[0], group, h[1])
-		r.calm(d, "TCX")
-
-		ahead := r.dropAtTCX("br0", link.Head())
-		r.warns(d, "may keep the members' joins")
-		h[2].Send(h[2].Report(igmp.ToExclude, group))
-		r.ignoredReport(d, "p2")
-		r.Check(h[0].Probe(group, h, h[1]))
-		r.Check(ahead.Close())
-		r.calm(d, "TCX")
-		h[2].Join(group)
-		r.reaches(h[0], group, h[1], h[2])
-		r.Check(earlier.Close())
 	})
 }
 

@@ -162,10 +162,10 @@ func TestControlForwarding(t *testing.T) {
 		once := func(from *lab.Host, frame []byte, want ...*lab.Host) {
 			r.Check(from.ProbeFrame(frame, frame, r.hosts, want...))
 		}
-		once(host, host.Report(igmp.ToExclude, group), router)
+		once(host, host.Report(igmp.ToExclude, group), r.orFlooded(host, router)...)
 		once(host, host.Message(host.IP, igmp.Message{Kind: igmp.Report, Version: igmp.V1, Group: group2}), router)
 		once(host, host.Message(addr("0.0.0.0"), igmp.Message{Kind: igmp.Report, Version: igmp.V2, Group: ssm}), router)
-		once(host, host.Message(host.IP, igmp.Message{Kind: igmp.Leave, Version: igmp.V2, Group: ssm}), router)
+		once(host, host.Message(host.IP, igmp.Message{Kind: igmp.Leave, Version: igmp.V2, Group: ssm}), r.orFlooded(host, router)...)
 		once(router, router.Query(router.IP, time.Minute), h[1], h[2], h[3])
 		r.reaches(h[2], addr("239.9.9.9"), router)
 
@@ -202,11 +202,15 @@ func TestDamagedIGMP(t *testing.T) {
 			"bad_query_length": lab.Multicast(h[1].MAC,
 				lab.IP(h[1].IP, addr("224.0.0.1"), layers.IPProtocolIGMP, lab.Checksummed([]byte{0x11, 1, 9: 0}))),
 		} {
-			r.Check(h[1].ProbeFrame(frame, frame, r.hosts))
+			if r.Datapath == "prune" { // the bridge decides
+				h[1].Send(frame)
+			} else {
+				r.Check(h[1].ProbeFrame(frame, frame, r.hosts))
+			}
 			r.until(reason+" is counted", func() bool { return d.Port("p1").Drops[reason] == 1 })
 		}
 		r.expect(len(d.Groups()) == 0 && !d.Port("p1").Router, "damage changed the state: %+v", d.Groups())
-		r.passes(h[1], good, h[0])
+		r.passes(h[1], good, r.orFlooded(h[1], h[0])...)
 	})
 }
 

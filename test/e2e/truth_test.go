@@ -131,6 +131,12 @@ var troubles = []struct {
 		c.nft("table bridge t { chain c { type filter hook forward priority 0; oifname p1 udp dport 5004 drop; }; }")
 		c.joinAndSend()
 	}},
+	{"On a Linux bridge", []string{"prune"}, false,
+		[]string{"mcast_flood is off", "--bridge-mode forward would deliver it", "p1 loses"}, func(c *trouble) {
+			c.run(quick, "")
+			c.Sh("bridge link set dev p1 mcast_flood off")
+			c.joinAndSend()
+		}},
 	{"Everything is slow", everywhere, true, []string{"loop through p2", "STP"}, func(c *trouble) {
 		c.echo(c.hosts[2])
 		c.run(quick, "")

@@ -148,3 +148,22 @@ func TestUpgradeOnABridge(t *testing.T) {
 		r.expect(after == before, "before:\n%s\nafter:\n%s", before, after)
 	})
 }
+
+func TestDetachAfterTheSecondReleaseWasKilled(t *testing.T) {
+	onBridge(t, func(r *rig) {
+		r.bridged(2, "")
+		before := r.settingsOfBridge()
+
+		today := r.Binary
+		old, err := releases[secondRelease]()
+		r.Check(err)
+		r.Binary = old
+		d := r.start(quick)
+		d.Stop(syscall.SIGKILL)
+		r.expect(r.bridgeHas("mcast_snooping 0"), "the release has left the snooping on")
+
+		r.Binary = today
+		r.contains(d.Ctl("detach", "--state-dir", d.StateDir), "put back br0")
+		r.expect(r.settingsOfBridge() == before, "before:\n%s\nafter:\n%s", before, r.settingsOfBridge())
+	})
+}

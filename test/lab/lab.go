@@ -308,7 +308,14 @@ func (n *Net) Bridge(options string, ports ...string) {
 			return nil
 		})
 	}
-	n.Exec(strings.Fields("ip link add br0 type bridge " + options)...)
+
+	// A querier floods for the response time that it finds as it starts, so it starts last.
+	const querier = "mcast_querier 1"
+	n.Sh("ip link add br0 type bridge " + strings.Replace(options, querier, "", 1))
+	if strings.Contains(options, querier) {
+		n.Sh("ip link set br0 type bridge " + querier)
+	}
+
 	bridge := n.Link("br0")
 	for _, port := range ports {
 		n.Check(n.Netlink.LinkSetMaster(n.Link(port), bridge))

@@ -215,6 +215,19 @@ func (h *Host) StreamOf(to netip.Addr, size int, limit time.Duration) *Stream {
 	return s
 }
 
+// Burst sends n datagrams at once. A firewall may refuse them.
+func (h *Host) Burst(to netip.Addr, n uint32) *Stream {
+	conn := h.Socket(to, 0)
+	defer conn.Close()
+
+	s := &Stream{id: lastID.Add(1), to: to}
+	for seq := range n {
+		_, _ = conn.WriteToUDPAddrPort(payload(s.id, seq), netip.AddrPortFrom(to, UDPPort))
+	}
+	s.sent.Store(n)
+	return s
+}
+
 // Sent returns how many datagrams have gone.
 func (s *Stream) Sent() uint32 { return s.sent.Load() }
 

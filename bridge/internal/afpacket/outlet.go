@@ -1,7 +1,10 @@
 package afpacket
 
 import (
+	"errors"
 	"sync/atomic"
+
+	"golang.org/x/sys/unix"
 
 	"snoopd/fdb"
 )
@@ -15,18 +18,19 @@ type Outlet struct {
 // Outlets holds each port's Outlet by port ID, or nil while the port has no interface.
 type Outlets [fdb.MaxPorts]atomic.Pointer[Outlet]
 
-// Send sends one frame on a port, and counts it.
-func (o *Outlets) Send(port int, frame []byte) {
+// Send sends one frame on a port, and counts it. It reports whether a filter or a full queue at the port's egress has dropped it.
+func (o *Outlets) Send(port int, frame []byte) (refused bool) {
 	out := o[port].Load()
 	if out == nil {
-		return
+		return false
 	}
 
-	if err := out.Sender.write(frame, nil); err != nil {
+	if err := out.Sender.write(frame); err != nil {
 		out.Stats.Drop(fdb.DropTxError)
-		return
+		return errors.Is(err, unix.ENOBUFS)
 	}
 	out.Stats.Add(&fdb.Counters{TxFrames: 1, TxBytes: uint64(len(frame))})
+	return false
 }
 
 // CountTooBig counts a frame as dropped on each of the ports whose MTU it exceeds.

@@ -55,8 +55,6 @@ type Options struct {
 	Buffer int
 	// Offloads keeps frames as they are if they have yet to be segmented or checksummed.
 	Offloads bool
-	// Discreet leaves the interface out of promiscuous mode.
-	Discreet bool
 }
 
 // Listen opens a Receiver on an interface. Promiscuous mode belongs to
@@ -111,9 +109,6 @@ func (r *Receiver) setUp(conn *packet.Conn, o Options) error {
 
 	if err := conn.SetBPF(filter); err != nil {
 		return err
-	}
-	if o.Discreet {
-		return nil
 	}
 	return conn.SetPromiscuous(true)
 }

@@ -6,7 +6,6 @@ import (
 	"os"
 	"slices"
 	"syscall"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -51,36 +50,21 @@ func (s *Sender) Close() {
 	}
 }
 
-// SetMark sets the mark (SO_MARK) of all frames that s sends.
-func (s *Sender) SetMark(mark uint32) error {
-	var err error
+// Cookie returns the number by which BPF programs know the socket (SO_COOKIE).
+func (s *Sender) Cookie() (cookie uint64, err error) {
 	errClosed := s.raw.Control(func(fd uintptr) {
-		err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, int(mark))
+		cookie, err = unix.GetsockoptUint64(int(fd), unix.SOL_SOCKET, unix.SO_COOKIE)
 	})
-	return errors.Join(errClosed, err)
+	return cookie, errors.Join(errClosed, err)
 }
 
-// WriteMarked sends a frame as it was received, with a mark for this frame alone.
-func (s *Sender) WriteMarked(f *fdb.Frame, mark uint32) error {
-	const markLen = int(unsafe.Sizeof(mark))
-
-	control := make([]byte, unix.CmsgSpace(markLen))
-	header := (*unix.Cmsghdr)(unsafe.Pointer(&control[0]))
-	header.Level = unix.SOL_SOCKET
-	header.Type = unix.SO_MARK
-	header.SetLen(unix.CmsgLen(markLen))
-	binary.NativeEndian.PutUint32(control[unix.CmsgLen(0):], mark)
-
-	return s.write(WithTag(f.Data, f.Tag), control)
-}
-
-// write sends one frame, with socket control messages if there are any.
-func (s *Sender) write(frame, control []byte) error {
+// write sends one frame.
+func (s *Sender) write(frame []byte) error {
 	frame = slices.Concat(noVnet[:], frame)
 
 	var err error
 	errClosed := s.raw.Control(func(fd uintptr) {
-		err = unix.Sendmsg(int(fd), frame, control, nil, unix.MSG_DONTWAIT)
+		err = unix.Sendmsg(int(fd), frame, nil, nil, unix.MSG_DONTWAIT)
 	})
 	return errors.Join(errClosed, err)
 }

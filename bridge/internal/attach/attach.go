@@ -32,10 +32,11 @@ type Interface struct {
 	hook        *bpf.Hook // snoopd's programs on it; hook.Note is the undo record
 	formerOwner string
 	local       bool // it is the inner end of a local interface, which PutBack deletes
+	onlyListens bool // nothing was changed on it
 
-	sysctls  sysctls
-	snooping Snooping
-	warnings []string
+	sysctls      sysctls
+	snoopingMark string // empty unless an earlier release has left a Linux bridge with its snooping off
+	warnings     []string
 }
 
 // Claim keeps every other snoopd off an interface, and reads what an earlier process left on it. It changes nothing.
@@ -57,12 +58,12 @@ func Claim(l netdev.Link, local bool, saved UndoRecords) (*Interface, error) {
 	hook.Note.Bridge = cmp.Or(bridgeOwner, hook.Note.Bridge)
 
 	return &Interface{
-		Link:        l,
-		lock:        lock,
-		hook:        hook,
-		formerOwner: hook.Note.Owner,
-		local:       local,
-		snooping:    Snooping{link: l, mark: mark},
+		Link:         l,
+		lock:         lock,
+		hook:         hook,
+		formerOwner:  hook.Note.Owner,
+		local:        local,
+		snoopingMark: mark,
 	}, nil
 }
 
@@ -99,7 +100,7 @@ func (i *Interface) Warnings() []string { return i.warnings }
 func (i *Interface) PutBack() error {
 	l, err := netlink.LinkByIndex(i.Link.Index)
 	switch {
-	case isGone(err):
+	case isGone(err), i.onlyListens:
 		return i.hook.Close()
 	case err != nil:
 	case i.local:
@@ -121,7 +122,7 @@ func (i *Interface) Clear() error { return i.clear(i.Link.Name) }
 func (i *Interface) clear(name string) error {
 	return errors.Join(
 		i.hook.Remove(),
-		i.snooping.resume(),
+		i.ResumeSnooping(),
 		i.sysctls.restore(name),
 		i.undoPromiscuous(),
 		i.restoreOffloads(name),

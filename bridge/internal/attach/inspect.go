@@ -63,3 +63,6 @@ func (i *Interface) Drifted(since Condition) bool {
 		i.sysctls.changed(i.Link.Name) != since.SysctlChanged ||
 		!slices.Equal(i.hook.TCXPrograms(), since.tcxPrograms)
 }
+
+// HasFilters reports whether others have a tc filter or a TCX program on either side of the interface.
+func (c Condition) HasFilters() bool { return len(c.Ingress) > 0 || c.AnyIngress || c.Egress }

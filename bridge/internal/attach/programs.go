@@ -6,6 +6,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"snoopd/bpf"
+	"snoopd/bridge/internal/netdev"
 )
 
 // AttachTC has the programs switch the interface's frames at tc ingress, in place of an earlier process's.
@@ -14,21 +15,20 @@ func (i *Interface) AttachTC(programs *bpf.Datapath) error { return i.hook.Attac
 // ReattachTC puts the tc program in a filter behind the filters of others, or puts it there again.
 func (i *Interface) ReattachTC(programs *bpf.Datapath) error { return i.hook.MoveBehind(programs) }
 
-// PrepareBridged must come before any program is attached to a Linux bridge or to one of its members.
+// AttachBridged attaches the ingress program to a Linux bridge or to one of its members.
 // It enters the switch's name in the undo record, and removes the egress filter of a killed process.
-func (i *Interface) PrepareBridged(owner string) {
+func (i *Interface) AttachBridged(programs *bpf.Datapath, owner string) error {
 	i.hook.Note.Bridge = owner
-	i.snooping.owner = owner
-
 	_ = i.hook.DetachEgress() // a filter that stays does nothing
+
+	return i.hook.AttachAhead(programs)
 }
 
-// AttachToBridge attaches the ingress and egress programs to a bridge device.
-func (i *Interface) AttachToBridge(programs *bpf.Datapath) error {
-	if err := i.hook.AttachAhead(programs); err != nil {
-		return err
-	}
-	return i.hook.AttachEgress(programs)
+// AttachListener is AttachBridged for a switch that is to change nothing. PutBack then
+// leaves alone what earlier processes have left. Before Linux 6.6 it returns ebpf.ErrNotSupported.
+func (i *Interface) AttachListener(programs *bpf.Datapath) error {
+	i.onlyListens = true
+	return i.hook.AttachListener(programs, i.Link.Kind == netdev.KindBridge)
 }
 
 // EnsureEgress attaches the egress program if it is missing, or if the condition shows that it was removed.
@@ -37,14 +37,6 @@ func (i *Interface) EnsureEgress(programs *bpf.Datapath, c Condition) error {
 		return nil
 	}
 	return i.hook.AttachEgress(programs)
-}
-
-// DetachEgress removes this process's egress program, if that is attached.
-func (i *Interface) DetachEgress() error {
-	if !i.hook.HasEgress() {
-		return nil
-	}
-	return i.hook.DetachEgress()
 }
 
 // AttachXDP puts the XDP program in front of the tc program.

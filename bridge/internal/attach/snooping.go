@@ -1,21 +1,17 @@
 package attach
 
 import (
-	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/netdev"
 )
 
-// While a bridge's own snooping is off, the bridge has an altname that says so and names the switch: the
-// snooping mark. It lasts as long as the bridge does. A tc filter's name would too, but adding the filter's
-// qdisc drops frames for a moment. Later releases must be able to read the mark.
+// Release 474c446 turns a bridge's own snooping off while it runs, and gives the bridge an altname
+// that says so and names the switch: the snooping mark. After a kill both stay.
 const snoopingMarkPrefix = "snoopd-turned-snooping-off."
 
 // findSnoopingMark returns a link's snooping mark if it has one, and the switch that the mark names.
@@ -29,91 +25,23 @@ func findSnoopingMark(l netdev.Link) (mark, owner string) {
 	return "", ""
 }
 
-// Snooping turns a Linux bridge's own snooping off, until the bridge is put back.
-type Snooping struct {
-	// Permanent is the permanent MDB entries that Stop found.
-	Permanent []linuxbridge.GroupEntry
-	// Handover is what the bridge is told when its snooping is turned on again.
-	Handover linuxbridge.Handover
-
-	link         netdev.Link
-	owner        string // names this switch in a new mark
-	mark         string // empty unless some snoopd has turned the snooping off
-	hasPermanent bool   // Permanent has been read
+// HasSnoopingMark reports whether a link is a Linux bridge that a killed release has left with its snooping off.
+func HasSnoopingMark(l netdev.Link) bool {
+	mark, _ := findSnoopingMark(l)
+	return mark != ""
 }
 
-// Snooping returns the control of the interface's own snooping. It does nothing unless the interface is a Linux bridge.
-func (i *Interface) Snooping() *Snooping { return &i.snooping }
-
-// Stop turns the snooping off if it is on, and fills Permanent.
-func (s *Snooping) Stop() error {
-	bridge, err := linuxbridge.Observe(s.link.Index)
-	if err != nil {
-		return err
-	}
-
-	var permanent []linuxbridge.GroupEntry
-	switch {
-	case bridge.Snooping:
-		permanent, err = s.turnOff(bridge)
-	case s.mark != "" && !s.hasPermanent: // a killed process left it off
-		permanent, err = bridge.PermanentEntries()
-	default:
-		return nil
-	}
-	if err != nil {
-		return fmt.Errorf("turn off the own snooping of %s: %w", s.link.Name, err)
-	}
-
-	s.Permanent = permanent
-	s.hasPermanent = true
-	return nil
-}
-
-// turnOff sets the mark before it makes the change, and returns the permanent entries.
-func (s *Snooping) turnOff(bridge linuxbridge.Bridge) ([]linuxbridge.GroupEntry, error) {
-	permanent, err := bridge.PermanentEntries()
-	if err != nil {
-		return nil, err
-	}
-
-	if s.mark == "" {
-		s.mark = fmt.Sprint(snoopingMarkPrefix, s.owner, ".", bridge.Index)
-	}
-	if err := s.addMark(); err != nil {
-		return nil, err
-	}
-
-	return permanent, bridge.StopSnooping()
-}
-
-// RepairMark puts the snooping mark back, if the link as last seen has lost it.
-func (s *Snooping) RepairMark(l netdev.Link) error {
-	if s.mark == "" || slices.Contains(l.AltNames, s.mark) {
-		return nil
-	}
-	return s.addMark()
-}
-
-func (s *Snooping) addMark() error {
-	err := netlink.LinkAddAltName(device(s.link.Index), s.mark)
-	if errors.Is(err, unix.EEXIST) {
-		return nil
-	}
-	return err
-}
-
-// resume undoes Stop, that of a killed process too.
-func (s *Snooping) resume() error {
-	if s.mark == "" {
+// ResumeSnooping gives such a bridge its snooping back. It does nothing to any other interface.
+func (i *Interface) ResumeSnooping() error {
+	if i.snoopingMark == "" {
 		return nil
 	}
 
-	if err := linuxbridge.ResumeSnooping(s.link.Index, s.Handover); err != nil {
-		return err
+	if err := linuxbridge.ResumeSnooping(i.Link.Index); err != nil {
+		return fmt.Errorf("give %s its own snooping back: %w", i.Link.Name, err)
 	}
 
-	_ = netlink.LinkDelAltName(device(s.link.Index), s.mark) // somebody may have removed it
-	s.mark = ""
+	_ = netlink.LinkDelAltName(device(i.Link.Index), i.snoopingMark) // somebody may have removed it
+	i.snoopingMark = ""
 	return nil
 }

@@ -10,30 +10,21 @@ import (
 	"snoopd/fdb"
 )
 
-// controlPath is what every datapath does with control frames: it reads them, has them handled, and sends them on.
+// controlPath is what a switch of its own does with control frames: it reads them, has them handled, and sends them on.
 type controlPath struct {
 	Deps
 	table   *fdb.Table
 	wrapped bool // the kernel's programs punt each frame inside an extra VLAN tag
 
-	// reinject, if not nil, is offered each frame that is to be sent on. It reports whether it has seen to the sending.
-	reinject func(from *controlSource, f *fdb.Frame, v *fdb.Verdict) bool
-}
-
-// controlSource is a plugged interface, as the reader of its control frames knows it.
-type controlSource struct {
-	Binding
-	ifindex int
 }
 
 // plug lets frames be sent out of the port, and starts the reader of its control frames.
 func (c *controlPath) plug(b Binding, s *sockets) {
 	c.Outlets[b.Port].Store(&afpacket.Outlet{Sender: s.sender, Stats: b.Stats})
 
-	from := &controlSource{Binding: b, ifindex: s.ifindex}
 	s.readers.Go(func() {
 		s.control.Serve(&b.Stats.Unreadable, func(batch *afpacket.Batch) (kept bool) {
-			c.serve(from, batch)
+			c.serve(b, batch)
 			return false
 		})
 	})
@@ -53,7 +44,7 @@ type controlBatch struct {
 var controlBatches = sync.Pool{New: func() any { return new(controlBatch) }}
 
 // serve takes one batch from classification to sending.
-func (c *controlPath) serve(from *controlSource, batch *afpacket.Batch) {
+func (c *controlPath) serve(from Binding, batch *afpacket.Batch) {
 	work := controlBatches.Get().(*controlBatch)
 	defer controlBatches.Put(work)
 
@@ -78,20 +69,20 @@ func (c *controlPath) serve(from *controlSource, batch *afpacket.Batch) {
 	for i := range slots {
 		f := &slots[i].Frame
 		v := &work.verdicts[i]
-		if v.Class == fdb.Notice && isWorthRecording(f) {
-			c.Recorder.Control(recordOf(f, work.flooded[i], arrival))
+		if v.Class == fdb.Notice && IsWorthRecording(f) {
+			c.Recorder.Control(RecordOf(f, work.flooded[i], arrival))
 		}
 		if v.Class != fdb.Control {
 			continue
 		}
 
 		settings.Fit(f, v)
-		recorded := recordOf(f, v.Ports, arrival)
+		recorded := RecordOf(f, v.Ports, arrival)
 		recorded.Readdressed = work.readdressed[i].And(v.Ports)
 		c.Recorder.Control(recorded)
 
 		c.Outlets.CountTooBig(v.TooBig)
-		c.sendOn(from, batch, i, v, recorded.Readdressed)
+		c.sendOn(batch, i, v, recorded.Readdressed)
 	}
 	batch.Flush(c.Outlets)
 }
@@ -102,14 +93,12 @@ func unwrap(f *fdb.Frame) {
 	f.Data, f.Tag = fdb.Untag(data)
 }
 
-// sendOn sends or queues a batch's frame i for the ports of its verdict, of which some may get it readdressed.
-func (c *controlPath) sendOn(from *controlSource, batch *afpacket.Batch, i int, v *fdb.Verdict, readdressed fdb.PortSet) {
+// sendOn queues a batch's frame i for the ports of its verdict, of which some may get it readdressed.
+func (c *controlPath) sendOn(batch *afpacket.Batch, i int, v *fdb.Verdict, readdressed fdb.PortSet) {
 	f := &batch.Slots()[i].Frame
 	sendTo := func(ports fdb.PortSet) {
 		v.Ports = ports
-		if c.reinject == nil || !c.reinject(from, f, v) {
-			batch.Queue(i, v)
-		}
+		batch.Queue(i, v)
 	}
 
 	unchanged := v.Ports.AndNot(readdressed)
@@ -128,12 +117,13 @@ func (c *controlPath) sendOn(from *controlSource, batch *afpacket.Batch, i int, 
 // bpduPrefix starts the destination address of a spanning tree's BPDU.
 var bpduPrefix = []byte{0x01, 0x80, 0xc2}
 
-// isWorthRecording leaves out the BPDUs that announce no topology change, which come every two seconds.
-func isWorthRecording(f *fdb.Frame) bool {
+// IsWorthRecording leaves out the BPDUs that announce no topology change, which come every two seconds.
+func IsWorthRecording(f *fdb.Frame) bool {
 	return !bytes.HasPrefix(f.Data, bpduPrefix) || f.IsTopologyChange()
 }
 
-func recordOf(f *fdb.Frame, out fdb.PortSet, at time.Time) record.Frame {
+// RecordOf returns the record of a frame that came in, and went out of some ports.
+func RecordOf(f *fdb.Frame, out fdb.PortSet, at time.Time) record.Frame {
 	head := record.Head{
 		Time:   at.UnixNano(),
 		Out:    out,

@@ -1,5 +1,5 @@
-// Package datapath moves the switch's data frames. There are three ways: BPF programs in the kernel (Kernel),
-// the same programs on a Linux bridge (Bridged), and AF_PACKET sockets that the process reads (Packet).
+// Package datapath moves the switch's data frames, by BPF programs in the kernel (Kernel)
+// or through AF_PACKET sockets that the process reads (Packet). Package onbridge has a third way.
 // Each passes control frames to a ControlHandler, and sends them where that says. None knows the engine.
 //
 // Open, AttachXDP, Steer and the methods of an Endpoint are for one goroutine at a time. In a running switch
@@ -9,7 +9,6 @@ package datapath
 import (
 	"net/netip"
 
-	"snoopd/bpf"
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/record"
@@ -28,7 +27,6 @@ type Endpoint interface {
 	// Attach takes the interface's frames away from this machine's stack, or from an earlier process.
 	Attach() error
 	// Repair restores what Attach set up, where the condition shows that another program has changed it.
-	// On a Linux bridge it also attaches or detaches the egress program, as the last Steer requires.
 	Repair(attach.Condition) error
 	// Plug makes the interface a port, and switches its frames.
 	Plug(Binding) error
@@ -53,7 +51,7 @@ type Readout interface {
 	Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), err error)
 }
 
-// Programs is what only the datapaths in the kernel can do: Kernel and Bridged.
+// Programs is what only the datapaths in the kernel can do.
 type Programs interface {
 	// AttachXDP puts the XDP program in front of the tc program that Endpoint.Attach has attached.
 	AttachXDP(*attach.Interface) error
@@ -69,9 +67,8 @@ type Programs interface {
 
 // Steering says which way frames take through the kernel.
 type Steering struct {
-	XDP    bool        // frames are switched at XDP
-	ViaTC  fdb.PortSet // but for those of these ports
-	Bridge bpf.Bridge
+	XDP   bool        // frames are switched at XDP
+	ViaTC fdb.PortSet // but for those of these ports
 }
 
 // Binding ties an interface to a port.

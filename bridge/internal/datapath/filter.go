@@ -21,7 +21,6 @@ const (
 	nextHeaderOffset  = fdb.HeaderLen + 6  // in the IPv6 header
 	icmpTypeOffset    = fdb.HeaderLen + 40 // right after the IPv6 header
 
-	markOffset = 1<<32 - 0x1000 + 20 // SKF_AD_OFF + SKF_AD_MARK, which stands for the packet's mark
 )
 
 const (
@@ -57,14 +56,4 @@ var controlFilter = []cbpf.Instruction{
 	/* 14 */ cbpf.JumpIf{Val: reservedPrefix, SkipFalse: 1},
 	/* 15 */ cbpf.RetConstant{Val: acceptFrame},
 	/* 16 */ cbpf.RetConstant{Val: rejectFrame},
-}
-
-// markFilter passes the frames that have the given mark.
-func markFilter(mark uint32) []cbpf.Instruction {
-	return []cbpf.Instruction{
-		cbpf.LoadAbsolute{Off: markOffset, Size: 4},
-		cbpf.JumpIf{Val: mark, SkipFalse: 1},
-		cbpf.RetConstant{Val: acceptFrame},
-		cbpf.RetConstant{Val: rejectFrame},
-	}
 }

@@ -44,7 +44,7 @@ func NewKernel(owner string, deps Deps) (*Kernel, *fdb.Table, error) {
 		return nil, nil, UnavailableError{Cause: err}
 	}
 
-	k, table, err := newKernel(programs, deps)
+	k, table, err := KernelOf(programs, deps)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -54,7 +54,8 @@ func NewKernel(owner string, deps Deps) (*Kernel, *fdb.Table, error) {
 	return k, table, nil
 }
 
-func newKernel(programs *bpf.Datapath, deps Deps) (*Kernel, *fdb.Table, error) {
+// KernelOf is NewKernel for programs that are loaded already. After an error they are closed.
+func KernelOf(programs *bpf.Datapath, deps Deps) (*Kernel, *fdb.Table, error) {
 	moves, err := programs.Moves()
 	if err != nil {
 		programs.Close()
@@ -104,7 +105,7 @@ func (k *Kernel) Close() {
 // Open implements Datapath.
 func (k *Kernel) Open(iface *attach.Interface) (Endpoint, error) {
 	index := iface.Link.Index
-	s, err := openSockets(index, index, afpacket.Options{Protocol: unix.ETH_P_8021Q})
+	s, err := openSockets(index, afpacket.Options{Protocol: unix.ETH_P_8021Q})
 	if err != nil {
 		return nil, err
 	}
@@ -179,8 +180,9 @@ func readTap(tap *bpf.Tap, to *record.Listener) {
 			return
 		}
 
-		f := recordOf(&sample.Frame, sample.Out, time.Now())
+		f := RecordOf(&sample.Frame, sample.Out, time.Now())
 		f.Length = int32(sample.Length)
+		f.Own = sample.Outgoing
 		to.Offer(f)
 		to.Missed.Add(tap.Missed())
 	}

@@ -45,7 +45,7 @@ func NewPacket(deps Deps) (*Packet, *fdb.Table) {
 // Open implements Datapath. Control and data frames have a socket each, so that a flood of data cannot push reports out.
 func (p *Packet) Open(iface *attach.Interface) (Endpoint, error) {
 	index := iface.Link.Index
-	s, err := openSockets(index, index, afpacket.Options{Protocol: unix.ETH_P_ALL, Filter: controlFilter})
+	s, err := openSockets(index, afpacket.Options{Protocol: unix.ETH_P_ALL, Filter: controlFilter})
 	if err != nil {
 		return nil, err
 	}
@@ -222,7 +222,7 @@ func (t *packetTap) offer(f *fdb.Frame, v *fdb.Verdict) {
 		return
 	}
 
-	r := recordOf(f, v.Ports, time.Now())
+	r := RecordOf(f, v.Ports, time.Now())
 	r.Data = r.Data[:min(len(r.Data), tapSnapLength)]
 	t.to.Offer(r)
 }

@@ -21,15 +21,15 @@ type sockets struct {
 	readers sync.WaitGroup
 }
 
-// openSockets opens the sender of the interface ifindex, and a receiver on the interface where its control frames arrive.
-func openSockets(ifindex, arrival int, control afpacket.Options) (*sockets, error) {
+// openSockets opens an interface's sender, and the receiver of its control frames.
+func openSockets(ifindex int, control afpacket.Options) (*sockets, error) {
 	sender, err := afpacket.Dial(ifindex)
 	if err != nil {
 		return nil, err
 	}
 
 	control.Buffer = controlBuffer
-	receiver, err := afpacket.Listen(arrival, control)
+	receiver, err := afpacket.Listen(ifindex, control)
 	if err != nil {
 		sender.Close()
 		return nil, err

@@ -18,19 +18,21 @@ const (
 	Isolated         // the port and the ingress port are both isolated
 
 	// The engine and the forwarding table.
-	LinkLocal    // the group is never filtered
-	Joined       // a host or a static entry wants the stream
-	Unfiltered   // the port gets every stream: it is a router port, or the engine floods it
-	NotJoined    // no membership covers the stream
-	MapFull      // the port is flooded because the kernel's group map is full
-	Unregistered // the port is flooded with the groups that nobody has joined
+	BridgeDecides // snoopd only watches a Linux bridge
+	LinkLocal     // the group is never filtered
+	Joined        // a host or a static entry wants the stream
+	Unfiltered    // the port gets every stream: it is a router port, or the engine floods it
+	Untrimmed     // snoopd may be deaf there, or a Linux bridge has a reason to send it everything
+	NotJoined     // no membership covers the stream
+	MapFull       // the port is flooded because the kernel's group map is full
+	Unregistered  // the port is flooded with the groups that nobody has joined
 
 	// The way from the forwarding table to the wire.
-	TooBig        // every packet exceeds the port's MTU
-	BridgeNoFlood // the Linux bridge floods no multicast to the port
-	BridgeFilter  // the firewall or a port lock drops the stream inside the Linux bridge
-	SomeTooBig    // some packets exceed the port's MTU
-	TxDrops       // the interface drops some frames
+	TooBig          // every packet exceeds the port's MTU
+	BridgeWithholds // a Linux bridge's own table or settings keep it from the port
+	BridgeFilter    // the firewall, a port lock or a tc filter drops the stream inside the Linux bridge
+	SomeTooBig      // some packets exceed the port's MTU
+	TxDrops         // the interface drops some frames
 
 	// OtherVLAN is for a stream that arrives in one VLAN while the port has joined in others.
 	OtherVLAN
@@ -41,4 +43,4 @@ const (
 // LosesAll reports whether c keeps from a port every frame that the forwarding table sends there.
 func (c Cause) LosesAll() bool { return c == TooBig || c.inLinuxBridge() }
 
-func (c Cause) inLinuxBridge() bool { return c == BridgeNoFlood || c == BridgeFilter }
+func (c Cause) inLinuxBridge() bool { return c == BridgeWithholds || c == BridgeFilter }

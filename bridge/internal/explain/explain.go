@@ -24,6 +24,10 @@ type Answer struct {
 
 // Why answers for the stream that fares best at the port, or from the tables if none arrived.
 func Why(f Facts) Answer {
+	if slices.ContainsFunc(f.Streams, func(s Stream) bool { return s.Packets.Passed }) {
+		f.Asked.Bridge = f.Asked.Bridge.seenToDeliver()
+	}
+
 	asked := FromTables(f.Asked, f.Interface)
 	if len(f.Streams) == 0 {
 		asked.Sentence += hint(f, asked.Forwarded)
@@ -51,12 +55,21 @@ func Why(f Facts) Answer {
 	return a
 }
 
+// seenToDeliver lets what was seen overrule the bridge's table. The kernel does not tell all that it goes by.
+func (b Bridge) seenToDeliver() Bridge {
+	if !b.Delivers {
+		b.Delivers = true
+		b.Reason = "the bridge is seen to send it there, as it does for a while after a first query"
+	}
+	return b
+}
+
 // hint returns a clause for the tables' answer about a stream that was not seen.
 func hint(f Facts, forwarded bool) string {
 	switch {
 	case !forwarded && !f.VLANGiven && joinedOnlyOutside(f.Asked.VLAN, f.Asked.JoinedVLANs):
 		return "; but it wants the group in " + vlanList(f.Asked.JoinedVLANs...) + ", which --vlan asks about"
-	case forwarded && f.Looked && f.Interface.Filter != "":
+	case forwarded && f.Looked && f.Interface.Filter != "" && f.Asked.Bridge.Role != BridgeBypassed:
 		return "; unless " + f.Interface.Filter + " drops it, which only a running stream shows"
 	}
 	return ""
@@ -96,12 +109,18 @@ func bestFate(streams []Stream, iface Interface) fate {
 }
 
 func fateOf(s Stream, iface Interface) fate {
+	if s.Packets.Passed {
+		s.Lookup.Bridge = s.Lookup.Bridge.seenToDeliver()
+	}
+
 	tables := FromTables(s.Lookup, iface)
 	f := fate{cause: tables.Cause, sentence: tables.Sentence, vlan: s.VLAN}
 
 	switch {
 	case tables.Forwarded:
-		return f.afterLoss(Loss(s.Packets, iface))
+		return f.afterLoss(Loss(s.Packets, iface, s.Lookup.Bridge))
+	case tables.Cause == BridgeWithholds:
+		f.outcome = allLost
 	case s.Lookup.Ingress.Name == s.Lookup.Egress.Name:
 		f.outcome = comesIn
 	case joinedOnlyOutside(s.VLAN, s.Lookup.JoinedVLANs):

@@ -13,7 +13,10 @@ const (
 	nobody   = "nobody has joined"
 	hostJoin = "10.0.0.2 joined"
 	router   = "router port"
-	noFlood  = "mcast_flood is off"
+	noEntry  = "the bridge has no entry"
+	floods   = "the bridge floods"
+	deaf     = "a filter may take its reports"
+	cure     = "forward would deliver it"
 	firewall = "the firewall (bridge t)"
 )
 
@@ -67,13 +70,16 @@ func dropping(f *Facts)        { f.Interface.Dropping = true }
 func vlanGiven(f *Facts)       { f.VLANGiven = true }
 func notLooked(f *Facts)       { f.Looked = false }
 
-func floodOff(f *Facts) {
-	f.Interface.Bridge = "br0"
-	f.Interface.NoFlood = noFlood
+func delivered(f *Facts) {
+	f.Asked.Bridge = Bridge{Role: BridgeCarries, Delivers: true, Reason: floods}
 }
+func withheld(f *Facts)  { f.Asked.Bridge = Bridge{Role: BridgeCarries, Reason: noEntry, Cure: cure} }
+func watched(f *Facts)   { f.Asked.Bridge.Role = BridgeAlone }
+func bypassed(f *Facts)  { f.Asked.Bridge = Bridge{} }
+func untrimmed(f *Facts) { f.Asked.Bridge.Untrimmed = deaf }
 
 func firewalled(f *Facts) {
-	f.Interface.Bridge = "br0"
+	delivered(f)
 	f.Interface.Filter = firewall
 }
 
@@ -88,6 +94,7 @@ var (
 	mixed   = Packets{Smallest: 1500, Largest: 9000}
 	jumbo   = Packets{Smallest: 1501, Largest: 9000}
 	stopped = Packets{Smallest: 100, Largest: 9000, Stopped: true}
+	passed  = Packets{Smallest: 100, Largest: 1500, Passed: true}
 )
 
 // stream adds a stream from p0. Its lookup is the question's, but for the changes.
@@ -182,10 +189,19 @@ var rows = []struct {
 	},
 	{"unregistered", factsOf(routed), forwarded(Unregistered, "flood_unregistered is set, and no port has joined the group")},
 
+	// A Linux bridge's own table.
+	{"withheld before joined", factsOf(joined, withheld), no(BridgeWithholds, noEntry+"; "+hostJoin+"; "+cure)},
+	{"not joined before withheld", factsOf(withheld), no(NotJoined, nobody)},
+	{"withheld from a deaf port", factsOf(routed, withheld, untrimmed), no(BridgeWithholds, noEntry)},
+	{"deaf", factsOf(routed, delivered, untrimmed), forwarded(Untrimmed, "snoopd trims nothing there, since "+deaf)},
+	{"joined before deaf", factsOf(joined, delivered, untrimmed), forwarded(Joined, hostJoin+"; also "+deaf)},
+	{"watched", factsOf(delivered, watched), forwarded(BridgeDecides, floods)},
+	{"watched, and withheld", factsOf(joined, withheld, watched), no(BridgeDecides, noEntry+"; "+hostJoin)},
+	{"down before watched", factsOf(delivered, watched, down), no(LinkDown, "the link is down")},
+	{"what is seen before the table", factsOf(joined, withheld, stream(passed)), receives(Joined, hostJoin)},
+
 	// No stream was seen.
-	{"flooding off before joined", factsOf(joined, floodOff), no(BridgeNoFlood, noFlood)},
-	{"not joined before flooding off", factsOf(floodOff), no(NotJoined, nobody)},
-	{"flooding off spares local streams", factsOf(joined, floodOff, from("br0")), forwarded(Joined, hostJoin)},
+	{"a firewall that is bypassed", factsOf(joined, firewalled, bypassed), forwarded(Joined, hostJoin)},
 	{
 		"a firewall may drop it", factsOf(joined, firewalled),
 		forwarded(Joined, hostJoin+"; unless "+firewall+" drops it, which only a running stream shows"),
@@ -208,14 +224,18 @@ var rows = []struct {
 		forwarded(TooBig, allTooBig),
 	},
 	{
-		"flooding off before the firewall", factsOf(joined, floodOff, firewalled, from("br0"), stream(stopped, from("br0"))),
-		no(BridgeNoFlood, noFlood+"; "+hostJoin),
+		"withheld before the firewall", factsOf(joined, firewalled, withheld, stream(stopped)),
+		no(BridgeWithholds, noEntry+"; "+hostJoin+"; "+cure),
 	},
 	{
 		"the firewall before some too big", factsOf(joined, firewalled, stream(stopped)),
 		no(BridgeFilter, firewall+" drops its frames on the way; "+hostJoin),
 	},
-	{"stopped by nothing known", factsOf(joined, stream(stopped)), lossy(SomeTooBig, someTooBig)},
+	{
+		"stopped by nothing known", factsOf(joined, delivered, stream(stopped)),
+		no(BridgeFilter, "the bridge or the port's qdisc drops its frames on the way; "+hostJoin),
+	},
+	{"no bridge carries it", factsOf(joined, stream(stopped)), lossy(SomeTooBig, someTooBig)},
 	{"some too big before transmit drops", factsOf(joined, dropping, stream(mixed)), lossy(SomeTooBig, someTooBig)},
 	{
 		"transmit drops", factsOf(joined, dropping, stream(small)),
@@ -280,12 +300,8 @@ func TestNotes(t *testing.T) {
 		silence Silence
 		want    []string
 	}{
-		{"a routable group on a bridge", Silence{OnBridge: true}, nil},
-		{"a link-local group without a bridge", Silence{LinkLocal: true}, nil},
-		{
-			"a link-local group on a bridge", Silence{OnBridge: true, LinkLocal: true},
-			[]string{"the bridge floods link-local groups by itself, so snoopd does not see them"},
-		},
+		{"nothing is known", Silence{}, nil},
+		{"a blind spot", Silence{Blindness: "a switch chip forwards"}, []string{"a switch chip forwards"}},
 		{
 			"frames of a foreign VLAN", Silence{VLANDrops: []VLANDrops{{Port: "p0"}, {Port: "p1", Frames: 7}}},
 			[]string{"p1 dropped 7 frames meanwhile, of a VLAN that it is not in"},

@@ -26,6 +26,7 @@ type Lookup struct {
 	LinkLocal bool // the group is one that is never filtered
 	MapFull   bool // the port is flooded because the kernel's group map is full
 
+	Bridge      Bridge
 	Engine      snoop.Explanation
 	JoinedVLANs []uint16               // where the port wants the group
 	Invalid     [igmp.NumErrors]uint64 // the port's invalid control messages, by igmp.Error
@@ -49,10 +50,30 @@ type Interface struct {
 	MTU      int
 	Dropping bool // it has just dropped frames on their way out
 
-	// These are empty unless the port is a member of a Linux bridge.
-	Bridge  string // the bridge device, which is this machine's own port
-	Filter  string // names what may drop a stream inside the bridge, such as the firewall
-	NoFlood string // why the bridge gives the port no stream of another member's
+	// Filter names what may drop a stream that a Linux bridge carries, such as the firewall.
+	Filter string
+}
+
+// BridgeRole is the part that a Linux bridge has in a stream.
+type BridgeRole uint8
+
+// The roles.
+const (
+	BridgeBypassed BridgeRole = iota // there is no bridge, or snoopd carries the stream past it
+	BridgeCarries                    // it carries the stream, and snoopd drops the copies that are not wanted
+	BridgeAlone                      // snoopd only watches
+)
+
+// Bridge is what a Linux bridge means for one stream on one egress port.
+type Bridge struct {
+	Role BridgeRole
+	// Untrimmed says why the port gets streams that snoopd has heard no join of, if it does.
+	Untrimmed string
+
+	// Unless the bridge is bypassed, these say whether its own table and settings give the port the stream, and why.
+	Delivers bool
+	Reason   string
+	Cure     string // for a stream that it withholds, if there is one
 }
 
 // Stream is a stream that arrived.
@@ -66,6 +87,8 @@ type Stream struct {
 type Packets struct {
 	Smallest int // bytes
 	Largest  int
-	// Stopped is set if the latest were routed to the egress port, and a Linux bridge did not let them get there.
+	// On a Linux bridge, Passed is set if the latest were seen to leave by the egress
+	// port, and Stopped if they were routed there and were not.
+	Passed  bool
 	Stopped bool
 }

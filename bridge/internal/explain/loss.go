@@ -1,16 +1,21 @@
 package explain
 
-import "fmt"
+import (
+	"cmp"
+	"fmt"
+)
 
 // Loss returns what keeps packets from a port that the forwarding table sends them to, or NoCause.
-func Loss(p Packets, iface Interface) (Cause, string) {
+func Loss(p Packets, iface Interface, bridge Bridge) (Cause, string) {
+	stopped := p.Stopped && bridge.Role != BridgeBypassed
+
 	switch {
 	case p.Smallest > iface.MTU:
 		return TooBig, fmt.Sprintf("its packets of %d bytes are too big for the port's MTU of %d", p.Smallest, iface.MTU)
-	case p.Stopped && iface.NoFlood != "":
-		return BridgeNoFlood, iface.NoFlood
-	case p.Stopped && iface.Filter != "":
-		return BridgeFilter, iface.Filter + " drops its frames on the way"
+	case stopped && !bridge.Delivers:
+		return BridgeWithholds, bridge.Reason
+	case stopped:
+		return BridgeFilter, cmp.Or(iface.Filter, "the bridge or the port's qdisc") + " drops its frames on the way"
 	case p.Largest > iface.MTU:
 		return SomeTooBig, fmt.Sprintf("its packets of up to %d bytes are too big for the port's MTU of %d", p.Largest, iface.MTU)
 	case iface.Dropping:
@@ -22,8 +27,7 @@ func Loss(p Packets, iface Interface) (Cause, string) {
 // Silence is what is known of a look at the traffic that saw no stream of the group.
 type Silence struct {
 	VLANDrops []VLANDrops
-	OnBridge  bool // the switch snoops on a Linux bridge
-	LinkLocal bool // the group is one that is never filtered
+	Blindness string // why a stream may flow unseen, if one may
 }
 
 // VLANDrops counts the frames that a port dropped during the look, because it is not in their VLAN.
@@ -41,8 +45,8 @@ func Notes(s Silence) []string {
 		}
 	}
 
-	if s.OnBridge && s.LinkLocal {
-		notes = append(notes, "the bridge floods link-local groups by itself, so snoopd does not see them")
+	if s.Blindness != "" {
+		notes = append(notes, s.Blindness)
 	}
 	return notes
 }

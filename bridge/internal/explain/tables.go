@@ -19,6 +19,9 @@ func FromTables(l Lookup, iface Interface) Answer {
 		VLAN:      l.VLAN,
 		Forwarded: l.Routed && !dependsOnIngress(cause),
 	}
+	if l.Bridge.Role == BridgeAlone {
+		a.Forwarded = cause == BridgeDecides && l.Bridge.Delivers
+	}
 	if a.Forwarded && l.Egress.Isolated && l.Ingress.Name == "" {
 		a.Sentence += "; the port is isolated, so not from other isolated ports"
 	}
@@ -26,13 +29,22 @@ func FromTables(l Lookup, iface Interface) Answer {
 		a.Sentence += ": " + iface.Refusal
 	}
 
-	// This machine's own streams reach a member even if the bridge floods nothing to it.
-	if a.Forwarded && iface.NoFlood != "" && l.Ingress.Name != iface.Bridge {
-		a.Cause = BridgeNoFlood
-		a.Sentence = iface.NoFlood
-		a.Forwarded = false
+	if a.Forwarded && l.Bridge.Role == BridgeCarries && !l.Bridge.Delivers {
+		return a.withheld(l.Bridge)
 	}
 	return a
+}
+
+// withheld turns the answer for a stream that snoopd lets pass, and that a Linux bridge does not send.
+func (a Answer) withheld(bridge Bridge) Answer {
+	sentence := bridge.Reason
+	if a.Cause == Joined || a.Cause == Unfiltered {
+		sentence += "; " + a.Sentence
+		if bridge.Cure != "" {
+			sentence += "; " + bridge.Cure
+		}
+	}
+	return Answer{Cause: BridgeWithholds, Sentence: sentence, VLAN: a.VLAN}
 }
 
 // dependsOnIngress reports whether a cause is one that Lookup.Routed leaves aside.
@@ -72,16 +84,24 @@ func groupCause(l Lookup) (Cause, string) {
 	engine := l.Engine
 
 	switch {
+	case l.Bridge.Role == BridgeAlone && engine.Wanted:
+		return BridgeDecides, l.Bridge.Reason + "; " + engine.Member
+	case l.Bridge.Role == BridgeAlone:
+		return BridgeDecides, l.Bridge.Reason
 	case l.LinkLocal:
 		return LinkLocal, "flooded: link-local groups are never filtered"
 	case engine.Wanted && engine.Always != "":
 		return Joined, engine.Member + "; also " + engine.Always
+	case engine.Wanted && l.Bridge.Untrimmed != "":
+		return Joined, engine.Member + "; also " + l.Bridge.Untrimmed
 	case engine.Wanted:
 		return Joined, engine.Member
-	case engine.Always != "":
-		return Unfiltered, engine.Always
 	case !l.Routed:
 		return NotJoined, engine.Member + invalidMessages(l.Invalid)
+	case engine.Always != "":
+		return Unfiltered, engine.Always
+	case l.Bridge.Untrimmed != "":
+		return Untrimmed, "snoopd trims nothing there, since " + l.Bridge.Untrimmed
 	case l.MapFull:
 		return MapFull, "flooded: the kernel's group map is at its limit"
 	}

@@ -1,25 +1,17 @@
-// Package firewall finds out whether any firewall rule may see a Linux bridge's frames. If one
-// may, snoopd must not carry frames past the bridge. The package only reads rules.
+// Package firewall finds the firewall rules that may see a Linux bridge's frames, for `why` and `status` to name.
+// It only reads them, when it is asked. Any goroutine may call it.
 package firewall
 
 import (
 	"cmp"
 	"errors"
+	"maps"
 	"os"
-	"reflect"
+	"slices"
 	"strings"
-	"sync"
-	"sync/atomic"
-	"time"
 
-	rawnetlink "github.com/mdlayher/netlink"
-	"golang.org/x/sys/unix"
-
-	"snoopd/bridge/internal/nlmsg"
+	"snoopd/bridge/internal/names"
 )
-
-// pollEvery is how often to look for what the kernel does not announce: legacy tables, and br_netfilter's sysctls.
-const pollEvery = 400 * time.Millisecond
 
 // The indexes of Rules.IP and Rules.CallsIP.
 const (
@@ -39,83 +31,28 @@ type Rules struct {
 	CallsIP [2]bool
 }
 
-// Watcher keeps Rules up to date. Any goroutine may call it.
-type Watcher struct {
-	rules atomic.Pointer[Rules]
+// Read returns the namespace's rules. That takes time in proportion to their number.
+func Read() Rules { return readNftables().withLegacy() }
 
-	nftables *rawnetlink.Conn // nil if the events of nftables cannot be had
-	quit     chan struct{}
-	workers  sync.WaitGroup
-}
-
-// Watch reads the rules, and calls onChange whenever they change, until Close.
-func Watch(onChange func()) *Watcher {
-	w := &Watcher{quit: make(chan struct{})}
-	events := w.subscribe()
-
-	tables := readNftables()
-	w.rules.Store(new(tables.withLegacy()))
-
-	w.workers.Go(func() { w.follow(tables, events, onChange) })
-	return w
-}
-
-// Rules returns the rules as they were last read.
-func (w *Watcher) Rules() Rules { return *w.rules.Load() }
-
-// Close stops watching.
-func (w *Watcher) Close() {
-	close(w.quit)
-	if w.nftables != nil {
-		_ = w.nftables.Close() // ends nlmsg.Listen
+// Seeing names rules that see the frames between a bridge's interfaces, if there are any.
+// callsIP is the bridge's own setting that hands IPv4, or IPv6, to the IP firewall.
+func (r Rules) Seeing(interfaces []string, callsIP [2]bool) string {
+	if r.Bridge != "" {
+		return r.Bridge
 	}
-	w.workers.Wait()
-}
 
-// subscribe returns a channel that delivers when nftables has changed, or nil if the kernel will not say.
-func (w *Watcher) subscribe() <-chan struct{} {
-	const nftablesGroup = 1 << (unix.NFNLGRP_NFTABLES - 1)
-	conn, err := rawnetlink.Dial(unix.NETLINK_NETFILTER, &rawnetlink.Config{Groups: nftablesGroup})
-	if err != nil {
-		return nil
-	}
-	w.nftables = conn
-
-	events := make(chan struct{}, 1)
-	w.workers.Go(func() {
-		nlmsg.Listen(conn, func([]rawnetlink.Message, bool) {
-			select {
-			case events <- struct{}{}:
-			default:
-			}
-		})
-	})
-	return events
-}
-
-// follow reads nftables again after each event, or at each poll if there are no events to be had.
-func (w *Watcher) follow(tables Rules, events <-chan struct{}, onChange func()) {
-	polls := time.Tick(pollEvery)
-	for {
-		stale := events == nil
-		select {
-		case <-w.quit:
-			return
-		case <-events:
-			stale = true
-		case <-polls:
-		}
-
-		if stale {
-			tables = readNftables()
-		}
-
-		rules := tables.withLegacy()
-		if !reflect.DeepEqual(rules, w.Rules()) {
-			w.rules.Store(&rules)
-			onChange()
+	for _, pattern := range slices.Sorted(maps.Keys(r.Devices)) {
+		if slices.ContainsFunc(interfaces, func(name string) bool { return names.Matches(pattern, name) }) {
+			return r.Devices[pattern]
 		}
 	}
+
+	for family, rules := range r.IP {
+		if rules != "" && (r.CallsIP[family] || callsIP[family]) {
+			return rules + ", through br_netfilter"
+		}
+	}
+	return ""
 }
 
 // withLegacy adds what nftables does not tell. A legacy table is taken to have rules once it is in use.

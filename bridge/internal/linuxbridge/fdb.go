@@ -13,14 +13,8 @@ import (
 	"snoopd/bridge/internal/nlmsg"
 )
 
-// From linux/neighbour.h.
-const (
-	neighbourFlagsOffset = 10     // of ndm_flags in struct ndmsg
-	awaitsAuthentication = 1 << 1 // NTF_EXT_LOCKED
-)
-
-// userTick is the unit of an entry's age, 1/USER_HZ.
-const userTick = 10 * time.Millisecond
+// neighbourFlagsOffset is that of ndm_flags in struct ndmsg.
+const neighbourFlagsOffset = 10
 
 // Station is a MAC address that a bridge has learned.
 type Station struct {
@@ -46,7 +40,7 @@ func SweepStations(bridge int, remove func(Station) bool) error {
 			Port: n.LinkIndex,
 			VLAN: uint16(n.Vlan),
 			MAC:  n.HardwareAddr,
-			Age:  time.Duration(n.Updated) * userTick,
+			Age:  time.Duration(n.Updated) * nlmsg.UserTick,
 		}
 		if !remove(st) {
 			continue
@@ -65,20 +59,6 @@ func isLearned(n netlink.Neigh) bool {
 	isStatic := n.State&(netlink.NUD_PERMANENT|netlink.NUD_NOARP) != 0
 	isExternal := n.Flags&netlink.NTF_EXT_LEARNED != 0
 	return !isStatic && !isExternal
-}
-
-// Admits reports whether a bridge takes frames from this address on a locked member. Any goroutine may call it.
-func Admits(member int, mac net.HardwareAddr, vlan uint16) bool {
-	replies, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETNEIGH, 0, stationRequest(member, mac, vlan)...)
-	if err != nil || len(replies) == 0 {
-		return false
-	}
-
-	n, err := netlink.NeighDeserialize(replies[0])
-	if err != nil {
-		return false
-	}
-	return n.LinkIndex == member && n.State&netlink.NUD_PERMANENT == 0 && n.FlagsExt&awaitsAuthentication == 0
 }
 
 // stationRequest names one entry in the FDB of a member's bridge.

@@ -14,14 +14,17 @@ import (
 const (
 	vlanMessageSize = 8 // struct br_vlan_msg
 
-	vlanEntry = 1 // BRIDGE_VLANDB_ENTRY
-	vlanInfo  = 1 // BRIDGE_VLANDB_ENTRY_INFO
-	vlanRange = 2 // BRIDGE_VLANDB_ENTRY_RANGE
-	vlanState = 3 // BRIDGE_VLANDB_ENTRY_STATE
+	vlanEntry  = 1 // BRIDGE_VLANDB_ENTRY
+	vlanInfo   = 1 // BRIDGE_VLANDB_ENTRY_INFO
+	vlanRange  = 2 // BRIDGE_VLANDB_ENTRY_RANGE
+	vlanState  = 3 // BRIDGE_VLANDB_ENTRY_STATE
+	vlanRouter = 6 // BRIDGE_VLANDB_ENTRY_MCAST_ROUTER
 
 	// struct bridge_vlan_info has the flags, and then the ID.
 	vlanInfoSize = 4
 	vlanInfoID   = 2
+
+	vlanOnlyOptions = 1 << 6 // BRIDGE_VLAN_INFO_ONLY_OPTS, among the flags
 )
 
 // readVLANs adds each member's VLANs.
@@ -69,5 +72,19 @@ func (m *Member) addVLANs(entry nlmsg.Attributes) {
 		if flags&nl.BRIDGE_VLAN_INFO_UNTAGGED != 0 {
 			m.Untagged = append(m.Untagged, id)
 		}
+		if entry.Has(vlanRouter) {
+			m.noteVLANRouter(id, RouterSetting(entry.Number(vlanRouter)))
+		}
 	}
+}
+
+func (m *Member) noteVLANRouter(vlan uint16, setting RouterSetting) {
+	if setting == RouterAuto {
+		return
+	}
+
+	if m.VLANRouters == nil {
+		m.VLANRouters = map[uint16]RouterSetting{}
+	}
+	m.VLANRouters[vlan] = setting
 }

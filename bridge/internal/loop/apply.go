@@ -39,19 +39,35 @@ func (l *Loop) apply() {
 
 // setForwarding tells the table which ports of a VLAN get multicast that they have not joined.
 func (l *Loop) setForwarding(vlan uint16, f *snoop.Forwarding) {
-	multicast := fdb.Multicast{
-		NoSnooping:   !f.Snooping,
-		Unregistered: l.unregistered,
-		Routers:      portSet(f.Routers),
-	}
+	multicast := fdb.Multicast{NoSnooping: !f.Snooping, Routers: portSet(f.Routers)}
 	if !f.FloodAll {
 		unfiltered := portSet(f.Always).Or(portSet(f.Outside))
 		multicast.Filtered = fdb.AllPorts().AndNot(unfiltered)
 	}
 
-	entry := l.deps.Table.VLAN(vlan)
-	entry.Multicast[f.Family] = multicast
-	l.deps.Table.SetVLAN(vlan, entry)
+	l.forwarding[vlanFamily{vlan, f.Family}] = multicast
+	l.publishVLAN(vlan, l.deps.Table.VLAN(vlan))
+}
+
+// vlanFamily names one protocol on one VLAN.
+type vlanFamily struct {
+	vlan   uint16
+	family snoop.Family
+}
+
+// publishVLAN completes a VLAN's entry with how its multicast is forwarded, and writes it to the table if it has changed.
+func (l *Loop) publishVLAN(id uint16, entry fdb.VLAN) {
+	for family := range entry.Multicast {
+		multicast, known := l.forwarding[vlanFamily{id, snoop.Family(family)}]
+		if known {
+			multicast.Unregistered = l.unregistered
+		}
+		entry.Multicast[family] = l.overrides.amend(multicast, family)
+	}
+
+	if entry != l.deps.Table.VLAN(id) {
+		l.deps.Table.SetVLAN(id, entry)
+	}
 }
 
 func portSet(ports []snoop.Port) (set fdb.PortSet) {

@@ -2,6 +2,7 @@ package loop
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -199,11 +200,7 @@ func (l *Loop) loopWarnings() []snoop.Warning {
 		return nil
 	}
 
-	cure := "put the ports in a Linux bridge with STP and use --bridge"
-	if l.setup.Bridge != "" {
-		cure = fmt.Sprintf("turn on the STP that --bridge follows: `ip link set %s type bridge stp_state 1`", l.setup.Bridge)
-	}
-
+	cure := cmp.Or(l.setup.LoopCure, "put the ports in a Linux bridge with STP and use --bridge")
 	text := fmt.Sprintf("there is a loop through %s: snoopd's own frames come back, "+
 		"so floods from there are held to %d frames a second. Pull a cable or end the echo, or %s",
 		names.Some(looped), loopedStormLimit, cure)

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
@@ -101,6 +102,11 @@ func groupMAC(group netip.Addr) [macLen]byte {
 
 // send builds and transmits a message of the engine's.
 func (l *Loop) send(out snoop.Send) {
+	witness := l.deps.Witness
+	if witness != nil && !witness.Allows(time.Now(), &out) {
+		return
+	}
+
 	build := igmp.Build
 	if out.Source.Is6() {
 		build = mld.Build
@@ -111,22 +117,26 @@ func (l *Loop) send(out snoop.Send) {
 		l.deps.Events.Warn(err)
 		return
 	}
-	l.sendIP(l.byID[out.Port], out.VLAN, ip)
+
+	refused := l.sendIP(l.byID[out.Port], out.VLAN, ip)
+	if witness != nil {
+		witness.Sent(time.Now(), &out, refused)
+	}
 }
 
 // sendIP transmits an IP packet on a port, which may be nil. It writes the port's loop ID into the packet.
-func (l *Loop) sendIP(p *port, vlan uint16, ip []byte) {
+func (l *Loop) sendIP(p *port, vlan uint16, ip []byte) (refused bool) {
 	if p == nil || !p.link.Present {
-		return
+		return false
 	}
 
 	setLoopID(ip, l.detector.loopID(p.ID, vlan))
 	frame, err := frameIP(p.link.MAC, l.egressTag(p, vlan), ip)
 	if err != nil {
 		l.deps.Events.Warn(err)
-		return
+		return false
 	}
-	l.deps.Send(p.ID, frame)
+	return l.deps.Send(p.ID, frame)
 }
 
 // egressTag returns the tag, if any, of the switch's own frames in a VLAN on a port.
@@ -177,6 +187,13 @@ func loopIDOf(ip []byte) uint16 {
 		return binary.BigEndian.Uint16(ip[ipv6FlowLabelLow:])
 	}
 	return binary.BigEndian.Uint16(ip[ipv4ID:])
+}
+
+// Signature returns what tells one of the switch's own frames from all others: its source MAC address and its loop ID.
+func Signature(frame []byte) (source [macLen]byte, loopID [2]byte) {
+	data, _ := fdb.Untag(slices.Clone(frame))
+	binary.BigEndian.PutUint16(loopID[:], loopIDOf(data[fdb.HeaderLen:]))
+	return [macLen]byte(data[ethernetSource:]), loopID
 }
 
 // setLoopID fills in the field that loopIDOf reads, which must be zero.

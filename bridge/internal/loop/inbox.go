@@ -133,6 +133,11 @@ func (l *Loop) serve(t *turn) {
 
 // receive gives the engine one message, and notes where its frame goes.
 func (l *Loop) receive(now time.Time, m *message, p *port) {
+	if l.deps.Witness != nil && !m.topologyChange {
+		l.deps.Witness.Heard(now, &m.Input)
+		m.treatAsCopy()
+	}
+
 	if l.hasLooped(now, m, p) {
 		return
 	}
@@ -152,9 +157,21 @@ func (l *Loop) receive(now time.Time, m *message, p *port) {
 		p.messages.refused[reason] += uint64(n)
 	}
 
-	to := portSet(verdict.To).With(int(m.Port), l.hairpins(m, verdict))
+	to := portSet(verdict.To).With(int(m.Port), l.hairpins(m, verdict)).Or(l.unheardRouters(m, verdict))
 	m.verdict.Ports = m.allowed.And(to)
 	*m.readdressed = m.allowed.And(portSet(verdict.Readdressed))
+}
+
+// treatAsCopy prepares a query that has been forwarded already, to the allowed ports.
+func (m *message) treatAsCopy() {
+	switch {
+	case m.Kind != igmp.Query:
+	case m.Group.IsValid():
+		m.Suppress = true // its answers may have been served before it, so it must lower no timer
+	default:
+		reached := m.allowed
+		m.Unreached = func(p snoop.Port) bool { return !reached.Has(int(p)) }
+	}
 }
 
 // hairpins reports whether a message goes back out of its ingress port, which only a hairpin port allows.

@@ -49,10 +49,22 @@ type Deps struct {
 	Table   *fdb.Table
 	Events  *events.Stream
 	Journal Journal
-	Send    func(port int, frame []byte)
+	Send    func(port int, frame []byte) (refused bool)
 	// ForgotStations is called when entries of the MAC table have become stale, and can be swept.
 	ForgotStations func()
 	Heartbeat      Heartbeat
+	Witness        Witness // may be nil
+}
+
+// Witness follows the control messages, where another party forwards them and makes its own: a Linux bridge.
+// The engine then gets copies, and those of different ports may be out of order.
+type Witness interface {
+	// Heard is given each valid message before the engine is.
+	Heard(now time.Time, in *snoop.Input)
+	// Allows reports whether one of the engine's messages is to be sent.
+	Allows(now time.Time, out *snoop.Send) bool
+	// Sent is given each message that was, and told whether the port's egress has dropped it.
+	Sent(now time.Time, out *snoop.Send, refused bool)
 }
 
 // Loop is the engine, the tables and their goroutine.
@@ -81,8 +93,12 @@ type state struct {
 	detector     loopDetector
 	lastBeat     time.Time
 
-	addedStatic []static.Group              // by EditStatic
-	static      map[static.Key]snoop.Filter // all static entries, as the engine has them
+	forwarding map[vlanFamily]fdb.Multicast // as the engine wants it, before the overrides
+	overrides  Overrides
+
+	addedStatic []static.Group // by EditStatic
+	ownStatic   static.Table   // those and the configured ones; it is replaced, and never changed
+	static      static.Table   // those and the overrides, as the engine has them
 }
 
 // New returns a loop without ports.
@@ -94,9 +110,10 @@ func New(cfg snoop.Config, deps Deps) *Loop {
 		stop:    make(chan struct{}),
 		stopped: make(chan struct{}),
 		state: state{
-			engine:   snoop.New(time.Now(), cfg),
-			setup:    Setup{Snoop: cfg},
-			detector: newLoopDetector(),
+			engine:     snoop.New(time.Now(), cfg),
+			setup:      Setup{Snoop: cfg},
+			detector:   newLoopDetector(),
+			forwarding: map[vlanFamily]fdb.Multicast{},
 		},
 	}
 }

@@ -44,7 +44,8 @@ func setupOf(names ...string) Setup {
 func newBench(t testing.TB) *bench {
 	b := &bench{t: t}
 	b.Loop = New(snoop.DefaultConfig(), Deps{
-		Table: fdb.New(nil), Events: &events.Stream{}, Journal: NoJournal{}, Send: func(int, []byte) {}, ForgotStations: func() {},
+		Table: fdb.New(nil), Events: &events.Stream{}, Journal: NoJournal{},
+		Send: func(int, []byte) bool { return false }, ForgotStations: func() {},
 	})
 	b.check(b.Configure(setupOf("a", "b", "c")))
 	for id := range b.inboxes {

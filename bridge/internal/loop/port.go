@@ -56,17 +56,22 @@ func (l *Loop) optionalPort(name string) (*port, error) {
 // SetLinks gives the state of the interfaces that ports have, by port ID.
 func (l *Loop) SetLinks(links map[int]Link) error {
 	return l.do(func(now time.Time) {
-		before := l.settings
 		for _, p := range l.ports {
 			if link, ok := links[p.ID]; ok {
 				l.setLink(now, p, link)
 			}
 		}
 
-		if l.settings != before {
+		if !l.isPublished() {
 			l.publishSettings()
 		}
 	})
+}
+
+// isPublished reports whether the table has what SetLinks may change of l.settings.
+func (l *Loop) isPublished() bool {
+	published := l.deps.Table.Settings()
+	return published.Active == l.settings.Active && published.Ports == l.settings.Ports
 }
 
 func (l *Loop) setLink(now time.Time, p *port, link Link) {
@@ -110,18 +115,20 @@ func (l *Loop) Unplug(ids []int, cause string) error {
 	})
 }
 
-// markUp records that a port has gone up or down. The datapath follows with the next publishSettings.
+// markUp records that a port has gone up or down. The datapath takes it as up with the next publishSettings.
 func (l *Loop) markUp(now time.Time, p *port, up bool, cause string) {
 	p.link.Up = up
 	l.settings.Active = l.settings.Active.With(p.ID, up)
 	if !up {
 		l.forgetStations(fdb.PortSet{}.With(p.ID, true))
+		l.publishSettings() // before its memberships go, since a Linux bridge's port that is not active is not trimmed
 	}
 
 	if l.running {
 		l.deps.Events.Announce(snoop.EventLink, p.Config.Name, cause)
 	}
 	l.engine.SetLink(now, p.engineID(), up, p.link.MTU)
+	l.apply() // a port that has come up is flooded before it is published as active
 }
 
 // StationMoved tells the engine that a MAC address has moved to a port, and probes for a loop that may have caused it.

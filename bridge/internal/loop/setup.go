@@ -22,7 +22,7 @@ type Setup struct {
 	Static []static.Group
 	Ports  []Port // in the order shown
 
-	Bridge      string // the Linux bridge, if the switch is on one
+	LoopCure    string // what to advise when a loop is found, if not the usual
 	VLANAware   bool
 	ServiceTags bool // the VLANs are those of 802.1ad
 
@@ -179,21 +179,6 @@ func (s *Setup) portsByVLAN() []vlanPorts {
 	return vlans
 }
 
-// setVLANPorts writes a VLAN's entry in the table, if it has changed.
 func (l *Loop) setVLANPorts(id uint16, ports vlanPorts) {
-	old := l.deps.Table.VLAN(id)
-
-	entry := old
-	entry.Members = ports.all
-	entry.Untagged = ports.untagged
-	entry.Diverted = ports.diverted
-	for family := range entry.Multicast {
-		if m := &entry.Multicast[family]; !m.Filtered.Empty() {
-			m.Unregistered = l.unregistered
-		}
-	}
-
-	if entry != old {
-		l.deps.Table.SetVLAN(id, entry)
-	}
+	l.publishVLAN(id, fdb.VLAN{Members: ports.all, Untagged: ports.untagged, Diverted: ports.diverted})
 }

@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -31,7 +32,7 @@ func (l *Loop) portConfig(name string) (snoop.PortConfig, error) {
 	return p.Config, nil
 }
 
-// syncStatic gives the engine the static entries that have changed, whether configured or added while running.
+// syncStatic gives the engine the static entries that have changed, whether configured, added while running or overrides.
 func (l *Loop) syncStatic(now time.Time) {
 	var configs []snoop.PortConfig
 	ids := map[string]snoop.Port{}
@@ -39,7 +40,14 @@ func (l *Loop) syncStatic(now time.Time) {
 		configs = append(configs, p.Config)
 		ids[p.Config.Name] = p.engineID()
 	}
-	want := static.Filters(slices.Concat(l.setup.Static, l.addedStatic), configs)
+	l.ownStatic = static.Filters(slices.Concat(l.setup.Static, l.addedStatic), configs)
+
+	want := maps.Clone(l.ownStatic)
+	for key, filter := range l.overrides.Static {
+		if _, isPort := ids[key.Port]; isPort {
+			want.Add(key, filter)
+		}
+	}
 
 	for key, filter := range want {
 		if old, ok := l.static[key]; !ok || !sameFilter(old, filter) {

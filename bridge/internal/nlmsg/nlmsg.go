@@ -5,6 +5,7 @@ package nlmsg
 import (
 	"encoding/binary"
 	"errors"
+	"time"
 
 	rawnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
@@ -19,6 +20,9 @@ const (
 	MinHeaderSize = indexOffset + 4
 
 	maxDumpAttempts = 20
+
+	// UserTick is the unit of the times in netlink messages, 1/USER_HZ.
+	UserTick = 10 * time.Millisecond
 )
 
 // Header is the fixed part of a request, as bytes.
@@ -122,6 +126,13 @@ func (a Attributes) Number(kind uint16) uint32 {
 	var b [4]byte
 	copy(b[:], a.Bytes(kind))
 	return binary.LittleEndian.Uint32(b[:])
+}
+
+// Ticks reads a time of up to 64 bits, in the kernel's unit for user space.
+func (a Attributes) Ticks(kind uint16) time.Duration {
+	var b [8]byte
+	copy(b[:], a.Bytes(kind))
+	return time.Duration(binary.LittleEndian.Uint64(b[:])) * UserTick
 }
 
 // Flag reports whether the attribute is a number other than zero.

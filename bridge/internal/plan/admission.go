@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -17,19 +18,6 @@ type admission struct {
 	cfg         Config
 	obs         Observed
 	mustHaveAll bool // a new port that is named exactly and cannot be had is an error
-}
-
-// candidates lists the ports that the config calls for.
-func (a admission) candidates() ([]Port, error) {
-	if a.cfg.Bridge != "" {
-		return selectMembers(a.cfg, a.obs), nil
-	}
-
-	ports := selectPorts(a.cfg, a.obs.Links)
-	if a.mustHaveAll && len(ports) > fdb.MaxPorts {
-		return nil, fmt.Errorf("%d ports were given, and the limit is %d", len(ports), fdb.MaxPorts)
-	}
-	return ports, nil
 }
 
 // admit fills in p.Ports from the candidates, and returns the refusals to warn of, by port name.
@@ -51,27 +39,27 @@ func (a admission) admit(p *Plan, candidates []Port) (map[string]error, error) {
 
 		switch {
 		case isAttached && !p.loses(name):
-			c.attached = attached
+			c.Attached = attached
 		case isPastLimit:
 			c.Refusal = fmt.Errorf("port %s is past the limit of %d ports", name, fdb.MaxPorts)
 		case c.Local && p.MakeLocal:
 			// Its interface comes with the next step.
 		default:
-			c.attached = Attachment{New: true, Addresses: c.Link.Addresses}
-			c.Refusal = a.refusal(c)
+			c.Attached = Attachment{New: true, Addresses: c.Link.Addresses}
+			c.Refusal = cmp.Or(c.Refusal, a.refusal(c))
 		}
 
 		if c.Refusal != nil {
-			if a.mustHaveAll && isNew && c.refusalIsFatal() {
+			if a.mustHaveAll && isNew && c.Essential {
 				return nil, c.Refusal
 			}
 
-			hasJointWarning := isPastLimit && c.Member != nil // one warning names all unmanaged members
+			hasJointWarning := isPastLimit && c.Shared != nil // one warning names all unmanaged members
 			if !hasJointWarning && !errors.Is(c.Refusal, errTooNew) {
 				refusals[name] = c.Refusal
 			}
 
-			if isPastLimit || !c.required {
+			if isPastLimit || !c.Required {
 				continue
 			}
 			c.Link = netdev.Link{}
@@ -85,22 +73,14 @@ func (a admission) admit(p *Plan, candidates []Port) (map[string]error, error) {
 	return refusals, nil
 }
 
-// refusalIsFatal reports whether the port's refusal fails a plan that must have all ports.
-func (p Port) refusalIsFatal() bool {
-	if p.Member != nil && p.Member.InHardware {
-		return true
-	}
-	return p.required && !errors.Is(p.Refusal, errNoBridge)
-}
-
 // refusal says why an interface cannot be taken, if it cannot.
 func (a admission) refusal(c Port) error {
 	l := c.Link
 	name := c.Config.Name
 
 	switch {
-	case c.Member != nil:
-		return a.memberRefusal(c)
+	case c.Shared != nil:
+		return a.obs.Failure(l)
 	case c.Local && !l.Exists():
 		return fmt.Errorf("an interface named %s exists already; give --local a new name", name)
 	case c.sameLinkAs != "":
@@ -123,8 +103,8 @@ func (a admission) refusal(c Port) error {
 
 	// A pattern's new match may yet be renamed or moved by whoever made it.
 	switch {
-	case c.required || !l.Settling:
-		return a.obs.failure(l)
+	case c.Required || !l.Settling:
+		return a.obs.Failure(l)
 	case l.Enabled:
 		return errTooNew
 	}

@@ -31,10 +31,12 @@ func lost(candidates []Port, obs Observed) (losses []Loss) {
 			cause = "the interface is gone"
 		case link.Master == 0 && attached.Master != 0 && link.Kind != netdev.KindBridge:
 			cause = "the interface has left the bridge"
-		case link.Master != attached.Master && !candidate.isBridgeDevice():
+		case link.Master != attached.Master && !candidate.isSharedStack():
 			cause = "the interface was put in " + obs.Links[link.Master].Name
 		case nameHasMoved || hasOtherOwner:
 			cause = "the interface goes by another name"
+		case isWanted && candidate.Refusal != nil:
+			cause = candidate.Refusal.Error()
 		default:
 			continue
 		}

@@ -9,9 +9,9 @@ import (
 
 // needsBringingUp is true only for a new port, at the start and in a reload, so that an operator can still set a port down.
 func (p Port) needsBringingUp(cfg Config, strict Strictness) bool {
-	isAsked := cfg.Up && cfg.Bridge == "" && p.required
+	isAsked := cfg.Up && p.Shared == nil && p.Required
 	isDown := p.Link.Exists() && !p.Link.Enabled
-	isDue := p.attached.New || strict == Strict
+	isDue := p.Attached.New || strict == Strict
 
 	return isAsked && isDown && isDue
 }
@@ -22,7 +22,7 @@ func (p *Port) setDatapathNeeds(cfg Config, obs Observed, path Path) {
 		p.ViaTC = true
 		return
 	}
-	if p.Member == nil { // a bridge lives with its members as they are
+	if p.Shared == nil { // a bridge lives with its members as they are
 		p.Offloads = harmfulOffloads(p.Link)
 	}
 
@@ -31,32 +31,34 @@ func (p *Port) setDatapathNeeds(cfg Config, obs Observed, path Path) {
 		p.XDPOffloads = xdpOffloads(p.Link)
 	}
 	if p.outgrewXDP() && obs.Machine.Kernel.Before(drivers[p.Link.Driver].detachesFrom) {
-		p.DetachAtMTU = p.attached.XDPMTU
+		p.DetachAtMTU = p.Attached.XDPMTU
 	}
 
-	hasProgram := p.XDP && p.attached.XDP
-	hidesTags := slices.ContainsFunc(p.XDPOffloads, func(offload string) bool { return p.attached.Offloads[offload] })
-	othersUseTC := len(p.attached.Ingress) > 0 || p.attached.Egress || p.Link.Shaped // XDP would bypass their filters and qdiscs
+	hasProgram := p.XDP && p.Attached.XDP
+	hidesTags := slices.ContainsFunc(p.XDPOffloads, func(offload string) bool { return p.Attached.Offloads[offload] })
+	othersUseTC := p.Attached.HasFilters() || p.Link.Shaped // XDP would bypass their filters and qdiscs
 	p.ViaTC = !hasProgram || hidesTags || othersUseTC || p.xdpFault(obs.Machine) != ""
 }
 
 func (p *Port) needsXDPProgram(cfg Config, obs Observed, path Path) bool {
-	isPossible := !p.leadsToLocalStack() && !p.outgrewXDP() && p.attached.XDPFailure == nil && p.attached.ForeignXDP == 0
+	isPossible := !p.leadsToLocalStack() && !p.outgrewXDP() && p.Attached.XDPFailure == nil && p.Attached.ForeignXDP == 0
 	if !isPossible || path.Name == Packet {
 		return false
 	}
 
 	// Taking a program off resets many NICs. So on tc, a program that is there stays and passes everything on.
 	isInherited := cfg.Datapath != TC && obs.Inherited[p.Link.Index].XDP && swapsInPlace(p.Link, obs.Machine)
-	return path.Name == XDP || p.attached.XDP || isInherited
+	return path.Name == XDP || p.Attached.XDP || isInherited
 }
 
 // leadsToLocalStack reports whether the port leads to this machine's own stack, which XDP does not reach.
-func (p Port) leadsToLocalStack() bool { return p.Local || p.isBridgeDevice() }
+func (p Port) leadsToLocalStack() bool { return p.Local || p.isSharedStack() }
+
+func (p Port) isSharedStack() bool { return p.Shared != nil && p.Shared.ToStack }
 
 // outgrewXDP reports whether the MTU has been raised too far under the program, which some drivers allow.
 func (p *Port) outgrewXDP() bool {
-	return p.attached.XDPMTU != 0 && p.Link.MTU > max(p.attached.XDPMTU, maxXDPMTU)
+	return p.Attached.XDPMTU != 0 && p.Link.MTU > max(p.Attached.XDPMTU, maxXDPMTU)
 }
 
 // xdpFault says why XDP would lose the port's frames, if it would. %s stands for the port.
@@ -67,9 +69,9 @@ func (p *Port) xdpFault(machine netdev.Machine) string {
 	switch {
 	case p.outgrewXDP():
 		return fmt.Sprintf("the MTU of %%s has been raised above %d, which is too large for XDP", maxXDPMTU)
-	case !p.attached.XDP:
+	case !p.Attached.XDP:
 		return ""
-	case p.attached.XDPDrops:
+	case p.Attached.XDPDrops:
 		return "XDP frames were being dropped on their way out of %s (`snoopd reload` or a restart tries again)"
 	case d.drops != "":
 		return "the driver of %s " + d.drops

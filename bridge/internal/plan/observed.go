@@ -2,8 +2,6 @@ package plan
 
 import (
 	"snoopd/bridge/internal/attach"
-	"snoopd/bridge/internal/firewall"
-	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/netdev"
 )
 
@@ -11,10 +9,6 @@ import (
 type Observed struct {
 	Machine netdev.Machine
 	Links   netdev.Links
-
-	Bridge    linuxbridge.Bridge       // the Linux bridge that the config names
-	Permanent []linuxbridge.GroupEntry // the permanent entries that its MDB held
-	Firewall  firewall.Rules
 
 	// Ports names the ports that the switch has.
 	Ports map[string]bool
@@ -40,8 +34,8 @@ type Attempt struct {
 	Name  string
 }
 
-// failure returns why an interface could not be attached when that was last tried, or nil.
-func (obs Observed) failure(l netdev.Link) error {
+// Failure returns why an interface could not be attached when that was last tried, or nil.
+func (obs Observed) Failure(l netdev.Link) error {
 	return obs.Failures[Attempt{Index: l.Index, Name: l.Name}]
 }
 

@@ -57,7 +57,7 @@ func choosePath(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path,
 	}
 
 	if obs.Path.Name == XDP {
-		newPorts := slices.DeleteFunc(ports, func(p Port) bool { return !p.attached.New })
+		newPorts := slices.DeleteFunc(ports, func(p Port) bool { return !p.Attached.New })
 		if err := xdpObstacle(cfg, obs, newPorts); err != nil {
 			return Path{Name: TC, Reason: "changed from xdp for a new port: " + err.Error(), Fallback: true}, nil
 		}
@@ -70,8 +70,6 @@ func chooseAnew(cfg Config, obs Observed, ports []Port, mustHaveAll bool) (Path,
 	switch {
 	case asked == TC:
 		return Named(TC), nil
-	case asked == Auto && cfg.Bridge != "":
-		return Path{Name: TC, Reason: "it suits a bridge's members, and attaching XDP could drop their links"}, nil
 	case asked == Auto && len(ports) == 0:
 		return Path{Name: TC, Reason: "no port is a NIC yet, and tc suits whichever comes"}, nil
 	case asked == Auto:
@@ -117,11 +115,11 @@ func xdpObstacle(cfg Config, obs Observed, ports []Port) error {
 		features := l.XDPFeatures
 
 		switch {
-		case p.attached.ForeignXDP != 0:
-			return fmt.Errorf("another XDP program (id %d) is attached to %s, and snoopd leaves it alone", p.attached.ForeignXDP, l.Name)
-		case p.attached.XDPFailure != nil:
-			return p.attached.XDPFailure
-		case !p.attached.XDP || !features.Known:
+		case p.Attached.ForeignXDP != 0:
+			return fmt.Errorf("another XDP program (id %d) is attached to %s, and snoopd leaves it alone", p.Attached.ForeignXDP, l.Name)
+		case p.Attached.XDPFailure != nil:
+			return p.Attached.XDPFailure
+		case !p.Attached.XDP || !features.Known:
 			// The features tell nothing yet, or never will.
 		case !features.Transmit && cfg.Datapath == Auto:
 			return fmt.Errorf("the driver of %s cannot transmit XDP frames", l.Name)

@@ -4,9 +4,11 @@
 package plan
 
 import (
+	"fmt"
 	"net"
 
 	"snoopd/bridge/internal/netdev"
+	"snoopd/fdb"
 	"snoopd/snoop"
 )
 
@@ -29,7 +31,6 @@ type Plan struct {
 	LocalMAC  net.HardwareAddr // a new address for the local interface that exists
 
 	Path     Path
-	Bridge   *Bridging // nil for a switch of its own
 	Warnings []snoop.Warning
 }
 
@@ -43,9 +44,13 @@ type Port struct {
 	Link    netdev.Link
 	Refusal error
 
-	Local   bool    // the port is the switch's end of the local interface
-	Member  *Member // nil for a switch of its own
+	Local   bool // the port is the switch's end of the local interface
 	BringUp bool
+	Shared  *Shared // nil unless the port is a Linux bridge's
+
+	// Required keeps it a port while it has no interface. Essential has its Refusal fail a plan that must have all ports.
+	Required  bool
+	Essential bool
 
 	Offloads    []string // to turn off on any datapath
 	XDPOffloads []string // to turn off for the xdp datapath
@@ -55,24 +60,51 @@ type Port struct {
 	// DetachAtMTU, if not 0, is the MTU that the interface must have while the XDP program is taken off.
 	DetachAtMTU int
 
-	required   bool       // the config names it exactly
+	Attached   Attachment // the interface as it is attached, or will be at first
 	sameLinkAs string     // another port that names the same interface
-	attached   Attachment // the interface as it is attached, or will be at first
 }
 
-// Make returns the plan for all ports. After an error nothing is to be changed.
+// Shared describes a port whose interface stays in another's hands, with its addresses, its offloads and its state.
+type Shared struct {
+	ToStack bool // it leads to this machine's own stack
+	Hairpin bool
+
+	// Blocked says why it passes no frame though its link is up, and Standby that a spanning tree blocks it.
+	Blocked string
+	Standby bool
+
+	Untagged []uint16 // the VLANs that leave without a tag
+	Diverted []uint16 // the VLANs whose frames go to a VLAN device on the interface
+}
+
+// Make returns the plan for the ports that the config selects. After an error nothing is to be changed.
 func Make(cfg Config, obs Observed, strict Strictness) (*Plan, error) {
-	if err := checkDatapathChange(cfg, obs); err != nil {
-		return nil, err
+	candidates := selectPorts(cfg, obs.Links)
+	if mustHaveAll(cfg, obs, strict) && len(candidates) > fdb.MaxPorts {
+		return nil, fmt.Errorf("%d ports were given, and the limit is %d", len(candidates), fdb.MaxPorts)
 	}
 
-	mustHaveAll := strict == Strict && !cfg.Wait && !obs.Restart
-	admission := admission{cfg: cfg, obs: obs, mustHaveAll: mustHaveAll}
-	candidates, err := admission.candidates()
+	p, err := MakeOf(candidates, cfg, obs, strict)
 	if err != nil {
 		return nil, err
 	}
 
+	p.Warnings = append(p.Warnings, p.selectionWarnings(cfg, obs.Links)...)
+	return p, nil
+}
+
+// mustHaveAll reports whether a new port that is Essential and cannot be had is an error.
+func mustHaveAll(cfg Config, obs Observed, strict Strictness) bool {
+	return strict == Strict && !cfg.Wait && !obs.Restart
+}
+
+// MakeOf is Make for the caller's own candidates, of which some may have a Refusal already.
+func MakeOf(candidates []Port, cfg Config, obs Observed, strict Strictness) (*Plan, error) {
+	if err := checkDatapathChange(cfg, obs); err != nil {
+		return nil, err
+	}
+
+	admission := admission{cfg: cfg, obs: obs, mustHaveAll: mustHaveAll(cfg, obs, strict)}
 	p := &Plan{Lost: lost(candidates, obs)}
 	p.MakeLocal, p.LocalMAC = localNeeds(cfg, obs.Links)
 
@@ -81,7 +113,7 @@ func Make(cfg Config, obs Observed, strict Strictness) (*Plan, error) {
 		return nil, err
 	}
 
-	p.Path, err = choosePath(cfg, obs, p.Ports, mustHaveAll)
+	p.Path, err = choosePath(cfg, obs, p.Ports, admission.mustHaveAll)
 	if err != nil {
 		return nil, err
 	}
@@ -90,11 +122,6 @@ func Make(cfg Config, obs Observed, strict Strictness) (*Plan, error) {
 		port := &p.Ports[i]
 		port.BringUp = port.needsBringingUp(cfg, strict)
 		port.setDatapathNeeds(cfg, obs, p.Path)
-	}
-
-	if cfg.Bridge != "" {
-		p.Bridge = p.bridging(cfg, obs, candidates)
-		p.Ports = append(p.Ports[1:], p.Ports[0]) // the bridge device is shown last, as a local interface is
 	}
 
 	p.Warnings = p.warnings(cfg, obs, refusals)

@@ -23,8 +23,10 @@ type Config struct {
 	LocalMAC net.HardwareAddr
 	Hitless  bool
 
+	// Bridge and BridgeMode are for package onbridge. Here the bridge is only a name that no pattern selects.
 	Bridge     string
-	BridgeMode Mode
+	BridgeMode string
+
 	// Removed names interfaces that are no ports, whatever selects them.
 	Removed []string
 }
@@ -99,9 +101,9 @@ func selectPorts(cfg Config, links netdev.Links) (ports []Port) {
 			return
 		}
 
-		port := Port{Config: settings, Link: named[name], required: required[name]}
+		port := Port{Config: settings, Link: named[name], Required: required[name], Essential: required[name]}
 		if first := firstNameOf[port.Link.Index]; first != "" && first != name {
-			if !port.required {
+			if !port.Required {
 				return
 			}
 			port.Link = netdev.Link{}
@@ -138,7 +140,7 @@ func localPort(cfg Config, inner netdev.Link, links netdev.Links) Port {
 	}
 
 	settings, _ := cfg.Port(cfg.Local)
-	return Port{Config: settings, Link: inner, Local: true, required: true}
+	return Port{Config: settings, Link: inner, Local: true, Required: true, Essential: true}
 }
 
 // fitsPattern leaves out what cannot be a port, and the interfaces that any snoopd has made for itself.
@@ -165,10 +167,6 @@ func localNeeds(cfg Config, links netdev.Links) (toMake bool, mac net.HardwareAd
 
 // FirstMAC returns the address of the first port that has one, or nil.
 func FirstMAC(cfg Config, links netdev.Links) net.HardwareAddr {
-	if cfg.Bridge != "" {
-		return FindBridge(cfg, links).MAC
-	}
-
 	for _, p := range selectPorts(cfg, links) {
 		if p.Link.Ethernet {
 			return p.Link.MAC

@@ -29,24 +29,16 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 		w.add("hitless", "restarts are not hitless on the packet datapath")
 	}
 
-	ports := slices.DeleteFunc(slices.Clone(p.Ports), func(port Port) bool { return !port.Link.Exists() })
+	ports := p.presentPorts()
 	for _, port := range ports {
-		for _, text := range port.attached.Warnings {
+		for _, text := range port.Attached.Warnings {
 			w.about(port, text)
 		}
-		if port.Member == nil {
+		if port.Shared == nil {
 			w.addLink(port)
 			w.addAddresses(port, cfg, obs.Links)
+			w.addPrograms(port, p.Path)
 		}
-		w.addPrograms(port, p.Path)
-	}
-
-	if p.Bridge != nil {
-		w.addBridging(p.Bridge, cfg, obs, ports)
-	} else {
-		w.addLoneBridge(cfg, ports)
-		w.addVethPairs(ports)
-		w.addIdlePatterns(cfg, obs.Links)
 	}
 
 	if p.Path.Name == XDP {
@@ -56,6 +48,19 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 	for _, name := range slices.Sorted(maps.Keys(refusals)) {
 		w.add("refused/"+name, "not switching: "+refusals[name].Error())
 	}
+	return w
+}
+
+func (p *Plan) presentPorts() []Port {
+	return slices.DeleteFunc(slices.Clone(p.Ports), func(port Port) bool { return !port.Link.Exists() })
+}
+
+// selectionWarnings tells of likely mistakes in the names and patterns of the ports.
+func (p *Plan) selectionWarnings(cfg Config, links netdev.Links) []snoop.Warning {
+	var w warnings
+	w.addLoneBridge(cfg, p.presentPorts())
+	w.addVethPairs(p.presentPorts())
+	w.addIdlePatterns(cfg, links)
 	return w
 }
 
@@ -110,7 +115,7 @@ func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
 	const cure = "since the box hears nothing on a port; move it to a --local interface"
 
 	for _, a := range p.Link.Addresses {
-		wasForced := cfg.Force && slices.Contains(p.attached.Addresses, a)
+		wasForced := cfg.Force && slices.Contains(p.Attached.Addresses, a)
 		if !wasForced {
 			w.about(p, fmt.Sprintf("the address %v is dead, %s, or keep network managers off the port", a.IP, cure))
 			break
@@ -128,28 +133,20 @@ func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
 
 // addPrograms warns of other programs' XDP programs and tc filters on a port.
 func (w *warnings) addPrograms(p Port, path Path) {
-	if id := p.attached.ForeignXDP; id != 0 {
+	if id := p.Attached.ForeignXDP; id != 0 {
 		w.about(p, fmt.Sprintf("another XDP program (id %d) is attached and was left alone; "+
 			"snoopd sees only the frames that it passes", id))
 	}
 
-	missed := "switched"
-	if p.Member != nil {
-		missed = "snooped"
-	}
-
-	for _, f := range p.attached.Ingress {
+	for _, f := range p.Attached.Ingress {
 		switch {
 		case path.Name == Packet:
 			w.about(p, fmt.Sprintf("the %s is bypassed, since the packet datapath takes frames before tc; use --datapath tc", f.Name))
-		case p.isBridgeDevice():
-			w.about(p, fmt.Sprintf("the %s comes before snoopd's, and may keep the members' joins from it, which cuts their streams; "+
-				"make it a filter with a pref above 49374", f.Name))
 		case f.Bypassed:
 			w.about(p, fmt.Sprintf("the %s is bypassed, since it comes after snoopd's; give it a pref below 49374", f.Name))
 		case f.MayAccept:
-			w.about(p, fmt.Sprintf("the %s comes before snoopd's, and frames that it accepts are not %s; "+
-				"end its actions with `continue`, or have its program return TC_ACT_UNSPEC", f.Name, missed))
+			w.about(p, fmt.Sprintf("the %s comes before snoopd's, and frames that it accepts are not switched; "+
+				"end its actions with `continue`, or have its program return TC_ACT_UNSPEC", f.Name))
 		}
 	}
 }
@@ -163,13 +160,13 @@ func (w *warnings) addXDP(ports []Port, cfg Config, machine netdev.Machine) {
 		if p.XDP && p.Link.Kind == netdev.KindVeth {
 			veths = append(veths, name)
 		}
-		if p.XDP && cfg.Hitless && cfg.Bridge == "" && !swapsInPlace(p.Link, machine) {
+		if p.XDP && cfg.Hitless && p.Shared == nil && !swapsInPlace(p.Link, machine) {
 			resetting = append(resetting, name)
 		}
 		if fault := p.xdpFault(machine); fault != "" && p.Link.Up {
 			faults[fault] = append(faults[fault], name)
 		}
-		if err := p.attached.XDPFailure; err != nil {
+		if err := p.Attached.XDPFailure; err != nil {
 			w.about(p, "its frames go through tc: "+err.Error())
 		}
 	}

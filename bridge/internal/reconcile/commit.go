@@ -34,16 +34,10 @@ func (p *pass) commit() error {
 	return nil
 }
 
-// announcePath announces a change of the datapath, or of the mode on a Linux bridge.
+// announcePath announces a change of the datapath.
 func (p *pass) announcePath() {
-	announce := p.m.deps.Announce
-	before := p.m.plan
-
-	if path := p.want.Path; path.Name != before.Path.Name && p.trigger != atStart {
-		announce(snoop.EventDatapath, "", fmt.Sprintf("now %s: %s", path.Name, path.Reason))
-	}
-	if bridge := p.want.Bridge; before.Bridge != nil && bridge.Mode != before.Bridge.Mode {
-		announce(snoop.EventDatapath, "", fmt.Sprintf("the bridge mode is now %s: %s", bridge.Mode, bridge.Reason))
+	if path := p.want.Path; path.Name != p.m.plan.Path.Name && p.trigger != atStart {
+		p.m.deps.Announce(snoop.EventDatapath, "", fmt.Sprintf("now %s: %s", path.Name, path.Reason))
 	}
 }
 
@@ -80,7 +74,6 @@ func (p *pass) connectWanted() error {
 
 	links := map[int]loop.Link{}
 	for port, i := range p.claimedPorts() {
-		i.followLocked(port, p.want)
 		if err := p.plug(port.Config.Name, i); err != nil {
 			return err
 		}
@@ -95,20 +88,18 @@ func (p *pass) loopSetup() loop.Setup {
 	setup := p.cfg.Setup
 	for _, port := range p.want.Ports {
 		out := loop.Port{ID: p.m.slots[port.Config.Name].number, Config: port.Config}
-		switch member := port.Member; {
-		case member != nil:
-			out.Untagged = member.Untagged
-			out.Diverted = member.Diverted
-			out.Hairpin = member.Hairpin
+		switch shared := port.Shared; {
+		case shared != nil:
+			out.Untagged = shared.Untagged
+			out.Diverted = shared.Diverted
+			out.Hairpin = shared.Hairpin
 		case setup.VLANAware:
 			out.Untagged = []uint16{port.Config.VLAN}
 		}
 		setup.Ports = append(setup.Ports, out)
 	}
 
-	if p.want.Bridge != nil {
-		return withBridge(setup, p.want.Bridge)
-	}
+	p.m.deps.Layout.Adopt(p.want, &setup)
 	return setup
 }
 
@@ -122,11 +113,11 @@ func loopLink(port plan.Port) loop.Link {
 		Downs:   port.Link.Downs,
 	}
 
-	if member := port.Member; member != nil {
-		link.Up = link.Up && member.Blocked == ""
-		link.Blocked = member.Blocked
-		link.Standby = member.Standby
-		link.AnySize = member.IsBridge
+	if shared := port.Shared; shared != nil {
+		link.Up = link.Up && shared.Blocked == ""
+		link.Blocked = shared.Blocked
+		link.Standby = shared.Standby
+		link.AnySize = shared.ToStack
 	}
 	return link
 }
@@ -141,9 +132,6 @@ func (p *pass) steer() {
 	s := datapath.Steering{XDP: p.want.Path.Name == plan.XDP}
 	for _, port := range p.want.Ports {
 		s.ViaTC = s.ViaTC.With(m.slots[port.Config.Name].number, port.ViaTC)
-	}
-	if p.want.Bridge != nil {
-		s.Bridge = bridgeSteering(p.want.Bridge)
 	}
 
 	if s.XDP {
@@ -177,7 +165,7 @@ func (p *pass) plug(name string, i *iface) error {
 	m.deps.Warn(i.endpoint.Plug(datapath.Binding{
 		Port:   slot.number,
 		Stats:  &slot.stats,
-		Handle: i.admittedOnly(inbox.Handle),
+		Handle: inbox.Handle,
 	}))
 
 	if p.trigger != atStart {

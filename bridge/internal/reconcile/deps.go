@@ -5,9 +5,9 @@ import (
 
 	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/datapath"
-	"snoopd/bridge/internal/firewall"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
+	"snoopd/bridge/internal/plan"
 	"snoopd/fdb"
 	"snoopd/snoop"
 )
@@ -17,8 +17,8 @@ type Deps struct {
 	Links    Links
 	System   System
 	Loop     Loop
-	Programs Programs          // nil on the packet datapath
-	Firewall *firewall.Watcher // nil but on a Linux bridge
+	Programs Programs // nil on the packet datapath
+	Layout   Layout
 
 	// Persistent says that the programs outlive the process.
 	Persistent bool
@@ -33,6 +33,25 @@ type Deps struct {
 	SaveUndoRecords func(attach.UndoRecords)
 }
 
+// Layout says which interfaces are the ports. OwnPorts and onbridge.Snooper implement it.
+type Layout interface {
+	// Plan is plan.Make.
+	Plan(plan.Config, plan.Observed, plan.Strictness) (*plan.Plan, error)
+	// Adopt is told that the last plan is about to take effect. The Setup has that plan's ports in their order, and may be amended.
+	Adopt(*plan.Plan, *loop.Setup)
+}
+
+// OwnPorts is the Layout of a switch of its own, whose ports the config selects.
+type OwnPorts struct{}
+
+// Plan implements Layout.
+func (OwnPorts) Plan(cfg plan.Config, obs plan.Observed, strict plan.Strictness) (*plan.Plan, error) {
+	return plan.Make(cfg, obs, strict)
+}
+
+// Adopt implements Layout.
+func (OwnPorts) Adopt(*plan.Plan, *loop.Setup) {}
+
 // Links observes the interfaces. netdev.Watcher implements it, and documents the methods.
 type Links interface {
 	Changed() <-chan struct{}
@@ -42,7 +61,6 @@ type Links interface {
 	Recheck(index int)
 	Observe() (netdev.Links, error)
 	Touched(index int) bool
-	Generation() int
 }
 
 // Loop is all that the manager can do to the engine and the tables. loop.Loop implements it.
@@ -96,7 +114,6 @@ type settings interface {
 	TurnOffOffloads([]string) error
 	BringUp() error
 	AtMTU(mtu int, f func() error) error
-	Snooping() *attach.Snooping
 }
 
 type xdpHook interface {

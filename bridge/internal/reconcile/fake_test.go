@@ -73,6 +73,7 @@ func newFake(t *testing.T, nics ...string) *fake {
 		System:          f,
 		Loop:            f,
 		Programs:        f,
+		Layout:          OwnPorts{},
 		Announce:        func(_ snoop.EventKind, port, text string) { f.events = append(f.events, port+": "+text) },
 		Warn:            f.warn,
 		NamePort:        func(int, string) {},
@@ -234,7 +235,6 @@ type device struct {
 
 	formerOwner string
 	displaced   bool // another program has removed the tc filter
-	snooping    attach.Snooping
 }
 
 // do sets a field of the state, unless the test has the call fail.
@@ -317,5 +317,5 @@ func (d *device) FormerOwner() string               { return d.formerOwner }
 func (d *device) UndoRecord() string                { return d.name }
 func (d *device) Drifted(attach.Condition) bool     { return false }
 func (d *device) Warnings() []string                { return nil }
-func (d *device) Snooping() *attach.Snooping        { return &d.snooping }
-func (d *device) CollectOverruns(*afpacket.Stats)   {}
+
+func (d *device) CollectOverruns(*afpacket.Stats) {}

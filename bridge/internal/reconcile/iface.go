@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/datapath"
@@ -45,8 +44,6 @@ type iface struct {
 	inspection inspection
 	xdp        xdpState
 	repair     repairState
-
-	locked atomic.Pointer[lockedMember] // nil unless it is a Linux bridge's locked member; its reader loads this
 }
 
 // inspection is the result of the last Inspect.
@@ -193,25 +190,17 @@ func (i *iface) close(leave Leave, persistent bool) error {
 }
 
 // release closes the interfaces of some ports, all at once since each waits for the kernel.
-// A Linux bridge comes last: it gets its snooping back only once its members' reports reach it again.
 func (m *Manager) release(names []string, leave Leave) error {
 	errs := make([]error, len(names))
-	closeBridge := func() {}
 
 	var closing sync.WaitGroup
 	for n, name := range names {
 		i := m.ifaces[name]
 		delete(m.ifaces, name)
 
-		closeOne := func() { errs[n] = i.close(leave, m.deps.Persistent) }
-		if name == m.cfg.Plan.Bridge {
-			closeBridge = closeOne
-			continue
-		}
-		closing.Go(closeOne)
+		closing.Go(func() { errs[n] = i.close(leave, m.deps.Persistent) })
 	}
 	closing.Wait()
 
-	closeBridge()
 	return errors.Join(errs...)
 }

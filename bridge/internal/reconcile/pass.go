@@ -112,11 +112,8 @@ func (p *pass) makePlan() error {
 		}
 		obs.Attached[name] = i.forPlan()
 	}
-	if err := m.observeBridge(p.cfg.Plan, &obs); err != nil {
-		return err
-	}
 
-	p.want, err = plan.Make(p.cfg.Plan, obs, p.trigger.strictness())
+	p.want, err = m.deps.Layout.Plan(p.cfg.Plan, obs, p.trigger.strictness())
 	return err
 }
 

@@ -15,7 +15,6 @@ import (
 	"sync/atomic"
 
 	"snoopd/bridge/internal/attach"
-	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
@@ -58,7 +57,6 @@ type Manager struct {
 	failures map[plan.Attempt]error
 
 	machine     netdev.Machine
-	bridge      linuxbridge.Cache
 	undoRecords attach.UndoRecords    // as last saved
 	xdpFailures *[fdb.MaxPorts]uint64 // as of the last review
 }

@@ -21,7 +21,6 @@ func (m *Manager) repair(port plan.Port, i *iface) {
 		i.repairPrograms(),
 		i.removeUnwantedXDP(port),
 		i.repairOffloads(port),
-		i.repairSnooping(port, m.plan),
 		i.bringUp(port),
 		m.setLocalMAC(port),
 	)

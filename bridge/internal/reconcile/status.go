@@ -70,14 +70,13 @@ func (m *Manager) Status() Status {
 type Summary struct {
 	// Refusals says, for each port without an interface, why it has none.
 	Refusals map[string]string
-	Bridge   *plan.Bridging // nil for a switch of its own
 }
 
 // Summary returns the summary of the committed plan. It takes no lock. The caller must not change the result.
 func (m *Manager) Summary() Summary { return *m.summary.Load() }
 
 func summarize(committed *plan.Plan) *Summary {
-	s := &Summary{Refusals: map[string]string{}, Bridge: committed.Bridge}
+	s := &Summary{Refusals: map[string]string{}}
 	for _, port := range committed.Ports {
 		if port.Refusal != nil {
 			s.Refusals[port.Config.Name] = port.Refusal.Error()

@@ -20,7 +20,6 @@ var steps = []step{
 	(*pass).makeLocal,
 	(*pass).open,
 	(*pass).preload,
-	(*pass).attachBridge,
 	(*pass).attach,
 	(*pass).attachXDP,
 }
@@ -164,17 +163,6 @@ func (p *pass) preload() (acted bool, _ error) {
 	return true, nil
 }
 
-// attachBridge attaches to a Linux bridge before its members, since their control frames arrive through the bridge device.
-func (p *pass) attachBridge() (acted bool, _ error) {
-	device := p.m.ifaces[p.cfg.Plan.Bridge]
-	if device == nil || device.stage != opened {
-		return false, nil
-	}
-
-	port := p.want.Ports[len(p.want.Ports)-1] // the plan lists the bridge device last
-	return true, p.attachTo(port, device)
-}
-
 // attach takes the new interfaces' frames.
 func (p *pass) attach() (acted bool, _ error) {
 	for port, i := range p.claimedPorts() {
@@ -213,7 +201,7 @@ func (p *pass) attachTo(port plan.Port, i *iface) error {
 // failsStart reports whether a failure to attach to the port ends the start, whose caller may then try another datapath.
 // A Linux bridge's member is not worth that, and --wait and a hitless restart go on with whichever ports they can have.
 func (p *pass) failsStart(port plan.Port) bool {
-	isMember := port.Member != nil && !port.Member.IsBridge
+	isMember := port.Shared != nil && !port.Shared.ToStack
 	return p.trigger == atStart && !isMember && !p.cfg.Plan.Wait && !p.previous.Exists
 }
 

@@ -36,7 +36,7 @@ type Head struct {
 	Port   int32       // where it came in; for one of the switch's own, where it left
 	Length int32       // Data may be shorter
 	Tag    fdb.Tag
-	Own    bool // the switch itself sent it
+	Own    bool // it was seen as it left: the switch itself sent it, or a Linux bridge did
 
 	Readdressed fdb.PortSet // the ports of Out that got it addressed to all routers
 }

@@ -58,20 +58,25 @@ func (g Group) key(port snoop.PortConfig) (Key, bool) {
 	return Key{Port: port.Name, VLAN: vlan, Group: g.Group}, selected && port.Carries(vlan)
 }
 
-// Filters merges the static groups into one source filter for each group on each port.
-func Filters(groups []Group, ports []snoop.PortConfig) map[Key]snoop.Filter {
-	filters := map[Key]snoop.Filter{}
+// Table has a source filter for each static group on each port.
+type Table map[Key]snoop.Filter
+
+// Add widens a key's filter by another. A filter in exclude mode stands for any source.
+func (t Table) Add(key Key, filter snoop.Filter) {
+	if t[key].Exclude || filter.Exclude {
+		t[key] = snoop.Filter{Exclude: true}
+		return
+	}
+	t[key] = snoop.Filter{Sources: slices.Concat(t[key].Sources, filter.Sources)}
+}
+
+// Filters merges the static groups of some ports.
+func Filters(groups []Group, ports []snoop.PortConfig) Table {
+	filters := Table{}
 	for _, g := range groups {
 		for _, port := range ports {
-			key, applies := g.key(port)
-			if !applies {
-				continue
-			}
-
-			if filters[key].Exclude || len(g.Sources) == 0 {
-				filters[key] = snoop.Filter{Exclude: true} // any source
-			} else {
-				filters[key] = snoop.Filter{Sources: slices.Concat(filters[key].Sources, g.Sources)}
+			if key, applies := g.key(port); applies {
+				filters.Add(key, snoop.Filter{Exclude: len(g.Sources) == 0, Sources: g.Sources})
 			}
 		}
 	}

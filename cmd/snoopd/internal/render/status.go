@@ -68,6 +68,8 @@ func routerLines(status *bridge.Status) []string {
 
 		var how string
 		switch {
+		case first.Learned == "bridge":
+			how = "learned by the bridge"
 		case first.Learned != "config":
 			addresses := same.addresses(func(r snoop.Router) netip.Addr { return r.Address })
 			how = fmt.Sprintf("learned by %s from %s", first.Learned, addresses)
