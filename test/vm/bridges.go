@@ -32,6 +32,14 @@ func testBridges(selected *regexp.Regexp) (failed []string) {
 		run("kill/"+mode, mode, testKillOnABridge)
 		run("mroute/"+mode, mode, testRouterOnTheBox)
 		run("ring/"+mode, mode, testRing)
+		run("proxmox/"+mode, mode, testProxmox)
+	}
+	run("vlan-snooping", "prune", testSnoopingOfEachVLAN)
+	run("broute", "prune", testBroutedMember)
+	run("batman", "prune", testBatmanMember)
+	run("watch", "", testWatch)
+	for seed := range uint64(twinSeeds) {
+		run(fmt.Sprint("twins/", seed), "prune", func(l *lab.Lab) { testTwins(l, seed) })
 	}
 	run("fans", "forward", testFans)
 	run("no-mirred", "tc", func(l *lab.Lab) { testWithout(l, "act_mirred") })
@@ -144,7 +152,7 @@ func testKillOnABridge(l *lab.Lab) {
 	}
 }
 
-// testShaperOnTheBridgeDevice follows the warning's advice, where the kernel has no TCX to put snoopd's program first.
+// Where the kernel has no TCX, this filter comes before snoopd's, and takes the box's frames away from it.
 func testShaperOnTheBridgeDevice(l *lab.Lab) {
 	const shaper = " u32 match u32 0 0 action mirred egress redirect dev ifb9"
 	sw := l.NewNet()
@@ -155,14 +163,14 @@ func testShaperOnTheBridgeDevice(l *lab.Lab) {
 	sw.Sh("tc qdisc add dev br0 clsact")
 	sw.Sh("tc filter add dev br0 ingress pref 10" + shaper)
 	d := sw.NewDaemon().Launch().Settle()
-	if strings.Contains(d.Ctl("status"), "pref above 49374") {
-		sw.Sh("tc filter add dev br0 ingress pref 50000" + shaper)
-		sw.Sh("tc filter del dev br0 ingress pref 10")
-	}
+	box := sw.AsHost("br0", "br0")
+	box.Configure()
+	box.Join(group).Follow(h[0].Stream(group))()
+
 	h[1].Join(group)
 	l.Eventually(lab.Patience, func() error {
-		if groups, warnings := d.Ctl("groups"), d.Status().Warnings; !strings.Contains(groups, group.String()) || len(warnings) > 0 {
-			return fmt.Errorf("warnings %q, and groups: %s", warnings, groups)
+		if a := d.Why(group.String())["p1"]; !strings.Contains(a.Reason, "joined") {
+			return fmt.Errorf("why: %+v", a)
 		}
 		return h[0].Probe(group, h, h[1])
 	})

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -43,7 +44,8 @@ func snoopsOnGuests(d *lab.Daemon, start func(n int) *lab.Host) {
 	h[0].Transfer(h[2], h[2].IP, 1<<20)
 	unbroken()
 	st := d.Status()
-	if st.Bridge.Mode != bridge.Prune || len(st.Warnings) > 0 || len(st.Ports) != 4 {
+	warnings := slices.DeleteFunc(st.Warnings, func(w string) bool { return strings.HasPrefix(w, "before Linux 6.6") })
+	if st.Bridge.Mode != bridge.Prune || len(warnings) > 0 || len(st.Ports) != 4 {
 		d.Check(fmt.Errorf("the status is %+v, %+v", st.Bridge, st))
 	}
 	say("%s: %s", st.Bridge.Name, st.Bridge.Reason)
