@@ -29,7 +29,12 @@ func (b *bench) newFleet() *fleet { return &fleet{bench: b, networks: map[fleetK
 
 // pair returns the switch under test and its peer, ready for a load.
 func (f *fleet) pair(l load) (ours, peer *joined) {
-	both := f.join(l, f.ours(l.datapath), f.peer(l.datapath, l.usualPeer()))
+	models := []model{f.ours(l.datapath), f.peer(l.datapath, l.usualPeer())}
+	for i := range models {
+		models[i].bridgeSetup = l.bridgeSetup
+	}
+
+	both := f.join(l, models...)
 	return both[0], both[1]
 }
 
@@ -117,7 +122,7 @@ func (j *joined) delivered(before []uint64) (everyMember, stray uint64) {
 	for _, frames := range got[:last] {
 		everyMember = min(everyMember, frames)
 	}
-	if j.kind != floodingBridge {
+	if !j.copiesToAll() {
 		stray = sum(got[others:])
 	}
 	return everyMember, stray

@@ -18,6 +18,7 @@ type load struct {
 	v6, trunks     bool
 	unicast        bool // to a station behind the one member's port
 	target         float64
+	bridgeSetup
 }
 
 // fanOuts is a load at several numbers of members, each with its target.
@@ -25,6 +26,18 @@ func fanOuts(l load, targets map[int]float64, members ...int) (loads []load) {
 	for _, l.members = range members {
 		l.target = targets[l.members]
 		loads = append(loads, l)
+	}
+	return loads
+}
+
+// besideTheSameBridge is a mode of --bridge for each family, with 1 and 8 members of 9 and of 65 ports.
+func besideTheSameBridge(mode string, setup bridgeSetup, target float64) (loads []load) {
+	for _, l := range []load{{bytes: 60}, {bytes: 80, v6: true}} {
+		l.datapath = mode
+		l.bridgeSetup = setup
+		for _, l.ports = range []int{benchPorts, 65} {
+			loads = append(loads, fanOuts(l, map[int]float64{1: target, 8: target}, 1, 8)...)
+		}
 	}
 	return loads
 }
@@ -41,10 +54,10 @@ func forwardingLoads() (loads []load) {
 		fanOuts(load{datapath: "tc", bytes: 1358, burst: true}, atTC, many...),
 		fanOuts(load{datapath: "tc", bytes: 1358}, atTC, many...),
 		fanOuts(load{datapath: "forward", bytes: 60}, atTC, all...),
-		fanOuts(load{datapath: "prune", bytes: 60}, nil, 1, 8),
-		fanOuts(load{datapath: "prune", bytes: 60, ports: 65}, nil, 1, 8, 64),
-		fanOuts(load{datapath: "prune", peer: floodingBridge, bytes: 60}, nil, 1, 8),
-		fanOuts(load{datapath: "prune", peer: floodingBridge, bytes: 60, ports: 65}, nil, 1, 8, 64),
+		besideTheSameBridge("prune", bridgeSetup{firewall: true}, 0.88),
+		besideTheSameBridge("prune", bridgeSetup{firewall: true, floods: true}, 0.88),
+		besideTheSameBridge("watch", bridgeSetup{firewall: true}, 0.95),
+		besideTheSameBridge("forward", bridgeSetup{firewall: true}, 1.05),
 	} {
 		loads = append(loads, some...)
 	}
@@ -111,19 +124,27 @@ func (l load) String() string {
 		name += fmt.Sprintf(", %d port sets", l.sets)
 	case l.ports > 0:
 		name += fmt.Sprintf(", %d ports", l.ports)
-	case l.v6:
-		name += ", IPv6"
 	case l.trunks:
 		name += ", VLAN"
 	case l.unicast:
 		name += ", unicast"
+	}
+
+	if l.v6 {
+		name += ", IPv6"
+	}
+	if l.firewall {
+		name += ", firewall"
+	}
+	if l.floods {
+		name += ", no querier"
 	}
 	return name
 }
 
 // line names the line of the chart that it is on, if any.
 func (l load) line() string {
-	if l.bytes != 60 || l.peer != "" || l.groups+l.sets > 0 || l.trunks || l.unicast || l.datapath == "prune" {
+	if l.bytes != 60 || l.peer != "" || l.groups+l.sets > 0 || l.trunks || l.unicast || l.firewall {
 		return ""
 	}
 	return l.datapath + ", " + l.sender()

@@ -70,7 +70,7 @@ func rate(v float64, unit string) string {
 }
 
 func (r *Results) add(name, unit, peer string, target float64, row Ratio) {
-	const format = "%-66s %11s %11s %-8s %6s %-11s %s\n"
+	const format = "%-92s %11s %11s %-8s %6s %-11s %s\n"
 	if len(r.Ratios) == 0 {
 		fmt.Printf("\n"+format, "test, datapath: members x frame, sender", "snoopd", "peer", "", "ratio", "middle half", "target")
 	}

@@ -17,23 +17,34 @@ const benchPorts = 9
 
 // The switches beside snoopd's datapaths.
 const (
-	linuxBridge    = "bridge"
-	openVSwitch    = "ovs"
-	floodingBridge = "flooding"
+	linuxBridge = "bridge"
+	openVSwitch = "ovs"
 )
 
 // model says which switch a network has.
 type model struct {
 	kind   string // a datapath, a mode of --bridge, or one of the other switches
 	binary string // of snoopd
+	bridgeSetup
 }
 
-func (b *bench) ours(kind string) model { return model{kind, b.binary} }
+// bridgeSetup is how a Linux bridge is set, with or without snoopd on it.
+type bridgeSetup struct {
+	floods   bool // it has no querier
+	firewall bool // one nftables rule sees each copy
+}
+
+var bridgeModes = []string{"forward", "prune", "watch"}
+
+// copiesToAll reports whether a switch sends a stream to the ports that have not joined too.
+func (m model) copiesToAll() bool { return m.floods && (m.kind == linuxBridge || m.kind == "watch") }
+
+func (b *bench) ours(kind string) model { return model{kind: kind, binary: b.binary} }
 
 // peer returns what a datapath is compared with: the usual switch, or the same datapath of the snoopd of -against.
 func (b *bench) peer(datapath, usual string) model {
 	if b.against != "" {
-		return model{datapath, b.against}
+		return model{kind: datapath, binary: b.against}
 	}
 	return model{kind: usual}
 }
@@ -70,27 +81,42 @@ func (b *bench) start(m model, ports int, trunks bool) *network {
 	n.Sysctl("ipv6/conf/default/disable_ipv6", "1")
 	var names []string
 	n.hosts, names = n.Hosts(ports)
-	switch m.kind {
-	case linuxBridge:
-		n.Bridge("mcast_igmp_version 3 mcast_mld_version 2 mcast_hash_max 262144 "+
-			"mcast_query_response_interval 100 mcast_membership_interval 360000 mcast_last_member_interval 10", names...)
-		n.Sysctl("ipv6/conf/br0/disable_ipv6", "0") // its MLD querier needs an address
-		n.SetUp("br0", true)
-		n.Exec("ip", "link", "set", "br0", "type", "bridge", "mcast_querier", "1") // last, so that it takes the short response time
-		// it floods until its first query's response time is over
-		time.Sleep(1200 * time.Millisecond)
-	case floodingBridge:
-		n.Bridge("mcast_snooping 0", names...)
-		n.SetUp("br0", true)
-	case openVSwitch:
+
+	switch {
+	case m.kind == linuxBridge:
+		n.startBridge(names)
+	case m.kind == openVSwitch:
 		n.startOVS(names)
+	case slices.Contains(bridgeModes, m.kind):
+		n.startBridge(names)
+		n.startDaemon(names, "--bridge", "br0", "--bridge-mode", m.kind, "--datapath", "tc")
 	default:
-		start := time.Now()
-		n.daemon = n.Run(append([]string{"--config", n.WriteFile("snoopd.toml", n.config(names))}, names...)...)
-		n.startup = time.Since(start)
-		n.daemon.Settle()
+		n.startDaemon(names, names...)
 	}
 	return n
+}
+
+func (n *network) startBridge(ports []string) {
+	n.Bridge("mcast_igmp_version 3 mcast_mld_version 2 mcast_hash_max 262144 "+
+		"mcast_query_response_interval 100 mcast_membership_interval 360000 mcast_last_member_interval 10", ports...)
+	n.Sysctl("ipv6/conf/br0/disable_ipv6", "0") // its MLD querier needs an address
+	n.SetUp("br0", true)
+
+	if n.firewall {
+		n.Exec("nft", "add table bridge t; add chain bridge t c { type filter hook forward priority 0; }; "+
+			"add rule bridge t c tcp dport 1 drop")
+	}
+	if !n.floods {
+		n.Sh("ip link set br0 type bridge mcast_querier 1") // last, so that it takes the short response time
+		time.Sleep(1200 * time.Millisecond)                 // it floods until that is over
+	}
+}
+
+func (n *network) startDaemon(ports []string, args ...string) {
+	start := time.Now()
+	n.daemon = n.Run(append([]string{"--config", n.WriteFile("snoopd.toml", n.config(ports))}, args...)...)
+	n.startup = time.Since(start)
+	n.daemon.Settle()
 }
 
 func (n *network) config(names []string) string {

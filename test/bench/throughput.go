@@ -18,8 +18,7 @@ func (b *bench) forwarding() {
 	f := b.newFleet()
 	for _, l := range forwardingLoads() {
 		name := "scaled group forwarding, " + l.String()
-		repeated := b.against != "" && l.peer == floodingBridge // the same load has a row beside the snooping bridge
-		if !b.selected(name) || repeated {
+		if !b.selected(name) {
 			continue
 		}
 
