@@ -34,7 +34,7 @@ func (b *builder) setDatapath(s string) error {
 }
 
 func (b *builder) setBridgeMode(s string) error {
-	_, err := choose(s, "auto", "prune", "forward", "watch")
+	_, err := choose(s, "auto", "forward", "prune", "watch")
 	b.Switch.BridgeMode = bridge.BridgeMode(strings.ToLower(s))
 	return err
 }
