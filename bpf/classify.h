@@ -36,7 +36,7 @@ static __always_inline enum class classify_ipv6(struct frame f, __u32 offset, bo
 {
 	struct ipv6_opt_hdr options;
 	struct ipv6hdr ip;
-	bool is_about_routers;
+	enum class in_link_scope;
 	__u8 protocol;
 	__u8 type;
 
@@ -50,11 +50,12 @@ static __always_inline enum class classify_ipv6(struct frame f, __u32 offset, bo
 		offset += ipv6_options_len(&options);
 	}
 
-	is_about_routers = protocol == IPPROTO_PIM;
+	in_link_scope = protocol == IPPROTO_PIM ? NOTICE : STREAM;
 	if (protocol == IPPROTO_ICMPV6 && load_slowly(f, offset, &type, sizeof(type))) {
 		if (is_mld_type(type))
 			return CONTROL;
-		is_about_routers = is_router_discovery_type(type);
+		if (is_router_discovery_type(type))
+			in_link_scope = CONTROL;
 	}
 
 	if (!to_group || to_all || !is_ipv6_multicast(&ip.daddr))
@@ -64,7 +65,7 @@ static __always_inline enum class classify_ipv6(struct frame f, __u32 offset, bo
 		key->source[i] = ip.saddr.s6_addr32[i];
 		key->group[i] = ip.daddr.s6_addr32[i];
 	}
-	return is_about_routers && ipv6_scope(&ip.daddr) == IPV6_SCOPE_LINK ? NOTICE : STREAM;
+	return ipv6_scope(&ip.daddr) == IPV6_SCOPE_LINK ? in_link_scope : STREAM;
 }
 
 /* always_floods reports whether a group is never filtered. It is Settings.AlwaysFloods in fdb. */

@@ -44,6 +44,7 @@ func (d *Datapath) SetVLAN(id uint16, v *fdb.VLAN) {
 		storeSet(&to.Multicast[family].Filtered, m.Filtered)
 		storeSet(&to.Multicast[family].Unregistered, m.Unregistered)
 		storeSet(&to.Multicast[family].Routers, m.Routers)
+		storeSet(&to.Multicast[family].Quiet, m.Quiet)
 		to.Multicast[family].NoSnooping = uint64(flag(m.NoSnooping))
 	}
 

@@ -216,6 +216,8 @@ static __always_inline int hear_departure(struct __sk_buff *skb, struct config *
 	holds = message == OLD_REPORT;
 	if (class == CONTROL && message != OTHER_MESSAGE && is_policed(cfg, skb, stream->family))
 		holds = true;
+	if (class == CONTROL && message == ANNOUNCEMENT && has_port(m->quiet, port) && origin_of(cfg, skb) < MAX_PORTS)
+		holds = true; /* it may be another snoopd's */
 	if (is_orphaned(cfg, bpf_ktime_get_coarse_ns()))
 		holds = false;
 

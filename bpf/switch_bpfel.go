@@ -76,6 +76,7 @@ type kernelConfig struct {
 			Filtered     [4]uint64
 			Unregistered [4]uint64
 			Routers      [4]uint64
+			Quiet        [4]uint64
 			NoSnooping   uint64
 		}
 		Members  [4]uint64

@@ -126,6 +126,7 @@ struct multicast {
 	__u64 filtered[WORDS];
 	__u64 unregistered[WORDS];
 	__u64 routers[WORDS];
+	__u64 quiet[WORDS];
 	__u64 no_snooping;
 };
 

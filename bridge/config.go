@@ -69,6 +69,8 @@ type Config struct {
 	// Snoop should start from snoop.DefaultConfig. Its zero value turns snooping off, with a warning.
 	Snoop  snoop.Config
 	Static []StaticGroup
+	// KeepSilentHosts, unless it is nil, overrides that of Snoop. With nil, they are also kept on a Linux bridge.
+	KeepSilentHosts *bool
 
 	ForwardLLDP, ForwardEAPOL bool
 	// ForwardLinkLocal lists more addresses of 01:80:c2:00:00:00/44 to let through.
@@ -109,11 +111,26 @@ func (c Config) Port(name string) (snoop.PortConfig, bool) { return c.forPlan().
 
 func (c Config) datapathOrAuto() Datapath { return cmp.Or(c.Datapath, Auto) }
 
+func (c Config) keepsSilentHosts() bool {
+	if c.KeepSilentHosts != nil {
+		return *c.KeepSilentHosts
+	}
+	return c.Snoop.KeepSilentHosts || c.Bridge != ""
+}
+
 func (c Config) logger() *slog.Logger {
 	if c.Log == nil {
 		return slog.New(slog.DiscardHandler)
 	}
 	return c.Log
+}
+
+func (c Config) hasQuerierAddress() bool {
+	found := c.Snoop.IGMP.Address.IsValid() || c.Snoop.MLD.Address.IsValid()
+	for _, vlan := range c.Snoop.VLANs {
+		found = found || vlan.IGMP.Address.IsValid() || vlan.MLD.Address.IsValid()
+	}
+	return found
 }
 
 // forPlan returns the settings that concern the interfaces.
@@ -128,6 +145,8 @@ func (c Config) forPlan() plan.Config {
 		Hitless:    c.Hitless,
 		Bridge:     c.Bridge,
 		BridgeMode: string(c.BridgeMode),
+
+		HasQuerierAddress: c.hasQuerierAddress(),
 	}
 
 	for _, p := range c.Ports {
@@ -147,6 +166,7 @@ func (c Config) forPorts(list edits.List) reconcile.Config {
 		ForwardEAPOL:     c.ForwardEAPOL,
 		ForwardLinkLocal: c.ForwardLinkLocal,
 	}
+	setup.Snoop.KeepSilentHosts = c.keepsSilentHosts()
 	for _, g := range c.Static {
 		setup.Static = append(setup.Static, static.Group(g))
 	}

@@ -16,6 +16,7 @@ import (
 type PortEdit struct {
 	Name              string            `json:"name"`
 	Router            *snoop.RouterMode `json:"router,omitzero"`
+	Uplink            *snoop.UplinkMode `json:"uplink,omitzero"`
 	FastLeave         *bool             `json:"fast_leave,omitzero"`
 	FloodUnregistered *bool             `json:"flood_unregistered,omitzero"`
 	Isolated          *bool             `json:"isolated,omitzero"`
@@ -133,7 +134,13 @@ func (s *Switch) editPorts(edit func(Config, edits.List, []loop.Port) (edits.Lis
 			return err
 		}
 
-		if err := s.ports.Reload(desired.cfg.forPorts(list)); err != nil {
+		edited := desired.cfg.forPorts(list)
+		for _, p := range edited.Plan.Ports { // an edit may clash with the config, or with an earlier edit
+			if err := validatePort(p.PortConfig); err != nil {
+				return err
+			}
+		}
+		if err := s.ports.Reload(edited); err != nil {
 			return err
 		}
 		desired.edits = list

@@ -118,6 +118,7 @@ func showOwnSnooping(st *Status, view *onbridge.View) {
 	own := view.Own()
 	st.Queriers, st.MLDQueriers = splitQueriers(own.Queriers)
 	st.Routers = own.Routers
+	st.Uplinks = []snoop.Uplink{}
 	st.Flooding = own.Flooding
 
 	memberships, snoops := view.Memberships()

@@ -37,9 +37,10 @@ func (s *Switch) status() (Status, error) {
 		DatapathReason: interfaces.Path.Reason,
 		Hitless:        s.persistent,
 		Uptime:         time.Since(s.started).Round(time.Second).Seconds(),
-		Features:       features(engine, interfaces.Local),
+		Features:       features(engine, interfaces.Local, s.first.Bridge != ""),
 		Ports:          portViews(engine, interfaces.Counters, summary.Refusals),
 		Routers:        engine.Routers,
+		Uplinks:        engine.Uplinks,
 		Flooding:       engine.Flooding,
 		Warnings:       []string{},
 	}
@@ -188,6 +189,8 @@ func (list *featureList) add(on bool, text string) {
 
 func portFeatures(c snoop.PortConfig) []string {
 	list := featureList{}
+	list.add(c.Uplink == snoop.UplinkAlways, "uplink")
+	list.add(c.Uplink == snoop.UplinkNever, "uplink off")
 	list.add(c.Router == snoop.RouterAlways, "router always")
 	list.add(c.Router == snoop.RouterNever, "router never")
 	list.add(c.FastLeave, "fast_leave")
@@ -201,7 +204,7 @@ func portFeatures(c snoop.PortConfig) []string {
 	return list
 }
 
-func features(engine loop.Status, local string) []string {
+func features(engine loop.Status, local string, onBridge bool) []string {
 	cfg := engine.Setup
 
 	list := featureList{}
@@ -210,6 +213,8 @@ func features(engine loop.Status, local string) []string {
 	list.add(cfg.ForwardLLDP, "forward_lldp")
 	list.add(cfg.ForwardEAPOL, "forward_eapol")
 	list.add(len(cfg.ForwardLinkLocal) > 0, fmt.Sprint("forward_link_local ", cfg.ForwardLinkLocal))
+	list.add(cfg.Snoop.KeepSilentHosts && !onBridge, "keep_silent_hosts")
+	list.add(!cfg.Snoop.KeepSilentHosts && onBridge, "keep_silent_hosts off")
 	list.add(engine.Static > 0, fmt.Sprintf("static entries (%d)", engine.Static))
 	list.add(len(cfg.Snoop.SSMMaps) > 0, fmt.Sprintf("ssm_map (%d)", len(cfg.Snoop.SSMMaps)))
 

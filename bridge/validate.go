@@ -118,6 +118,10 @@ func validatePort(p snoop.PortConfig) error {
 		return refuse("name", fmt.Sprintf("%q is not a valid pattern; use *, ? and [a-z]", p.Name))
 	case p.Router > snoop.RouterNever:
 		return refuse("router", fmt.Sprintf("%d is not one of auto, always, never", p.Router))
+	case p.Uplink > snoop.UplinkNever:
+		return refuse("uplink", fmt.Sprintf("%d is not one of the modes", p.Uplink))
+	case p.Uplink == snoop.UplinkAlways && p.Router == snoop.RouterNever:
+		return refuse("uplink", `an uplink is a router port, so it cannot have router = "never"`)
 	case p.MaxGroups < 0:
 		return refuse("max_groups", fmt.Sprintf("%d is negative", p.MaxGroups))
 	case p.StormLimit < 0 || int64(p.StormLimit) > math.MaxUint32:

@@ -20,6 +20,7 @@ type Status struct {
 	Queriers       []snoop.Querier `json:"queriers"`
 	MLDQueriers    []snoop.Querier `json:"mld_queriers"`
 	Routers        []snoop.Router  `json:"routers"`
+	Uplinks        []snoop.Uplink  `json:"uplinks"`
 	Flooding       []snoop.Flood   `json:"flooding"`
 	Tables         []snoop.Usage   `json:"tables"`
 	KernelMemory   uint64          `json:"kernel_map_bytes"`

@@ -11,8 +11,8 @@ type Class uint8
 const (
 	Plain   Class = iota // switched by its MAC address
 	Stream               // IP multicast data
-	Control              // IGMP or MLD: the engine forwards it
-	Notice               // flooded, and the engine gets a copy: BPDUs, PIM hellos and IPv6's multicast router discovery
+	Control              // IGMP, MLD or multicast router discovery: the engine forwards it
+	Notice               // flooded, and the engine gets a copy: BPDUs and PIM hellos
 )
 
 // Classify finds a frame's VLAN and class without changing the table. It sets the
@@ -144,13 +144,16 @@ func classifyIPv6(ip []byte, toGroup, toBroadcast bool, key *GroupKey) Class {
 		payloadAt += (1 + int(ip[ipv6HeaderLen+extensionLengthAt])) * extensionUnit
 	}
 
-	concernsRouters := protocol == protocolPIM
+	inLinkScope := Stream
+	if protocol == protocolPIM {
+		inLinkScope = Notice
+	}
 	if protocol == protocolICMPv6 && payloadAt < len(ip) {
 		switch ip[payloadAt] {
 		case mldQuery, mldV1Report, mldV1Done, mldV2Report:
 			return Control
 		case mrdAdvertisement, mrdSolicitation, mrdTermination:
-			concernsRouters = true
+			inLinkScope = Control
 		}
 	}
 
@@ -160,8 +163,8 @@ func classifyIPv6(ip []byte, toGroup, toBroadcast bool, key *GroupKey) Class {
 
 	key.Group = [16]byte(ip[ipv6DestinationAt:])
 	key.Source = [16]byte(ip[ipv6SourceAt:])
-	if concernsRouters && key.Group[ipv6ScopeAt]&ipv6ScopeMask == ipv6LinkScope {
-		return Notice
+	if key.Group[ipv6ScopeAt]&ipv6ScopeMask == ipv6LinkScope {
+		return inLinkScope
 	}
 	return Stream
 }

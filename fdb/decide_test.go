@@ -108,9 +108,9 @@ func TestClasses(t *testing.T) {
 		"an MLDv2 report":               {packet(groupMAC, "ff02::16", protocolICMPv6, 143), Control},
 		"UDP that looks like MLD":       {packet(groupMAC, "ff15::1", 0, hopByHop(udp, 130)...), Stream},
 		"a neighbour solicitation":      {packet(groupMAC, "ff02::1:ff00:1", protocolICMPv6, 135), Stream},
-		"a router's advertisement":      {packet(groupMAC, "ff02::6a", protocolICMPv6, 151), Notice},
-		"a solicitation of routers":     {packet(groupMAC, "ff02::2", protocolICMPv6, 152), Notice},
-		"a router's termination":        {packet(groupMAC, "ff02::6a", protocolICMPv6, 153), Notice},
+		"a router's advertisement":      {packet(groupMAC, "ff02::6a", protocolICMPv6, 151), Control},
+		"a solicitation of routers":     {packet(groupMAC, "ff02::2", protocolICMPv6, 152), Control},
+		"a router's termination":        {packet(groupMAC, "ff02::6a", protocolICMPv6, 153), Control},
 		"PIM for IPv6":                  {packet(groupMAC, "ff02::d", protocolPIM), Notice},
 		"PIM beyond the link":           {packet(groupMAC, "ff05::d", protocolPIM), Stream},
 	} {

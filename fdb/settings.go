@@ -84,4 +84,5 @@ type Multicast struct {
 	Unregistered PortSet // ports that also get the groups that nobody joined
 	NoSnooping   bool    // control messages are forwarded as data
 	Routers      PortSet // router ports; a stream that goes to one does not count against a StormLimit
+	Quiet        PortSet // ports that must get no snoopd's queries and advertisements
 }

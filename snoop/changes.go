@@ -51,7 +51,7 @@ func (c control) portConfigured(p *port, old *PortConfig) {
 		c.dropPort(p, "port left the VLAN", endedConfig)
 	case !old.Carries(c.vlan):
 		c.linkCameUp(p, reason)
-	case old.Router != p.cfg.Router:
+	case old.Router != p.cfg.Router || old.Uplink != p.cfg.Uplink || old.NoMLDCause != p.cfg.NoMLDCause:
 		if p.cfg.Router == RouterNever {
 			c.dropRouters(p, "router is set to never")
 		}
@@ -86,6 +86,8 @@ func (c control) linkCameUp(p *port, reason string) {
 // linkWentDown ends a port's memberships. Its routers and queriers are remembered.
 func (c control) linkWentDown(p *port) {
 	c.resync.cancel(p)
+	delete(c.routers.relayed, p)
+	p.answers[c.family] = false
 
 	if c.proxies() && !c.cfg.Querier {
 		// No sweep: if the proxy left these groups, it could not query for them when the link returns.

@@ -17,6 +17,8 @@ type Config struct {
 	Limits  Limits
 	// LinkLocal is the source of MLD messages where no querier address is set.
 	LinkLocal netip.Addr
+	// KeepSilentHosts has a port on which no host has ever answered a query keep its groups until they are left.
+	KeepSilentHosts bool
 }
 
 // Protocol holds the settings of IGMP or of MLD.
@@ -78,6 +80,17 @@ const (
 	RouterNever // also drops the queries that arrive there
 )
 
+// UplinkMode says whether a port leads to a network that is not the switch's own.
+// An uplink gets every stream and report, and the switch sends nothing of its own there.
+type UplinkMode uint8
+
+// The uplink modes.
+const (
+	UplinkAuto UplinkMode = iota // while another device is the querier there
+	UplinkAlways
+	UplinkNever
+)
+
 // DefaultMaxGroups is the limit of a port whose MaxGroups is 0.
 const DefaultMaxGroups = 65536
 
@@ -86,6 +99,9 @@ type PortConfig struct {
 	Name              string
 	Router            RouterMode
 	RouterCause       string // why Router is RouterAlways, in words, if it was not set by hand
+	Uplink            UplinkMode
+	UplinkCause       string // likewise for UplinkAlways
+	NoMLDCause        string // if not empty, why the port gets no MLD query, and so all IPv6 multicast
 	FastLeave         bool
 	FloodUnregistered bool
 	MaxGroups         int
@@ -100,6 +116,11 @@ type PortConfig struct {
 	// NoLearning and StormLimit concern data frames, and the engine ignores them.
 	NoLearning bool
 	StormLimit int // flooded frames a second that the port may send; 0 for any number
+}
+
+// isStaticRouter reports whether its settings make the port a router port.
+func (c *PortConfig) isStaticRouter() bool {
+	return c.Router == RouterAlways || c.Uplink == UplinkAlways
 }
 
 // Carries reports whether the port is in a VLAN.

@@ -13,6 +13,10 @@ type deps struct {
 	topology       topology
 	domainTimers   timers[*domainTimer]
 
+	// igmpUplinks has, by VLAN, the port that the IGMP querier makes an uplink. uplinkMoved is called when one has changed.
+	igmpUplinks map[uint16]*port
+	uplinkMoved func(vlan uint16)
+
 	out         Output
 	forwardTo   []Port // backs Verdict.To
 	readdressed []Port // backs Verdict.Readdressed

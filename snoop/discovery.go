@@ -17,7 +17,7 @@ type discovery struct{ control }
 // heardGeneralQuery takes a query that the hosts of the given ports will hear.
 func (d discovery) heardGeneralQuery(p *port, in *Input, to []Port) {
 	query := &in.Packet
-	if d.routers.isSwitch(d.now, query.Source) && d.election.winner.beats(query.Source) {
+	if d.routers.isSwitch(d.now, query.Source) && d.election.winner.beats(query.Source) && !p.isNamedUplink() {
 		d.heardLosingSwitch(p, query)
 	} else {
 		d.heardQuerier(p, query)
@@ -26,8 +26,11 @@ func (d discovery) heardGeneralQuery(p *port, in *Input, to []Port) {
 	for _, id := range to {
 		d.hostsWereQueried(d.ports[id], query.MaxResponse)
 	}
-	if d.routers.has(p) {
-		d.hostsWereQueried(p, query.MaxResponse)
+	for other := range d.vlanPorts {
+		keptFromIt := d.isQuiet(other) && d.isFromSwitch(query) // so no query is to be waited for there
+		if keptFromIt || (other == p && d.routers.has(p)) {
+			d.hostsWereQueried(other, query.MaxResponse)
+		}
 	}
 
 	if d.election.querierIsBehind(p) {
@@ -175,6 +178,10 @@ func (d discovery) heardSwitch(p *port, how learnedBy, pkt *igmp.Packet) {
 	d.routers.noteSwitch(d.now, pkt.Source, d.election.membershipInterval(igmp.V3))
 
 	provisional := how == byProvisionalAdvertisement
+	if !provisional {
+		d.routers.relayed[p] = true
+	}
+
 	weAreQuerier := d.election.winner.self && d.election.winner.hasAddress()
 	hadRouter := d.leadsToRouter(p)
 	if provisional && (weAreQuerier || hadRouter) {

@@ -58,9 +58,10 @@ func (h *harness) quiet() *harness {
 	return h
 }
 
-// underRouter has routerA as the querier on p3.
+// underRouter has routerA as the querier on p3, in snoopd's own network.
 func underRouter(t *testing.T, change func(*Config)) *harness {
 	h := resynced(t, change)
+	h.SetPort(h.now, 3, PortConfig{Name: "p3", Uplink: UplinkNever})
 	h.hear(3, routerA, general(125*time.Second))
 	h.wait(11 * time.Second)
 	return h.quiet()

@@ -14,8 +14,8 @@
 //   - State machines that take facts and return what changed: election.go (who is the querier),
 //     advertisement.go and routers.go (which ports lead to routers), resync.go (which ports' listeners are
 //     unknown), topology.go (when a change of the spanning tree is acted on).
-//   - Their state for one protocol on one VLAN, and the answers that combine them: deps.go, lan.go.
-//   - The memberships: record.go, host.go, membership.go, limits.go, table.go, sweep.go, tracking.go.
+//   - Their state for one protocol on one VLAN, and the answers that combine them: deps.go, lan.go, uplink.go.
+//   - The memberships: record.go, host.go, membership.go, limits.go, table.go, sweep.go, tracking.go, silence.go.
 //   - Messages: proxyhost.go, proxy.go, send.go, specific.go, report.go, forward.go.
 //   - What follows from a change: react.go. The events that cause one: changes.go, discovery.go, schedule.go.
 //   - The wiring: domain.go, expiry.go, engine.go.

@@ -7,6 +7,7 @@ type domain struct {
 	proxy     *proxy
 	sender    sender
 	specific  specificQueries
+	silence   silence
 	reports   reports
 	forwarder forwarder
 }
@@ -18,7 +19,8 @@ func newDomain(shared *deps, t *table, key domainKey) *domain {
 	d := &domain{lan: l, table: t, proxy: newProxy(l, t)}
 	d.sender = sender{lan: l, proxy: d.proxy}
 	d.specific = specificQueries{lan: l, table: t, sender: d.sender}
-	d.reports = reports{lan: l, table: t, specific: d.specific}
+	d.silence = silence{lan: l, table: t, sender: d.sender}
+	d.reports = reports{lan: l, table: t, specific: d.specific, silence: d.silence}
 	d.forwarder = forwarder{lan: l, table: t, proxy: d.proxy}
 	l.groupChanged = d.proxy.updateGroup
 

@@ -130,12 +130,14 @@ type queryFacts struct {
 // heardQuery records the sender of a general query. It reports whether the sender is
 // new on the port, or seems to have restarted.
 func (e *election) heardQuery(now instant, p *port, query *igmp.Packet, facts queryFacts) (q *querier, isNew bool) {
+	// No query from 0.0.0.0 crosses an uplink, so there is such a querier on each side.
 	addressed := !query.Source.IsUnspecified()
+	onSameSide := func(q *querier) bool { return q.port.isNamedUplink() == p.isNamedUplink() }
 	if addressed {
-		e.forget(func(q *querier) bool { return q.address.IsUnspecified() })
+		e.forget(func(q *querier) bool { return q.address.IsUnspecified() && onSameSide(q) })
 	}
 
-	i := slices.IndexFunc(e.queriers, func(q *querier) bool { return q.address == query.Source })
+	i := slices.IndexFunc(e.queriers, func(q *querier) bool { return q.address == query.Source && (addressed || onSameSide(q)) })
 	if i >= 0 {
 		q = e.queriers[i]
 	} else {
@@ -262,16 +264,18 @@ func (e *election) other() *querier {
 		return nil
 	}
 
-	best := e.queriers[0]
 	if !e.cfg.Querier {
-		return best
+		return e.queriers[0]
 	}
 
-	oursIsLower := e.cfg.Address.IsValid() && !best.address.Less(e.cfg.Address)
-	if best.address.IsUnspecified() || oursIsLower {
-		return nil
+	for _, q := range e.queriers {
+		oursIsLower := e.cfg.Address.IsValid() && !q.address.Less(e.cfg.Address)
+		loses := q.address.IsUnspecified() || oursIsLower
+		if !loses || q.port.isNamedUplink() { // one there cannot hear us, so we yield to it
+			return q
+		}
 	}
-	return best
+	return nil
 }
 
 // querierIsBehind reports whether the elected querier has an address and is behind a port.
@@ -316,7 +320,7 @@ func (e *election) robustness() int {
 func (e *election) version() igmp.Version {
 	v := e.cfg.Version
 	for _, q := range e.queriers {
-		if !q.address.IsUnspecified() || !e.cfg.Querier {
+		if !q.address.IsUnspecified() || !e.cfg.Querier || q.port.isNamedUplink() {
 			v = min(v, q.version)
 		}
 	}
@@ -333,6 +337,29 @@ func (e *election) responseInterval() time.Duration {
 		response = max(response, v1Response)
 	}
 	return response
+}
+
+// answerTime is how long after a general query a host of a version has answered.
+func (e *election) answerTime(v igmp.Version) time.Duration {
+	if v == igmp.V1 {
+		return max(e.responseInterval(), v1Response) + answerMargin
+	}
+	return e.responseInterval() + answerMargin
+}
+
+// answersDue returns when the last general query has been answered.
+func (e *election) answersDue(v igmp.Version) instant { return e.lastQuery + e.answerTime(v) }
+
+// nextAnswersDue returns when the next general query should have been, or never.
+func (e *election) nextAnswersDue(v igmp.Version) instant {
+	if q := e.other(); q != nil {
+		_, interval := e.variables(q)
+		return q.last + interval + e.answerTime(v)
+	}
+	if e.nextQuery == 0 {
+		return never
+	}
+	return e.nextQuery + e.answerTime(v)
 }
 
 // membershipInterval is the GMI of RFC 9776 8.4, for a group in the given compatibility mode.

@@ -25,6 +25,8 @@ func New(now time.Time, cfg Config) *Engine {
 	e.clock = newClock(now)
 	e.rand = rand.New(rand.NewPCG(uint64(now.UnixNano()), 0))
 	e.table = newTable(&e.deps)
+	e.igmpUplinks = map[uint16]*port{}
+	e.uplinkMoved = e.followIGMPUplink
 
 	e.Configure(now, cfg)
 	return e
@@ -110,6 +112,13 @@ func (e *Engine) domain(vlan uint16, family Family) *domain {
 		e.domains[key] = d
 	}
 	return d
+}
+
+// followIGMPUplink has MLD take a change of the IGMP querier's port.
+func (e *Engine) followIGMPUplink(vlan uint16) {
+	if d := e.domains[domainKey{vlan, MLD}]; d != nil {
+		d.handle(control.assignRoles)
+	}
 }
 
 // startVLAN starts both of a VLAN's domains, unless they exist.

@@ -1,16 +1,19 @@
 package snoop
 
-import "snoopd/igmp"
-
 // advanceMembership runs the timers of a membership.
 func (d *domain) advanceMembership(m *membership) {
 	if hold := d.election.holdUntil; hold > d.now {
 		m.postpone(hold)
 	}
 
+	d.silence.advance(m)
+
 	end := endedUnanswered
 	if afterLeave := m.expire(d.now); afterLeave {
 		end = endedLeave
+	}
+	if m.seeded {
+		end = endedSeed
 	}
 	if m.stale() {
 		end = m.list.ending
@@ -23,7 +26,7 @@ func (d *domain) advanceMembership(m *membership) {
 		d.handle(func(c control) { c.resyncPort(m.port(), needReports, "") })
 	}
 
-	if end == endedUnanswered && !m.learned() && d.neverAnswered(m) {
+	if end == endedUnanswered && !m.learned() && d.silence.neverAnswered(m) {
 		end = endedSilent
 		m.port().faults[faultSilentHost].note(d.now, m.groupKey, m.reporter)
 	}
@@ -35,7 +38,7 @@ func (d *domain) advanceMembership(m *membership) {
 // needsLastCall reports whether to query the port of a membership that is about to run
 // out under another querier. That querier may have died, or the hosts may not obey it.
 func (d *domain) needsLastCall(m *membership) bool {
-	if m.lastCallAt() > d.now || m.stale() {
+	if m.lastCallAt() > d.now || m.stale() || d.isQuiet(m.port()) {
 		return false
 	}
 
@@ -48,25 +51,4 @@ func (d *domain) needsLastCall(m *membership) bool {
 	querierOverdue := d.now > q.last+interval+queryJitter
 	hostsSilent := m.lastExpiry() <= d.now+d.election.responseInterval()
 	return querierOverdue || hostsSilent
-}
-
-// neverAnswered reports whether a membership's hosts were queried, and had no reason not to answer.
-func (d *domain) neverAnswered(m *membership) bool {
-	return !m.answered && d.election.lastQuery > m.born && !d.maybeSuppressed(m)
-}
-
-// maybeSuppressed reports whether an old host may have kept quiet because it
-// heard another's report, as in a capture of a shared segment.
-func (d *domain) maybeSuppressed(m *membership) bool {
-	if m.v1Until == 0 && m.v2Until == 0 {
-		return false
-	}
-
-	for p := range d.vlanPorts {
-		other := d.table.find(p, m.groupKey)
-		if other != nil && other.answered && other.compatibility(d.now) != igmp.V3 {
-			return true
-		}
-	}
-	return false
 }

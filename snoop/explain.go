@@ -80,6 +80,9 @@ func explainRecord(m *membership, source netip.Addr) string {
 	l := m.lan
 
 	text := fmt.Sprintf("%v joined%s", m.reporter, describeFilter(m.filter()))
+	if m.seeded {
+		text = "the bridge had an entry when snoopd started," + describeFilter(m.filter())
+	}
 	if len(m.hosts) > 1 {
 		text += fmt.Sprintf(", one of %d hosts", len(m.hosts))
 	}
@@ -100,8 +103,11 @@ func explainRecord(m *membership, source netip.Addr) string {
 		checking = s.checking
 	}
 
-	if checking {
+	switch {
+	case checking && !m.seeded:
 		return text + "; a leave is being checked, and it expires in " + span(expires-l.now) + " unless a host answers"
+	case (m.missed || m.seeded) && l.keepsSilent(m.port()):
+		return text + "; no host there has answered a query, so it is kept until it is left"
 	}
 	return text + "; expires in " + span(expires-l.now)
 }
@@ -115,6 +121,8 @@ func explainAbsence(now instant, p *port, key groupKey) string {
 		return fmt.Sprintf("the join of %v was refused %s ago: %s", last.host, span(now-last.at), last.refusal.text())
 	case why != Accepted:
 		return "joins are refused: " + why.text()
+	case found && !last.host.IsValid():
+		return fmt.Sprintf(endingText[last.ending].sentence, "an unknown host", span(now-last.at))
 	case found:
 		return fmt.Sprintf(endingText[last.ending].sentence, last.host, span(now-last.at))
 	}
@@ -128,6 +136,25 @@ func explainAbsence(now instant, p *port, key groupKey) string {
 
 // explainAlways says why one port gets every stream of a VLAN that is filtered. It is empty if the port does not.
 func explainAlways(d *domain, p *port) string {
+	router := explainRouterPort(d, p)
+
+	switch {
+	case d.isUplink(p) && router != "":
+		return "uplink, since " + uplinkReason(d.lan, p) + "; " + router
+	case d.isUplink(p) && d.routers.has(p):
+		return "uplink, since " + uplinkReason(d.lan, p)
+	case router != "":
+		return router
+	case d.floodsUnasked(p):
+		return "flooded: " + p.cfg.NoMLDCause
+	case d.resync.floods(p):
+		return "flooded: " + d.resync.floodReason(p)
+	}
+	return ""
+}
+
+// explainRouterPort says what has made a port a router port. It is empty if nothing has but being an uplink.
+func explainRouterPort(d *domain, p *port) string {
 	role := "router port"
 	if d.proxy.reportsTo(p) && d.proxies() {
 		role += " that the proxy reports to"
@@ -137,16 +164,29 @@ func explainAlways(d *domain, p *port) string {
 		return role + ", " + cmp.Or(p.cfg.RouterCause, "set by hand in the config or with --router-port")
 	}
 
-	if entry, ok := d.routers.preferred(p); ok {
-		text := fmt.Sprintf("%s, learned from %s from %v", role, learnedText[entry.how].text, entry.address)
-		if entry.expires != never {
-			text += "; expires in " + span(entry.expires-d.now)
-		}
-		return text
+	entry, ok := d.routers.preferred(p)
+	if !ok {
+		return ""
 	}
 
-	if reason := d.resync.floodReason(p); reason != "" {
-		return "flooded: " + reason
+	text := fmt.Sprintf("%s, learned from %s from %v", role, learnedText[entry.how].text, entry.address)
+	if entry.expires != never {
+		text += "; expires in " + span(entry.expires-d.now)
+	}
+	return text
+}
+
+// uplinkReason says why a port is an uplink.
+func uplinkReason(l *lan, p *port) string {
+	switch l.uplinkKind(p) {
+	case namedUplink:
+		return cmp.Or(p.cfg.UplinkCause, "it is named as one")
+	case namedRouterPort:
+		return "it is a named router port, and the querier is off"
+	case querierPort:
+		return "another device is the querier there"
+	case igmpQuerierPort:
+		return "another device is the IGMP querier there"
 	}
 	return ""
 }

@@ -95,8 +95,8 @@ var (
 
 func scopeOf(group netip.Addr) byte { return group.As16()[1] & scopeMask }
 
-// isSSM reports whether a group is in 232/8 or ff3x::/32 (RFC 4607).
-func isSSM(group netip.Addr) bool {
+// IsSSM reports whether a group is in 232/8 or ff3x::/32 (RFC 4607).
+func IsSSM(group netip.Addr) bool {
 	if group.Is4() {
 		return ssmRange4.Contains(group)
 	}

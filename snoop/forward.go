@@ -24,8 +24,12 @@ func (f *forwarder) publish() {
 		case f.routers.has(p):
 			next.Always = append(next.Always, p.id)
 			next.Routers = append(next.Routers, p.id)
-		case f.resync.floods(p):
+		case f.resync.floods(p) || f.floodsUnasked(p):
 			next.Always = append(next.Always, p.id)
+		}
+
+		if f.isQuiet(p) {
+			next.Quiet = append(next.Quiet, p.id)
 		}
 	}
 
@@ -53,6 +57,12 @@ func (f *forwarder) toAll(from *port) []Port {
 	return f.selectPorts(from, func(*port) bool { return true })
 }
 
+// announcementPorts returns where a hello or a message of RFC 4286 goes.
+func (f *forwarder) announcementPorts(from *port, in *Input) []Port {
+	fromSwitch := f.isFromSwitch(&in.Packet)
+	return f.selectPorts(from, func(p *port) bool { return !fromSwitch || !f.isQuiet(p) })
+}
+
 // toRouters returns the router ports that a message can reach.
 // It runs for every report, so it does not look at every port.
 func (f *forwarder) toRouters(from *port) []Port {
@@ -71,8 +81,10 @@ func (f *forwarder) toRouters(from *port) []Port {
 // querier, and is kept from its port. A specific one does go to a querier that is a snoopd:
 // it is safe there, and its sender would drop the listeners there if they did not hear it.
 func (f *forwarder) queryPorts(from *port, in *Input) []Port {
+	fromSwitch := f.isFromSwitch(&in.Packet)
+
 	return f.selectPorts(from, func(p *port) bool {
-		if in.misses(p) {
+		if in.misses(p) || (fromSwitch && f.isQuiet(p)) {
 			return false
 		}
 		if !in.Source.IsUnspecified() || !f.election.querierIsBehind(p) {

@@ -25,6 +25,7 @@ const (
 	endedConfig
 	endedRemoved
 	endedStatic
+	endedSeed
 )
 
 // endingText holds each ending's cause for an event, and its sentence for Explain.
@@ -46,10 +47,11 @@ var endingText = [...]struct{ cause, sentence string }{
 	endedConfig:   {"the settings no longer permit it", "the membership of %[1]s ended %[2]s ago when the settings changed"},
 	endedRemoved:  {"port removed", "the membership of %[1]s ended %[2]s ago when the port was removed"},
 	endedStatic:   {"static entry removed", "its static entry was removed %[2]s ago"},
+	endedSeed:     {"no host reported it", "the entry that the bridge had at the start ended %[2]s ago, since no host reported it"},
 }
 
 func (end ending) event() EventKind {
-	if end == endedUnanswered || end == endedSilent {
+	if end == endedUnanswered || end == endedSilent || end == endedSeed {
 		return EventExpiry
 	}
 	return EventLeave

@@ -22,6 +22,8 @@ type lan struct {
 
 	// groupChanged is called when some port's filter for a group has changed.
 	groupChanged func(group netip.Addr)
+	// uplink is uplinkByQuerier as of the last event.
+	uplink *port
 }
 
 func newLAN(shared *deps, key domainKey) *lan {
@@ -44,11 +46,17 @@ func (l *lan) vlanPorts(yield func(*port) bool) {
 	}
 }
 
-// send queues a message for a port, unless its link is down.
+// send queues a message for a port, unless its link is down or we must be quiet there. Every message comes this way.
 func (l *lan) send(p *port, source netip.Addr, m igmp.Message) {
-	if p.up {
-		l.out.Sends = append(l.out.Sends, Send{Port: p.id, VLAN: l.vlan, Source: source, Message: m})
+	fromProxy := m.Kind == igmp.Report || m.Kind == igmp.Leave
+	if !p.up || (l.isQuiet(p) && !fromProxy) {
+		return
 	}
+
+	if m.Kind == igmp.Advertisement || (m.Kind == igmp.Query && !m.Group.IsValid()) {
+		p.announced[l.family] = l.now
+	}
+	l.out.Sends = append(l.out.Sends, Send{Port: p.id, VLAN: l.vlan, Source: source, Message: m})
 }
 
 func (l *lan) hasQuerier() bool { return l.election.winner.exists() }
@@ -118,7 +126,7 @@ func (l *lan) needsQuery(p *port) bool {
 // mayQuery reports whether we may send a general query on p. We never risk silencing
 // the querier: a Linux bridge would yield its role to a query from 0.0.0.0.
 func (l *lan) mayQuery(p *port) bool {
-	if !l.cfg.Querier {
+	if !l.cfg.Querier || l.isQuiet(p) {
 		return false
 	}
 	if !l.election.querierIsBehind(p) {

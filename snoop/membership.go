@@ -19,10 +19,14 @@ type membership struct {
 	static  *Filter
 	applied Filter // what the forwarding table has
 
-	index    int32 // in list
-	counted  int32 // records charged to the limits
-	limited  bool  // it is charged to max_groups
-	answered bool  // some general query got a report
+	index      int32 // in list
+	counted    int32 // records charged to the limits
+	limited    bool  // it is charged to max_groups
+	answered   bool  // some general query got a report
+	askedAgain bool  // the first did not, so its port has been queried
+	missed     bool  // nor did that one
+	seeded     bool  // it comes from Engine.Seed, and no host has joined since
+	repeats    uint8 // how often an old report has been repeated, up to unsolicitedReports
 }
 
 func (m *membership) port() *port { return m.owner.port }
@@ -38,10 +42,39 @@ func (m *membership) lastCallAt() instant {
 
 // wakeAt returns when the membership next needs attention.
 func (m *membership) wakeAt() instant {
-	if at := m.lastCallAt(); at > m.lan.now {
-		return min(at, m.deadline())
+	next := m.deadline()
+	for _, at := range [...]instant{m.lastCallAt(), m.firstAnswerDue()} {
+		if at > m.lan.now {
+			next = min(next, at)
+		}
 	}
-	return m.deadline()
+	return next
+}
+
+// firstAnswerDue returns when the first query since the join should have been answered. It is never once that is settled.
+func (m *membership) firstAnswerDue() instant {
+	election := &m.lan.election
+	version := m.oldestHost(m.lan.now)
+
+	switch {
+	case m.answered || m.missed || m.seeded || !m.learned():
+		return never
+	case m.askedAgain:
+		return m.port().recheckDue[m.lan.family]
+	case election.lastQuery > m.born:
+		return election.answersDue(version)
+	}
+	return election.nextAnswersDue(version)
+}
+
+// noteAnswer takes back the warning about a host that had only lost a query.
+func (m *membership) noteAnswer() {
+	if f := &m.port().faults[faultSilentHost]; m.missed && f.groupKey == m.groupKey {
+		*f = fault{}
+	}
+
+	m.answered = true
+	m.missed = false
 }
 
 func (m *membership) stale() bool { return m.list != nil && int(m.index) < m.list.stale }
@@ -53,6 +86,10 @@ func (m *membership) forgetLearned() {
 	m.reporter = netip.Addr{}
 	m.partialUntil = 0
 	m.answered = false
+	m.askedAgain = false
+	m.missed = false
+	m.seeded = false
+	m.repeats = 0
 }
 
 // portGroups holds the memberships of one port.

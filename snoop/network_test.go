@@ -190,6 +190,7 @@ func TestAddressedSwitchRestarts(t *testing.T) {
 			r, a, b := s.Router("R", 1, version), s.Switch("A", 2), s.Switch("B", 3)
 			r.Mute = mute
 			s.Chain(r.Node, a.Node, b.Node)
+			a.SetPort(a.Port(r.Node), snoop.PortConfig{Uplink: snoop.UplinkNever}) // so it may probe the router
 			ha := s.viewer("ha", version, a.Node)
 			s.viewer("hb", version, b.Node)
 			s.start(a.Node, b.Node, r.Node)

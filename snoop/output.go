@@ -27,6 +27,7 @@ type Forwarding struct {
 	FloodAll bool   // every port gets everything
 	Always   []Port // router ports, and ports whose hosts have not answered yet
 	Routers  []Port // the router ports in Always
+	Quiet    []Port // the ports that get no query and no advertisement of any snoopd's, such as uplinks
 	// Outside lists the ports that are not in the VLAN. Nothing is known of their
 	// hosts, so a port that is moved into the VLAN must not be filtered meanwhile.
 	Outside []Port
@@ -38,6 +39,7 @@ func (f *Forwarding) equal(g *Forwarding) bool {
 		f.FloodAll == g.FloodAll &&
 		slices.Equal(f.Always, g.Always) &&
 		slices.Equal(f.Routers, g.Routers) &&
+		slices.Equal(f.Quiet, g.Quiet) &&
 		slices.Equal(f.Outside, g.Outside)
 }
 

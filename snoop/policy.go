@@ -26,7 +26,7 @@ func (c *Config) AdmitsAll(f Family, p *PortConfig) bool {
 // Admits reports whether the allow and deny lists and SSMStrict let a port join a group for any source.
 func (c *Config) Admits(p PortConfig, group netip.Addr) bool {
 	strict := c.protocol(domainKey{family: FamilyOf(group)}).SSMStrict
-	return (&port{cfg: p}).policy(group) == Accepted && (!strict || !isSSM(group))
+	return (&port{cfg: p}).policy(group) == Accepted && (!strict || !IsSSM(group))
 }
 
 func covers(prefixes []netip.Prefix, a netip.Addr) bool {
@@ -96,7 +96,7 @@ func applySSM(ssmMaps []SSMMap, strict bool, rec *igmp.Record) (mapped bool, why
 	case mapped:
 		rec.Type = igmp.IsInclude
 		rec.Sources = subtract(sources, rec.Sources)
-	case strict && isSSM(rec.Group):
+	case strict && IsSSM(rec.Group):
 		return false, RefusedSSM
 	}
 	return mapped, Accepted

@@ -15,9 +15,16 @@ type port struct {
 	bridgeHeard [numFamilies]instant // when a Linux bridge was last heard behind it
 	v1Until     instant              // runs while it has IGMPv1 hosts, which take 10 s to answer
 
+	announced  [numFamilies]instant // when we last sent something there that makes a router port
+	recheckDue [numFamilies]instant // when the answers to silence.askAgain are due
+	answers    [numFamilies]bool    // a host has answered a query since the link came up
+	seeded     [numFamilies]bool    // it may have memberships from Engine.Seed
+
 	history history
 	faults  [numFaults]fault
 }
+
+func (p *port) isNamedUplink() bool { return p.cfg.Uplink == UplinkAlways }
 
 func (p *port) maxGroups() int {
 	if p.cfg.MaxGroups == 0 {

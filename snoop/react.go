@@ -35,10 +35,47 @@ func (c control) elect() {
 	c.emit(ev)
 }
 
-// assignRoles brings the querier and the static router ports up to date with the settings.
+// assignRoles brings the querier, the uplinks and the static router ports up to date.
 func (c control) assignRoles() {
 	c.elect()
-	c.routers.findStatic(c.ports, c.vlan)
+	c.followQuerier()
+	if c.family == MLD {
+		c.followIGMPUplink()
+	}
+	c.routers.findStatic(c.now, c.ports, c.vlan)
+}
+
+// followQuerier acts on a change of the port that the querier makes an uplink.
+func (c control) followQuerier() {
+	previous := c.uplink
+	c.uplink = c.uplinkByQuerier()
+	if c.uplink == previous {
+		return
+	}
+
+	if previous != nil && c.resync.unqueried(previous) {
+		c.resyncPort(previous, needReports, "")
+	}
+	if c.family == IGMP {
+		c.igmpUplinks[c.vlan] = c.uplink
+		c.uplinkMoved(c.vlan)
+	}
+}
+
+// followIGMPUplink makes the IGMP querier's uplink one for MLD too. Many networks route only IPv4 multicast.
+func (c control) followIGMPUplink() {
+	previous := c.routers.igmpUplink
+	c.routers.igmpUplink = c.igmpUplinks[c.vlan]
+	if c.routers.igmpUplink == previous {
+		return
+	}
+
+	if previous != nil {
+		c.resyncPort(previous, needFlood, "it is no longer an uplink")
+	}
+	if c.routers.igmpUplink != nil {
+		c.routers.advertiseNow(c.now) // the switches on our side must send their streams this way
+	}
 }
 
 // routerChanged acts on a change of a port's role.
@@ -73,6 +110,7 @@ func (c control) learnRouter(p *port, entry routerEntry) (isNew bool) {
 func (c control) dropRouters(p *port, cause string) {
 	c.routerChanged(p, c.routers.drop(p, cause))
 	c.election.forget(func(q *querier) bool { return q.port == p })
+	delete(c.routers.relayed, p)
 }
 
 // querierConfirmed follows a sign of the elected querier, which has an address.
@@ -93,8 +131,13 @@ func (c control) resyncPort(p *port, n need, reason string) {
 	}
 
 	req := resyncRequest{need: n, reason: reason, queryForbidden: c.needsQuery(p) && !c.mayQuery(p)}
+	if c.isQuiet(p) && (c.election.other() == nil || c.hidesBridge(p)) { // no query is to be waited for
+		req.queryForbidden = false
+		c.resync.interrupt(p)
+	}
+
 	// The querier's port gets every stream anyway, so its resync need not wait for the querier.
-	if c.cfg.Querier || c.election.querierIsBehind(p) {
+	if c.cfg.Querier || c.election.querierIsBehind(p) || c.isUplink(p) {
 		req.wait = c.resyncWait(p)
 	}
 

@@ -40,7 +40,7 @@ func (d *domain) receive(p *port, in *Input) (v Verdict) {
 			d.handle(func(c control) { discovery{c}.heardSolicitation(p) })
 		}
 	}
-	return Verdict{To: d.forwarder.toAll(p)}
+	return Verdict{To: d.forwarder.announcementPorts(p, in)}
 }
 
 func (d *domain) receiveQuery(p *port, in *Input) Verdict {
@@ -65,6 +65,7 @@ func (d *domain) receiveQuery(p *port, in *Input) Verdict {
 
 func (d *domain) receiveReport(p *port, in *Input) (v Verdict) {
 	pastProxy := d.findNeighbours(p, in)
+	d.silence.heardReport(p, in)
 
 	if pass := d.reports.heard(p, in, &v); pass {
 		v.To = d.forwarder.reportPorts(p, in, pastProxy)

@@ -19,7 +19,13 @@ func (r recovery) warnings() (out []Warning) {
 	searching := false
 	for p := range r.vlanPorts {
 		name := p.cfg.Name
-		if r.resync.unqueried(p) {
+		switch {
+		case !r.resync.unqueried(p):
+		case r.isUplink(p):
+			warn("doubt/uplink/"+name, fmt.Sprintf("%s: snoopd may not ask the %s hosts beyond an uplink, so routers and other "+
+				"switches may not know of their groups until the querier's next query is answered; "+
+				"if that network is yours to query, set uplink = false", name, protocol))
+		default:
 			unqueried = append(unqueried, name)
 		}
 		if p.up && r.mayHideRouter(p) {
@@ -30,6 +36,11 @@ func (r recovery) warnings() (out []Warning) {
 			warn("doubt/bridge/"+name, fmt.Sprintf("%s: a Linux bridge there may not know of %s router %v, "+
 				"which has sent nothing that marks a router port on it; streams to and from that router may stop at the bridge. "+
 				"Set `mcast_router 2` on the bridge's port towards it", name, protocol, router))
+		}
+		if behind := r.routerUnknownBeyond(p); behind != nil {
+			warn("doubt/uplink-router/"+name, fmt.Sprintf("%s: snoopd may not tell a switch beyond an uplink of the %s router "+
+				"behind %s, so streams from there may not reach that router; make this way a router port on that switch, "+
+				"or set uplink = false", name, protocol, behind.cfg.Name))
 		}
 		if r.hiddenQuerier(p) {
 			warn("doubt/bridges/"+name, fmt.Sprintf("%s: if there are Linux bridges in a row, those past the first may not know "+
@@ -48,7 +59,7 @@ func (r recovery) warnings() (out []Warning) {
 
 	if r.proxies() && searching && !r.routerBeside(nil) {
 		warn("doubt/proxy", fmt.Sprintf("the %s proxy has found no router to report to, and waits for one's query; "+
-			"name the uplink with --router-port", protocol))
+			"name its port with --uplink", protocol))
 	}
 	return out
 }
@@ -96,6 +107,22 @@ func (r recovery) hiddenRouter(p *port) (address netip.Addr, hidden bool) {
 		}
 	}
 	return netip.Addr{}, false
+}
+
+// routerUnknownBeyond returns a port with a router of which only our advertisements could tell the switches beyond an uplink.
+func (r recovery) routerUnknownBeyond(uplink *port) *port {
+	if !uplink.up || !r.isUplink(uplink) {
+		return nil
+	}
+
+	isSeen := func(sign routerEntry) bool { return sign.heard >= r.lastChange(uplink) && r.bridgeLearnsFrom(sign) }
+	for p := range r.vlanPorts {
+		hasRouter := p.up && !r.isUplink(p) && r.leadsToRouter(p)
+		if hasRouter && p.cfg.Router == RouterAuto && !slices.ContainsFunc(r.routers.entries(p), isSeen) {
+			return p
+		}
+	}
+	return nil
 }
 
 // bridgeLearnsFrom reports whether a sign of a router makes a router port on a Linux bridge.

@@ -14,6 +14,7 @@ type reports struct {
 	*lan
 	table    *table
 	specific specificQueries
+	silence  silence
 }
 
 // heard takes a report or leave, and counts its refused records in v. It
@@ -74,7 +75,7 @@ func (r reports) heardRecord(p *port, in *Input, rec igmp.Record) Refusal {
 	r.table.track(m, in, rec)
 	currentState := in.Kind == igmp.Report && rec.Type <= igmp.IsExclude
 	if currentState && r.election.lastQuery > m.born {
-		m.answered = true
+		m.noteAnswer()
 	}
 
 	end := endedLeave
@@ -112,6 +113,7 @@ func (r reports) applyCompatibility(m *membership, in *Input, rec *igmp.Record, 
 func (r reports) applyRecord(m *membership, host netip.Addr, rec igmp.Record) ending {
 	if joins(rec) {
 		m.reporter = host
+		m.seeded = false
 	}
 
 	querySources, queryGroup := m.transition(rec.Type, rec.Sources, r.membershipExpiry(m.oldestHost(r.now)))
@@ -123,6 +125,7 @@ func (r reports) applyRecord(m *membership, host netip.Addr, rec igmp.Record) en
 	}
 
 	r.specific.check(m, querySources, queryGroup)
+	r.silence.answerForOthers(m)
 	if m.port().cfg.FastLeave && r.table.fastLeave(m) {
 		return endedFastLeave
 	}

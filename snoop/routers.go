@@ -26,16 +26,19 @@ type routerEntry struct {
 
 // routerPorts knows which ports lead to routers and to other switches, for one protocol on one VLAN.
 type routerPorts struct {
-	static   []*port // the ports set to RouterAlways
+	static   []*port // the ports for which isStatic holds
 	learned  map[*port][]routerEntry
 	switches map[netip.Addr]instant // addresses known to be no router's, and until when
+
+	relayed    map[*port]bool // a switch there has told of a router behind it, since the link came up
+	igmpUplink *port          // for MLD: the port that the IGMP querier makes an uplink
 
 	lastHeard         instant // the last sign of a router, or of a querier with an address
 	nextAdvertisement instant // when our proxy advertisements are repeated
 }
 
 func newRouterPorts() routerPorts {
-	return routerPorts{learned: map[*port][]routerEntry{}, switches: map[netip.Addr]instant{}}
+	return routerPorts{learned: map[*port][]routerEntry{}, switches: map[netip.Addr]instant{}, relayed: map[*port]bool{}}
 }
 
 // routerChange says how a port's role changed. The zero routerChange says that it did not.
@@ -55,14 +58,20 @@ const (
 )
 
 // findStatic reads from the ports' settings which of them are static router ports of a VLAN.
-func (r *routerPorts) findStatic(ports portSet, vlan uint16) {
+func (r *routerPorts) findStatic(now instant, ports portSet, vlan uint16) {
 	r.static = r.static[:0]
 	for p := range ports.all {
-		if p.cfg.Router == RouterAlways && p.cfg.Carries(vlan) {
+		if r.isStatic(p) && p.cfg.Carries(vlan) {
 			r.static = append(r.static, p)
 		}
 	}
+
+	if r.nextAdvertisement == 0 && slices.ContainsFunc(r.static, r.isStaticUplink) {
+		r.nextAdvertisement = now + advertisementPeriod
+	}
 }
+
+func (r *routerPorts) isStaticUplink(p *port) bool { return p.isNamedUplink() || p == r.igmpUplink }
 
 // learn adds or refreshes an entry, and reports whether the router is new on the port. The first
 // report of a known router is not new. Its first hello is, since Linux bridges find it only by that.
@@ -186,8 +195,8 @@ func (r *routerPorts) drop(p *port, cause string) routerChange {
 // advertiseNow makes the proxy advertisements due.
 func (r *routerPorts) advertiseNow(now instant) { r.nextAdvertisement = now }
 
-// takeAdvertisements returns, when the proxy advertisements are due, the ports with a real router that
-// is not the querier. It schedules the next advertisements if there are any such ports.
+// takeAdvertisements returns, when the proxy advertisements are due, the ports with a real router that is not the
+// querier, and the uplinks that no querier's queries tell of. It schedules the next advertisements if there are any such ports.
 func (r *routerPorts) takeAdvertisements(now instant, querier netip.Addr) (advertised []*port) {
 	if !isDue(r.nextAdvertisement, now) {
 		return nil
@@ -199,6 +208,12 @@ func (r *routerPorts) takeAdvertisements(now instant, querier netip.Addr) (adver
 		if p.up && slices.ContainsFunc(entries, isOtherRouter) {
 			advertised = append(advertised, p)
 			r.nextAdvertisement = now + advertisementPeriod
+		}
+	}
+
+	for _, p := range r.static {
+		if p.up && r.isStaticUplink(p) && r.find(p, byQuery, querier) == nil {
+			advertised = append(advertised, p)
 		}
 	}
 	return advertised
@@ -216,8 +231,11 @@ func (r *routerPorts) deadline() instant {
 
 // has reports whether p is a router port.
 func (r *routerPorts) has(p *port) bool {
-	return p.cfg.Router == RouterAlways || len(r.learned[p]) > 0
+	return r.isStatic(p) || len(r.learned[p]) > 0
 }
+
+// isStatic reports whether p is a router port whatever is heard there.
+func (r *routerPorts) isStatic(p *port) bool { return p.cfg.isStaticRouter() || p == r.igmpUplink }
 
 func (r *routerPorts) hasStatic() bool { return len(r.static) > 0 }
 
@@ -275,7 +293,7 @@ func (r *routerPorts) isProvisional(now instant, entry routerEntry, querier neti
 // leadsToRouter reports whether a router, or a querier with an address, is behind p.
 func (r *routerPorts) leadsToRouter(now instant, p *port, querier netip.Addr) bool {
 	confirmed := func(entry routerEntry) bool { return !r.isProvisional(now, entry, querier) }
-	return p.cfg.Router == RouterAlways || slices.ContainsFunc(r.learned[p], confirmed)
+	return r.isStatic(p) || slices.ContainsFunc(r.learned[p], confirmed)
 }
 
 // routerBeside reports whether a port other than p is up and leads to a router. p may be nil.

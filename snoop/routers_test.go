@@ -33,9 +33,9 @@ func TestStaticRouterPortKeepsItsRole(t *testing.T) {
 	same(t, "a sign", change, routerChange{})
 	same(t, "its end", r.expire(time.Minute, p), routerChange{})
 
-	r.findStatic(portSet{nil, p}, 10)
+	r.findStatic(1, portSet{nil, p}, 10)
 	same(t, "a router in its VLAN", r.routerBeside(time.Minute, nil, nobody), true)
-	r.findStatic(portSet{nil, p}, 20)
+	r.findStatic(1, portSet{nil, p}, 20)
 	same(t, "a router in another VLAN", r.routerBeside(time.Minute, nil, nobody), false)
 }
 

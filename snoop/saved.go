@@ -25,6 +25,8 @@ type SavedVLAN struct {
 	Routers  []SavedRouter  `json:"routers,omitempty"`
 	// Unsettled lists the ports whose resync had not ended.
 	Unsettled []string `json:"unsettled,omitempty"`
+	// Relayed lists the ports on which a snoopd has told of a router behind it.
+	Relayed []string `json:"relayed,omitempty"`
 }
 
 // SavedQuerier is another querier.
@@ -36,6 +38,7 @@ type SavedQuerier struct {
 	IntervalMS    uint32       `json:"interval_ms"`
 	MaxResponseMS uint32       `json:"max_response_ms"`
 	Expires       int64        `json:"expires"`
+	Switch        bool         `json:"switch,omitempty"` // it is a snoopd
 }
 
 // SavedRouter is a learned router port.
@@ -116,6 +119,7 @@ func saveVLAN(l *lan, wall wallClock) SavedVLAN {
 			IntervalMS:    uint32(q.interval.Milliseconds()),
 			MaxResponseMS: uint32(q.maxResponse.Milliseconds()),
 			Expires:       wall.save(q.expires),
+			Switch:        l.routers.isSwitch(l.now, q.address),
 		})
 	}
 
@@ -129,6 +133,9 @@ func saveVLAN(l *lan, wall wallClock) SavedVLAN {
 			})
 		}
 
+		if l.routers.relayed[p] {
+			v.Relayed = append(v.Relayed, p.cfg.Name)
+		}
 		if !p.up || !l.hasQuerier() || l.resync.floods(p) {
 			v.Unsettled = append(v.Unsettled, p.cfg.Name)
 		}
@@ -207,6 +214,11 @@ func (r restorer) restoreVLAN(c control, v SavedVLAN) {
 	for _, router := range v.Routers {
 		r.restoreRouter(c, router)
 	}
+	for p := range c.vlanPorts {
+		if slices.Contains(v.Relayed, p.cfg.Name) {
+			c.routers.relayed[p] = true
+		}
+	}
 
 	c.elect()
 	c.election.forgetChanges()
@@ -242,6 +254,9 @@ func (r restorer) restoreQuerier(c control, q SavedQuerier) {
 		return
 	}
 
+	if q.Switch {
+		c.routers.noteSwitch(r.now, q.Address, c.election.membershipInterval(igmp.V3))
+	}
 	c.election.add(&querier{
 		address:     q.Address,
 		port:        p,

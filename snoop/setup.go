@@ -29,7 +29,7 @@ func (e *Engine) SetPort(now time.Time, id Port, cfg PortConfig) {
 	if !sameLists(&old, &cfg) {
 		e.table.forgetRefused(p)
 	}
-	if old.VLAN != cfg.VLAN || !slices.Equal(old.Tagged, cfg.Tagged) || old.Router != cfg.Router {
+	if old.VLAN != cfg.VLAN || !slices.Equal(old.Tagged, cfg.Tagged) || old.Router != cfg.Router || old.Uplink != cfg.Uplink {
 		e.portChanged(p)
 	}
 
@@ -92,6 +92,20 @@ func (e *Engine) SetStatic(now time.Time, id Port, vlan uint16, group netip.Addr
 	e.setTime(now)
 	if p := e.ports.get(id); p != nil {
 		e.table.setStatic(e.domain(vlan, FamilyOf(group)).lan, p, group, f)
+	}
+}
+
+// Seed gives a port a membership that something else has learned before the engine began, such as a Linux bridge.
+// It counts as a join, until a host on the port answers a query. If one has, Seed does nothing.
+func (e *Engine) Seed(now time.Time, id Port, vlan uint16, group netip.Addr, f Filter) {
+	e.setTime(now)
+	p := e.ports.get(id)
+	if p == nil || !p.up || !p.cfg.Carries(vlan) || p.answers[FamilyOf(group)] {
+		return
+	}
+
+	if d := e.domain(vlan, FamilyOf(group)); d.cfg.Snooping {
+		d.silence.seed(p, group, f)
 	}
 }
 

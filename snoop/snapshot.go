@@ -43,14 +43,14 @@ func querierView(l *lan) Querier {
 	return view
 }
 
-// Routers returns the router ports.
+// Routers returns the router ports. One that is so for MLD only as the IGMP querier's port is left to Uplinks.
 func (e *Engine) Routers(now time.Time) []Router {
 	e.setTime(now)
 
 	out := []Router{}
 	for _, d := range e.activeDomains() {
 		for p := range d.vlanPorts {
-			if d.routers.has(p) {
+			if p.cfg.isStaticRouter() || len(d.routers.entries(p)) > 0 {
 				out = append(out, routerView(d.lan, p))
 			}
 		}
@@ -61,10 +61,57 @@ func (e *Engine) Routers(now time.Time) []Router {
 func routerView(l *lan, p *port) Router {
 	view := Router{VLAN: l.vlan, Protocol: l.family.String(), Port: p.cfg.Name, Learned: "config"}
 
-	if entry, ok := l.routers.preferred(p); ok && p.cfg.Router != RouterAlways {
+	if p.cfg.Router == RouterAlways {
+		return view
+	}
+
+	view.Learned = "uplink"
+	if entry, ok := l.routers.preferred(p); ok {
 		view.Learned = learnedText[entry.how].name
 		view.Address = entry.address
 		view.Expires = l.secondsUntil(entry.expires)
+	}
+	return view
+}
+
+// Uplinks returns the ports that lead to other networks.
+func (e *Engine) Uplinks(now time.Time) []Uplink {
+	e.setTime(now)
+
+	out := []Uplink{}
+	for _, d := range e.activeDomains() {
+		for p := range d.vlanPorts {
+			if d.isUplink(p) {
+				out = append(out, uplinkView(d.lan, p))
+			}
+		}
+	}
+	return out
+}
+
+func uplinkView(l *lan, p *port) Uplink {
+	// routerPortTime is how long a Linux bridge takes a port for a router's, at its default timers.
+	const routerPortTime = 255 * time.Second
+
+	view := Uplink{VLAN: l.vlan, Protocol: l.family.String(), Port: p.cfg.Name, Reason: uplinkReason(l, p)}
+	if announced := p.announced[l.family]; announced != 0 && l.now < announced+routerPortTime {
+		view.Drawing = l.secondsUntil(announced + routerPortTime)
+	}
+
+	q := l.election.other()
+	if q != nil && q.port == p {
+		view.Querier = q.address
+	}
+
+	const noQuerier = "no querier is heard there, and to make snoopd that, "
+	switch {
+	case !p.isNamedUplink() && view.Drawing > 0:
+		view.Advice = "to avoid that, start with --uplink " + p.cfg.Name
+	case q != nil || !p.isNamedUplink():
+	case p.cfg.UplinkCause != "":
+		view.Advice = noQuerier + "give a --querier-address"
+	default:
+		view.Advice = noQuerier + "set uplink = false and give a --querier-address"
 	}
 	return view
 }
@@ -84,6 +131,9 @@ func floodViews(l *lan, vlanReason string) (views []Flood) {
 		reason := vlanReason
 		if reason == "" {
 			reason = l.resync.floodReason(p)
+		}
+		if reason == "" && p.up && l.floodsUnasked(p) && !l.routers.has(p) {
+			reason = p.cfg.NoMLDCause
 		}
 		if reason == "" {
 			continue

@@ -126,8 +126,8 @@ func (q specificQueries) heardOther(query *igmp.Packet, to []Port) {
 	for _, id := range to {
 		p := q.ports[id]
 		m := q.table.find(p, groupKey{query.Group, q.vlan})
-		// Answers from behind a router port may have no reason to come here, and IGMPv1 hosts give none.
-		if m == nil || q.routers.has(p) || m.oldestHost(q.now) == igmp.V1 {
+		// Answers from behind a router port may have no reason to come here, and IGMPv1 hosts and silent ones give none.
+		if m == nil || q.routers.has(p) || m.oldestHost(q.now) == igmp.V1 || q.keepsSilent(p) {
 			continue
 		}
 

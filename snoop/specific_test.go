@@ -41,7 +41,7 @@ func TestMembershipDoesNotEndUnqueried(t *testing.T) {
 		h.hear(3, routerA, general(125*time.Second)) // and no host takes it
 		h.wait(14 * time.Second)
 	}
-	h.sends(9*time.Second, 0, "")
+	h.sends(9*time.Second, 0, "query") // after the first that it missed
 	h.sends(3*time.Second, 0, "relay query relay query")
 	h.sends(0, 1, "")
 }
@@ -102,6 +102,7 @@ func TestLastCallIsMadeOnceAndForSourcesToo(t *testing.T) {
 		h.hear(3, routerA, general(125*time.Second))
 		h.wait(14 * time.Second)
 	}
+	h.sends(0, 0, "query") // after the first that they missed
 	h.sends(12*time.Second, 0, "relay query relay query")
 }
 

@@ -48,12 +48,28 @@ type Querier struct {
 
 // Router is a router port of a VLAN.
 type Router struct {
-	VLAN     uint16     `json:"vlan"`
-	Protocol string     `json:"protocol"`
-	Port     string     `json:"port"`
-	Learned  string     `json:"learned"` // "config", "query", "pim", "advertisement", "report", "relay", "claim" or "bridge"
-	Address  netip.Addr `json:"address"`
-	Expires  float64    `json:"expires_s"` // 0 for "config"
+	VLAN     uint16 `json:"vlan"`
+	Protocol string `json:"protocol"`
+	Port     string `json:"port"`
+	// Learned is "config", "query", "pim", "advertisement", "report", "relay", "claim", "uplink" or "bridge".
+	Learned string     `json:"learned"`
+	Address netip.Addr `json:"address"`
+	Expires float64    `json:"expires_s"` // 0 for "config" and "uplink"
+}
+
+// Uplink is a port that leads to a network which is not snoopd's, for one protocol on one VLAN.
+type Uplink struct {
+	VLAN     uint16 `json:"vlan"`
+	Protocol string `json:"protocol"`
+	Port     string `json:"port"`
+	Reason   string `json:"reason"`
+	// Querier is the elected querier if that is behind the port.
+	Querier netip.Addr `json:"querier"`
+	// Drawing is for how long the switch there may still send every stream, because
+	// snoopd announced itself as a router before it knew that the port is an uplink.
+	Drawing float64 `json:"drawing_s"`
+	// Advice says how to avoid that or, while no querier is heard, how to make snoopd the querier there.
+	Advice string `json:"advice"`
 }
 
 // Flood says where every group is flooded at present, and why.

@@ -29,7 +29,7 @@ func (e *Engine) Warnings(now time.Time) []Warning {
 			if p.faults[kind].recent(e.now) {
 				out = append(out, Warning{
 					Key:  fmt.Sprintf("port/%s/%d", p.cfg.Name, kind),
-					Text: p.cfg.Name + ": " + faultText(p, kind, &e.config.Limits),
+					Text: p.cfg.Name + ": " + e.faultText(p, kind),
 				})
 			}
 		}
@@ -37,8 +37,9 @@ func (e *Engine) Warnings(now time.Time) []Warning {
 	return out
 }
 
-func faultText(p *port, kind faultKind, limits *Limits) string {
+func (e *Engine) faultText(p *port, kind faultKind) string {
 	f := &p.faults[kind]
+	limits := &e.config.Limits
 
 	switch kind {
 	case faultGroupLimit:
@@ -54,10 +55,28 @@ func faultText(p *port, kind faultKind, limits *Limits) string {
 		return fmt.Sprintf("the host tracking limit was reached, last by %v; "+
 			"leaves there are checked by query instead of fast leave", f.group)
 	case faultSilentHost:
-		return fmt.Sprintf("host %v joined %v and never answered a query, so its membership expired; "+
-			"check its firewall, or set a querier address if it ignores queries from 0.0.0.0", f.host, f.group)
+		return silentHostText(f, e.table.find(p, f.groupKey))
 	}
 	return fmt.Sprintf("the router guard refused %d queries or router announcements, the last from %v", f.count, f.host)
+}
+
+// silentHostText takes the membership that the fault is about, or nil if that has ended.
+func silentHostText(f *fault, m *membership) string {
+	outcome := "so its membership has ended"
+	switch {
+	case m == nil || !m.learned():
+	case m.lan.keepsSilent(m.port()):
+		outcome = "so snoopd keeps its groups, though routers and other switches will not"
+	default:
+		outcome = "so it loses the stream in " + span(m.lastExpiry()-m.lan.now)
+	}
+
+	cure := "let IGMP in through its firewall, as with `ufw allow in proto igmp to 224.0.0.0/4`, " +
+		"or set a querier address if it ignores queries from 0.0.0.0"
+	if f.group.Is6() {
+		cure = "let MLD queries in through its firewall; they are ICMPv6 type 130"
+	}
+	return fmt.Sprintf("host %v joined %v and never answered a query, %s; %s", f.host, f.group, outcome, cure)
 }
 
 // vlanWarnings returns the warnings of one protocol on one VLAN. Their keys and texts do not name the VLAN.

@@ -71,6 +71,7 @@ Settings that are not given stay as they are. The change survives a reload and a
 	f := c.Flags()
 	f.Uint16("vlan", 0, "the untagged VLAN `N`; 0 for none")
 	f.StringSlice("tagged", nil, "the tagged `VLANS`, as in 10-20,30")
+	f.Bool("uplink", false, "it leads to another's network; --uplink=false says that it never does")
 	f.String("router", "auto", "`auto|always|never`")
 	f.Bool("fast-leave", false, "stop a group as its last known host leaves")
 	f.Bool("flood-unregistered", false, "also get the groups that no port has joined")
@@ -149,6 +150,9 @@ func parsePortEdit(f *pflag.FlagSet) (bridge.PortEdit, error) {
 		edit.StormLimit = new(int(*limit))
 	}
 
+	if isUplink := ifGiven(f, "uplink", f.GetBool); isUplink != nil {
+		edit.Uplink = new(config.UplinkMode(*isUplink))
+	}
 	if text := ifGiven(f, "router", f.GetString); text != nil {
 		mode, err := config.ParseRouter(*text)
 		if err != nil {

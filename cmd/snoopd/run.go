@@ -15,7 +15,7 @@ func runCommand() *cobra.Command {
 A PORT is an interface, or a quoted pattern that is matched as interfaces come and go.
 Flags override the config file.`,
 		Example: `  snoopd run eth1 eth2 eth3
-  snoopd run --querier-address 10.0.0.2 --router-port eth1 eth1 'lab-*'
+  snoopd run --uplink eth1 eth1 'lab-*'
   snoopd run --bridge docker0
   snoopd run --config /etc/snoopd.toml --hitless`,
 		ValidArgsFunction: completeInterfaces,
@@ -28,7 +28,7 @@ Flags override the config file.`,
 
 	completeFlags(cmd, completeWords("auto", "xdp", "tc", "packet"), "datapath")
 	completeFlags(cmd, completeWords("auto", "forward", "prune", "watch"), "bridge-mode")
-	completeFlags(cmd, completeInterfaces, "bridge", "router-port", "fast-leave")
+	completeFlags(cmd, completeInterfaces, "bridge", "uplink", "router-port", "fast-leave")
 
 	cmd.RunE = func(cmd *cobra.Command, ports []string) error {
 		flags.Ports = ports
@@ -61,7 +61,10 @@ func addSettingFlags(f *pflag.FlagSet, flags *config.Flags) {
 	f.String("query-interval", "125s", "`TIME` between general queries")
 	f.String("query-response-interval", "10s", "`TIME` that hosts have to answer one")
 	f.String("last-member-interval", "1s", "`TIME` between the queries that check a leave")
+	f.Bool("keep-silent-hosts", false, "keep the groups of a port whose hosts answer no query; the default with --bridge")
 
+	f.StringArrayVar(&flags.Uplinks, "uplink", nil,
+		"this `PORT` leads to another's network: send every group there, and no query (repeatable)")
 	f.StringArrayVar(&flags.RouterPorts, "router-port", nil, "send every group to this `PORT` (repeatable)")
 	f.StringArrayVar(&flags.FastLeave, "fast-leave", nil, "stop a group on this `PORT` as its last known host leaves (repeatable)")
 

@@ -3,10 +3,7 @@ package main
 import (
 	"fmt"
 	"net/netip"
-	"os"
-	"os/exec"
 	"slices"
-	"strings"
 	"time"
 
 	"snoopd/igmp"
@@ -130,27 +127,8 @@ func (n *network) config(names []string) string {
 }
 
 func (n *network) startOVS(ports []string) {
-	env := append(os.Environ(), "OVS_RUNDIR="+n.Dir, "OVS_DBDIR="+n.Dir, "OVS_LOGDIR="+n.Dir, "OVS_SYSCONFDIR="+n.Dir)
-	start := func(command ...string) {
-		cmd := exec.Command(command[0], command[1:]...)
-		cmd.Env = env
-		n.Start(cmd)
-	}
-	db := "unix:" + n.Dir + "/db.sock"
-	vsctl := func(args string) {
-		n.Exec(append([]string{"ovs-vsctl", "--retry", "--db=" + db}, strings.Fields(args)...)...)
-	}
-	n.Exec("ovsdb-tool", "create", n.Dir+"/conf.db", "/usr/share/openvswitch/vswitch.ovsschema")
-	start("ovsdb-server", n.Dir+"/conf.db", "--remote=p"+db)
-	vsctl("--no-wait init")
-	start("ovs-vswitchd", db, "--disable-system")
-	args := "add-br br0 -- set bridge br0 datapath_type=netdev mcast_snooping_enable=true " +
-		"other_config:mcast-snooping-aging-time=3600 " +
-		"other_config:mcast-snooping-disable-flood-unregistered=true"
-	for _, port := range ports {
-		args += " -- add-port br0 " + port
-	}
-	vsctl(args)
+	n.OpenVSwitch("other_config:mcast-snooping-aging-time=3600 other_config:mcast-snooping-disable-flood-unregistered=true",
+		ports...)
 }
 
 // forLoad makes the far ends count, and has the sender cut bursts up before they leave it.

@@ -300,7 +300,11 @@ func TestNothingIsLostAroundABridge(t *testing.T) {
 			h := r.bridged(3, c.options)
 			box := r.box()
 			stream, fromBox := h[0].Stream(group), box.Stream(group6)
-			checks := []func(){h[1].Join(group).Follow(stream), box.Join(group).Follow(stream), h[1].Join(group6).Follow(fromBox)}
+			viewers := []*lab.Receiver{h[1].Join(group), box.Join(group), h[1].Join(group6)}
+			if c.options == querying { // a join may have come before its port was forwarding
+				time.Sleep(2 * time.Second)
+			}
+			checks := []func(){viewers[0].Follow(stream), viewers[1].Follow(stream), viewers[2].Follow(fromBox)}
 			before := r.settingsOfBridge()
 			d := r.NewDaemon("--bridge", "br0", "--config", r.WriteFile("snoopd.toml", "")).Launch()
 			prunes := func() {

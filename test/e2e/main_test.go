@@ -38,6 +38,9 @@ var (
 
 const quickGMI = 3 * time.Second
 
+// expiring ends the memberships of hosts that never answer, on a Linux bridge too.
+const expiring = "--keep-silent-hosts=false"
+
 func TestMain(m *testing.M) {
 	var err error
 	buildDir, err = os.MkdirTemp("", "snoopd-e2e")

@@ -347,18 +347,15 @@ func TestTopologyChange(t *testing.T) {
 		m := r.monitor(d)
 		station := net.HardwareAddr{2, 9, 9, 9, 9, 9}
 		r.passes(h[1], lab.Ethernet(lab.Broadcast, station, experimental, nil), h[0], h[2])
-		bpdu := func(flags byte) []byte {
-			return lab.Ethernet(net.HardwareAddr{1, 0x80, 0xc2, 0, 0, 0}, h[0].MAC, 39, []byte{0x42, 0x42, 3, 0, 0, 2, 2, flags, 38: 0})
-		}
 		known := func() bool {
 			return slices.ContainsFunc(d.MACs(), func(m bridge.MAC) bool { return m.MAC == station.String() })
 		}
-		r.passes(h[0], bpdu(0x3c), h[1], h[2])
+		r.passes(h[0], bpdu(h[0], 0), h[1], h[2])
 		r.expect(known(), "a plain BPDU flushed the MACs")
 
 		before, stream := len(h[1].Tap().Controls(generalQuery)), h[0].Stream(group)
 		for range 50 {
-			h[0].Send(bpdu(0x3d))
+			h[0].Send(bpdu(h[0], topologyChange))
 		}
 		r.sees(m, snoop.EventTopology, "p0", "topology change")
 		r.until("it floods", func() bool { return h[2].Tap().Count(stream) > 0 })
@@ -368,4 +365,12 @@ func TestTopologyChange(t *testing.T) {
 		forgot := !known() || r.OnBridge() // whose MAC addresses are its own business
 		r.expect(forgot && asked >= 2 && asked <= 3, "after the change: %d queries, %v", asked, d.MACs())
 	})
+}
+
+const topologyChange = 0x01
+
+// bpdu returns an RSTP BPDU of a designated port that forwards, with further flags.
+func bpdu(from *lab.Host, flags byte) []byte {
+	body := []byte{0x42, 0x42, 3, 0, 0, 2, 2, 0x3c | flags, 38: 0}
+	return lab.Ethernet(net.HardwareAddr{1, 0x80, 0xc2, 0, 0, 0}, from.MAC, uint16(len(body)), body)
 }

@@ -29,7 +29,7 @@ import (
 func TestWhyAgreesWithTheWire(t *testing.T) {
 	onAll(t, func(r *rig) {
 		h := r.add(8)
-		d := r.start(quick, "--router-port", "p7").Settle()
+		d := r.start(quick, expiring, "--router-port", "p7").Settle()
 		h[2].Join(group)
 		h[3].Join(group, h[1])
 		h[4].Join(group).Block(h[0])
@@ -135,7 +135,7 @@ func (r *rig) sees(m *monitor, kind snoop.EventKind, port, cause string) {
 func TestMonitor(t *testing.T) {
 	onAll(t, func(r *rig) {
 		h := r.add(3)
-		d := r.start(quick).Settle()
+		d := r.start(quick, expiring).Settle()
 		m := r.monitor(d)
 		receiver := h[1].Join(group)
 		h[2].Send(h[2].Report(igmp.ToExclude, group))

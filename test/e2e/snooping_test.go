@@ -22,7 +22,7 @@ func TestJoinAndLeave(t *testing.T) {
 		}
 		h := r.add(4)
 		r.force(version)
-		d := r.start(quick).Settle()
+		d := r.start(quick, expiring).Settle()
 		r.reaches(h[0], group)
 		r.reaches(h[0], addr("224.0.0.251"), h[1], h[2], h[3])
 

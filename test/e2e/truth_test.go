@@ -82,13 +82,18 @@ var troubles = []struct {
 			c.joinAndSend()
 		}},
 	{"A stream stops after about four minutes", everywhere, false, []string{"never answered"}, func(c *trouble) {
-		c.run(quick, "")
+		c.run(quick, "", expiring)
 		c.d.Settle()
 		c.host.Send(c.host.Report(igmp.ToExclude, c.group))
 		c.stream = c.sender.Stream(c.group)
 	}},
 	{"Every port gets everything", everywhere, true, []string{"no IGMP querier"}, func(c *trouble) {
 		c.run(quick, "", "--querier=no")
+		c.stream = c.sender.Stream(c.group)
+	}},
+	{"The LAN sends every stream since snoopd started", everywhere, true, []string{"start with --uplink p1"}, func(c *trouble) {
+		c.run(quick, "")
+		c.every(time.Second, c.host, c.host.Query(routerAddress, time.Second))
 		c.stream = c.sender.Stream(c.group)
 	}},
 	{"One port gets everything", everywhere, true, []string{"router port, learned from a PIM hello"}, func(c *trouble) {

@@ -94,7 +94,7 @@ func hitlessUpgrade(r upgrade) {
 		r.expect(kept, "%+v was lost", m)
 	}
 	r.reaches(sender, group, viewer, silent, router)
-	r.reaches(sender, group6, silent)
+	r.reaches(sender, group6, silent, router) // whose port is an uplink
 
 	d.Ctl("detach")
 	r.Check(d.Wait())

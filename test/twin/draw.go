@@ -24,16 +24,11 @@ type Scenario struct {
 	sender        int // of the steady streams, among the members' hosts and the box
 	before, after []step
 
-	// silentBox says that a filter beside the box's stack may take its reports, or snoopd's queries, unnoticed.
-	silentBox bool
 	// hidesQueries says that the querier's queries may not reach some host.
 	hidesQueries bool
 }
 
-// mayLose reports whether the promise excuses a loss: snoopd cannot know what a host wants that answers no query.
-func (s Scenario) mayLose(p path) bool { return s.silentBox && (p.to == box || p.to == macvlan) }
-
-// mayGain reports whether it excuses a stream that a host wants, and gets only with snoopd.
+// mayGain reports whether the promise excuses a stream that a host wants, and gets only with snoopd.
 // snoopd asks the hosts that the querier does not reach, and their answers keep the bridge's entries from running out.
 func (s Scenario) mayGain() bool {
 	return s.hidesQueries && strings.Contains(s.bridgeOptions, "mcast_membership_interval")

@@ -101,7 +101,6 @@ func (d *drawer) tcFilter() []step {
 	}
 
 	m := d.match()
-	d.silentBox = d.silentBox || (m.hasControl && device == box && hook == "ingress")
 	return []step{commands(add+"$3 action mirred egress mirror dev sink drop", device, hook, m.tc)}
 }
 
@@ -121,27 +120,23 @@ func (d *drawer) chain() []step {
 	device := d.device()
 	member := d.member()
 
-	type place struct {
-		family, hook, condition string
-		isAtBox                 bool
-	}
+	type place struct{ family, hook, condition string }
 	p := pick(d,
-		place{"netdev", "ingress device " + device, "", device == box},
-		place{"netdev", "egress device " + device, "", device == box},
-		place{"bridge", "prerouting", "iifname " + member, false},
-		place{"bridge", "input", "iifname " + member, false},
-		place{"bridge", "forward", pick(d, "iifname ", "oifname ") + member, false},
-		place{"bridge", "output", "oifname " + member, false},
-		place{"bridge", "postrouting", "oifname " + member, false},
-		place{"inet", "prerouting", "", true},
-		place{"inet", "forward", "", false},
-		place{"inet", "output", "", true},
+		place{"netdev", "ingress device " + device, ""},
+		place{"netdev", "egress device " + device, ""},
+		place{"bridge", "prerouting", "iifname " + member},
+		place{"bridge", "input", "iifname " + member},
+		place{"bridge", "forward", pick(d, "iifname ", "oifname ") + member},
+		place{"bridge", "output", "oifname " + member},
+		place{"bridge", "postrouting", "oifname " + member},
+		place{"inet", "prerouting", ""},
+		place{"inet", "forward", ""},
+		place{"inet", "output", ""},
 	)
 
 	steps := []step{commands(add, p.family, d.newName("t"), p.hook, p.condition+" "+m.nft)}
 	if p.family == "inet" {
 		steps = append(steps, commands("ip link set br0 type bridge nf_call_iptables 1 nf_call_ip6tables 1"))
 	}
-	d.silentBox = d.silentBox || (m.hasControl && p.isAtBox)
 	return steps
 }

@@ -102,7 +102,7 @@ func (t twins) compare(alone, snooped map[path]count) (spared int, _ error) {
 		without, with := alone[p], snooped[p]
 		spared += without.wire - with.wire
 
-		isLost := with.socket < without.socket && !t.mayLose(p)
+		isLost := with.socket < without.socket
 		isGained := with.socket > without.socket || with.wire > without.wire
 		if t.alone.sockets[membership{p.to, p.group}] != nil && t.mayGain() && without.wire == 0 {
 			isGained = false
@@ -131,7 +131,7 @@ func (t twins) follow(when string) (check func()) {
 
 			var faults []error
 			for p, gap := range gapsSnooped() {
-				if gap != nil && without[p] == nil && !t.mayLose(p) {
+				if gap != nil && without[p] == nil {
 					faults = append(faults, fmt.Errorf("%s: %v: %w", when, p, gap))
 				}
 			}

@@ -18,6 +18,7 @@ import (
 type Port struct {
 	Name              string            `json:"name"`
 	Router            *snoop.RouterMode `json:"router,omitzero"`
+	Uplink            *snoop.UplinkMode `json:"uplink,omitzero"`
 	FastLeave         *bool             `json:"fast_leave,omitzero"`
 	FloodUnregistered *bool             `json:"flood_unregistered,omitzero"`
 	Isolated          *bool             `json:"isolated,omitzero"`
@@ -34,7 +35,7 @@ type List struct {
 	Removed []string `json:"removed"`
 }
 
-func set[T snoop.RouterMode | bool | int | uint16 | []uint16](to, from *T) {
+func set[T snoop.RouterMode | snoop.UplinkMode | bool | int | uint16 | []uint16](to, from *T) {
 	if from != nil {
 		*to = *from
 	}
@@ -45,6 +46,7 @@ func (p Port) Over(c snoop.PortConfig) snoop.PortConfig {
 	c.Name = p.Name
 
 	set(&c.Router, p.Router)
+	set(&c.Uplink, p.Uplink)
 	set(&c.FastLeave, p.FastLeave)
 	set(&c.FloodUnregistered, p.FloodUnregistered)
 	set(&c.Isolated, p.Isolated)
@@ -77,7 +79,7 @@ func (p Port) Check() error {
 		return fmt.Errorf("port %s: VLAN %d cannot be both tagged and untagged", p.Name, c.VLAN)
 	case slices.Max(append(c.Tagged, c.VLAN)) > static.MaxVLAN:
 		return fmt.Errorf("port %s: the highest VLAN is %d", p.Name, static.MaxVLAN)
-	case c.Router > snoop.RouterNever || c.MaxGroups < 0 || c.StormLimit < 0:
+	case c.Router > snoop.RouterNever || c.Uplink > snoop.UplinkNever || c.MaxGroups < 0 || c.StormLimit < 0:
 		return fmt.Errorf("port %s: a setting is out of range", p.Name)
 	}
 	return nil
@@ -95,6 +97,7 @@ func (p Port) after(earlier Port) Port {
 	return Port{
 		Name:              p.Name,
 		Router:            cmp.Or(p.Router, earlier.Router),
+		Uplink:            cmp.Or(p.Uplink, earlier.Uplink),
 		FastLeave:         cmp.Or(p.FastLeave, earlier.FastLeave),
 		FloodUnregistered: cmp.Or(p.FloodUnregistered, earlier.FloodUnregistered),
 		Isolated:          cmp.Or(p.Isolated, earlier.Isolated),

@@ -39,7 +39,7 @@ func (l *Loop) apply() {
 
 // setForwarding tells the table which ports of a VLAN get multicast that they have not joined.
 func (l *Loop) setForwarding(vlan uint16, f *snoop.Forwarding) {
-	multicast := fdb.Multicast{NoSnooping: !f.Snooping, Routers: portSet(f.Routers)}
+	multicast := fdb.Multicast{NoSnooping: !f.Snooping, Routers: portSet(f.Routers), Quiet: portSet(f.Quiet)}
 	if !f.FloodAll {
 		unfiltered := portSet(f.Always).Or(portSet(f.Outside))
 		multicast.Filtered = fdb.AllPorts().AndNot(unfiltered)

@@ -18,6 +18,7 @@ type Status struct {
 	Static   int          // the number of static entries
 	Queriers []snoop.Querier
 	Routers  []snoop.Router
+	Uplinks  []snoop.Uplink
 	Flooding []snoop.Flood
 	Tables   []snoop.Usage
 }
@@ -42,6 +43,7 @@ func (l *Loop) Status() (Status, error) {
 			Tables:   append(l.engine.Usage(), l.tableUsage()),
 			Queriers: l.engine.Queriers(now),
 			Routers:  l.engine.Routers(now),
+			Uplinks:  l.engine.Uplinks(now),
 			Flooding: l.engine.Flooding(),
 		}
 

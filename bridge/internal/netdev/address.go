@@ -3,6 +3,7 @@ package netdev
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -47,4 +48,27 @@ func isAutomatic(flags int) bool {
 		byProgram = unix.IFA_F_PERMANENT | unix.IFA_F_NOPREFIXROUTE
 	)
 	return flags&bySLAAC != 0 && flags&byProgram == 0
+}
+
+// ReportSources returns the addresses from which the kernel sends an interface's IGMP and MLD reports.
+func ReportSources(index int) (igmp, mld netip.Addr, _ error) {
+	link := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
+	all, err := nlmsg.Dump(func() ([]netlink.Addr, error) { return netlink.AddrList(link, netlink.FAMILY_ALL) })
+	if err != nil {
+		return igmp, mld, fmt.Errorf("list the addresses: %w", err)
+	}
+
+	igmp = netip.IPv4Unspecified()
+	mld = netip.IPv6Unspecified()
+	for _, a := range slices.Backward(all) { // the first wins
+		ip, _ := netip.AddrFromSlice(a.IP)
+
+		switch ip = ip.Unmap(); {
+		case ip.Is4():
+			igmp = ip
+		case ip.IsLinkLocalUnicast():
+			mld = ip
+		}
+	}
+	return igmp, mld, nil
 }

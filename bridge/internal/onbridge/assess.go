@@ -130,7 +130,7 @@ func (a *assessor) assessRouters(snooping linuxbridge.Snooping) {
 
 	for _, r := range snooping.Routers {
 		p := a.layout.byIndex[r.Port]
-		if p == nil || p.Router != snoop.RouterAuto {
+		if p == nil || p.getsEverything() || p.Router == snoop.RouterNever {
 			continue // a router port gets everything anyway, and the router guard is a policy
 		}
 
@@ -157,7 +157,7 @@ func (a *assessor) assessEntry(p *port, key linuxbridge.GroupKey, e linuxbridge.
 	}
 
 	snooping := a.table.In(key.VLAN)
-	if !snooping.On || a.alwaysFloods(key.Group) || a.hasHeard(p, key, snooping.MembershipInterval-e.Expires) {
+	if !snooping.On || a.layout.alwaysFloods(key.Group) || a.hasHeard(p, key, snooping.MembershipInterval-e.Expires) {
 		return
 	}
 	a.unheard = append(a.unheard, portEntry{p.number, key})
@@ -180,11 +180,6 @@ func (a *assessor) hasHeard(p *port, about subject, age time.Duration) bool {
 	return !heard.IsZero() && renewed.Sub(heard) <= hearingSlack
 }
 
-func (a *assessor) alwaysFloods(group netip.Addr) bool {
-	settings := fdb.Settings{SnoopLinkScope: a.layout.snoop.MLD.SnoopLinkScope}
-	return settings.AlwaysFloods(fdb.KeyOf(0, group, netip.Addr{}))
-}
-
 // isRestricted reports whether a port must not be given every stream.
 func (a *assessor) isRestricted(p *port, family fdb.Family) bool {
 	hasLists := len(p.Allow) > 0 || len(p.Deny) > 0
@@ -194,7 +189,7 @@ func (a *assessor) isRestricted(p *port, family fdb.Family) bool {
 
 // stopTrimming gives a port every stream of a family, unless it is restricted.
 func (a *assessor) stopTrimming(p *port, family fdb.Family, why exception) {
-	if p.Router == snoop.RouterAlways {
+	if p.getsEverything() {
 		return
 	}
 
@@ -226,11 +221,6 @@ func (a *assessor) grant(p *port, key linuxbridge.GroupKey) {
 
 // addStatic gives a port a group, from one source if that is valid.
 func (a *assessor) addStatic(p *port, key linuxbridge.GroupKey, source netip.Addr) {
-	filter := snoop.Filter{Exclude: true}
-	if source.IsValid() {
-		filter = snoop.Filter{Sources: []netip.Addr{source}}
-	}
-
 	vlans := map[uint16]bool{key.VLAN: true}
 	if !a.layout.bridge.VLANFiltering { // the entry then serves every tag
 		maps.Copy(vlans, a.engine.Snooped[linuxbridge.FamilyOf(key.Group)])
@@ -238,7 +228,7 @@ func (a *assessor) addStatic(p *port, key linuxbridge.GroupKey, source netip.Add
 
 	for vlan := range vlans {
 		if p.Carries(vlan) {
-			a.overrides.Static.Add(static.Key{Port: p.Name, VLAN: vlan, Group: key.Group}, filter)
+			a.overrides.Static.Add(static.Key{Port: p.Name, VLAN: vlan, Group: key.Group}, filterOf(source))
 		}
 	}
 }

@@ -3,6 +3,7 @@ package onbridge
 import (
 	"cmp"
 	"fmt"
+	"net/netip"
 	"reflect"
 	"slices"
 
@@ -41,6 +42,7 @@ type layout struct {
 	byIndex   map[int]*port
 	byNumber  map[int]*port
 	unmanaged []string // the members that are not snoopd's ports
+	stacks    map[int]stack
 }
 
 // port is a member of the bridge, or the bridge device.
@@ -107,6 +109,11 @@ func newPort(planned plan.Port, member linuxbridge.Member) *port {
 	return p
 }
 
+// getsEverything reports whether the port's settings give it every stream.
+func (p *port) getsEverything() bool {
+	return p.Router == snoop.RouterAlways || p.Uplink == snoop.UplinkAlways
+}
+
 // whyNoForward names something of the bridge that forward mode can neither heed nor safely bypass, if there is any.
 func (l *layout) whyNoForward() string {
 	if len(l.unmanaged) > 0 {
@@ -154,6 +161,11 @@ func (l *layout) protocol(family fdb.Family) snoop.Protocol {
 	return [...]snoop.Protocol{fdb.IPv4: l.snoop.IGMP, fdb.IPv6: l.snoop.MLD}[family]
 }
 
+func (l *layout) alwaysFloods(group netip.Addr) bool {
+	settings := fdb.Settings{SnoopLinkScope: l.snoop.MLD.SnoopLinkScope}
+	return settings.AlwaysFloods(fdb.KeyOf(0, group, netip.Addr{}))
+}
+
 // steering returns what the programs are to know.
 func (l *layout) steering() bpf.Bridge {
 	b := bpf.Bridge{Index: l.bridge.Index, Prunes: l.mode == Prune, Watches: l.mode == Watch, TPID: l.bridge.TPID}
@@ -177,6 +189,9 @@ func (p *port) hasPolicy() bool {
 	harmless := snoop.PortConfig{
 		Name:              c.Name,
 		RouterCause:       c.RouterCause,
+		Uplink:            c.Uplink,
+		UplinkCause:       c.UplinkCause,
+		NoMLDCause:        c.NoMLDCause,
 		FastLeave:         c.FastLeave,
 		FloodUnregistered: c.FloodUnregistered,
 		MaxGroups:         c.MaxGroups, // a report past the limit is passed on

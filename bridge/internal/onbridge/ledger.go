@@ -41,6 +41,8 @@ type ledger struct {
 	inEffect *current
 	changed  func() // is told of what the bridge's table will not announce
 
+	boxQueried chan struct{} // holds a value once snoopd has queried this machine
+
 	mu    sync.Mutex
 	ports [fdb.MaxPorts]portLedger
 }
@@ -52,7 +54,7 @@ type portLedger struct {
 }
 
 func newLedger(inEffect *current, changed func()) *ledger {
-	return &ledger{inEffect: inEffect, changed: changed}
+	return &ledger{inEffect: inEffect, changed: changed, boxQueried: make(chan struct{}, 1)}
 }
 
 // Heard implements loop.Witness.
@@ -149,7 +151,13 @@ func (l *ledger) Allows(now time.Time, out *snoop.Send) bool {
 
 // Sent implements loop.Witness.
 func (l *ledger) Sent(now time.Time, out *snoop.Send, refused bool) {
-	if out.Message.Kind != igmp.Query || out.Message.Group.IsValid() {
+	if out.Message.Kind != igmp.Query {
+		return
+	}
+	if device := l.inEffect.Load().device(); device != nil && device.number == int(out.Port) {
+		signal(l.boxQueried)
+	}
+	if out.Message.Group.IsValid() {
 		return
 	}
 

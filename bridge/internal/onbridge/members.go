@@ -46,7 +46,31 @@ func (s selection) candidates() []plan.Port {
 		}
 	}
 	slices.SortFunc(ports[1:], func(a, b plan.Port) int { return names.Compare(a.Config.Name, b.Config.Name) })
+
+	s.findUplink(ports[1:])
 	return ports
+}
+
+// guestKinds are the kinds of link that lead to containers and VMs.
+var guestKinds = []string{netdev.KindVeth, "tuntap", "netkit"}
+
+// findUplink makes an uplink of a hypervisor's NIC or bond: the one member that leads to no guest.
+// A bridge of several NICs is the user's own switch, and so is one on which snoopd is to be the LAN's querier.
+func (s selection) findUplink(members []plan.Port) {
+	var nics []*snoop.PortConfig
+	for i, m := range members {
+		if !slices.Contains(guestKinds, m.Link.Kind) {
+			nics = append(nics, &members[i].Config)
+		}
+	}
+	if len(nics) != 1 || s.cfg.HasQuerierAddress || askedMode(s.cfg) == Watch {
+		return
+	}
+
+	if c := nics[0]; c.Uplink == snoop.UplinkAuto && c.Router != snoop.RouterNever {
+		c.Uplink = snoop.UplinkAlways
+		c.UplinkCause = "it is the bridge's one member that is neither a veth nor a tap"
+	}
 }
 
 // device returns the port of the bridge device, and so of this machine.
@@ -134,7 +158,8 @@ func (s selection) settings(name string, l netdev.Link) snoop.PortConfig {
 	// These two take streams away, which is the bridge's own business wherever it carries them.
 	if mode == Forward {
 		c.FastLeave = c.FastLeave || m.FastLeave
-		if c.Router == snoop.RouterAuto && isListed && m.Router == linuxbridge.RouterNever {
+		isUnset := c.Router == snoop.RouterAuto && c.Uplink != snoop.UplinkAlways
+		if isUnset && isListed && m.Router == linuxbridge.RouterNever {
 			c.Router = snoop.RouterNever
 		}
 	}

@@ -81,6 +81,7 @@ func makePlan(s selection, strict plan.Strictness) (*plan.Plan, *layout, error) 
 	}
 
 	l := newLayout(s.cfg, s.bridge, candidates, want)
+	l.stacks = stacksOn(l.device(), s.obs.Links)
 	want.Warnings = append(want.Warnings, planWarnings(s.cfg, l, want.Ports)...)
 	return want, l, nil
 }
@@ -168,6 +169,7 @@ func (l *layout) number(ports []loop.Port) {
 func onlyListening(from snoop.Config) snoop.Config {
 	cfg := snoop.DefaultConfig()
 	cfg.LinkLocal = from.LinkLocal
+	cfg.KeepSilentHosts = from.KeepSilentHosts
 	cfg.IGMP.Querier = false
 	cfg.MLD.Querier = false
 	return cfg

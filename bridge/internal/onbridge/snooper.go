@@ -15,6 +15,7 @@ package onbridge
 
 import (
 	"io"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -99,8 +100,15 @@ func (s *Snooper) SetLoop(l *loop.Loop) { s.follower.loop = l }
 // Refresh reads the bridge's multicast table, and acts on it. It must be called once before the loop runs.
 func (s *Snooper) Refresh() error { return s.follower.refresh() }
 
-// Follow keeps up with the bridge's multicast table until quit closes. The loop must be running.
-func (s *Snooper) Follow(quit <-chan struct{}) { s.follower.run(quit) }
+// Follow keeps up with the bridge's multicast table and this machine's groups until quit closes. The loop must be running.
+func (s *Snooper) Follow(quit <-chan struct{}) {
+	s.follower.events.Warn(s.follower.seed())
+
+	var workers sync.WaitGroup
+	workers.Go(func() { (&box{follower: s.follower}).run(quit) })
+	workers.Go(func() { s.follower.run(quit) })
+	workers.Wait()
+}
 
 // Close lets go of the programs, once the interfaces have been released.
 func (s *Snooper) Close() {

@@ -4,6 +4,7 @@
 package plan
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 
@@ -120,10 +121,21 @@ func MakeOf(candidates []Port, cfg Config, obs Observed, strict Strictness) (*Pl
 
 	for i := range p.Ports {
 		port := &p.Ports[i]
+		port.Config.NoMLDCause = cmp.Or(port.Config.NoMLDCause, bridgeBehind(port.Link, obs.Links))
 		port.BringUp = port.needsBringingUp(cfg, strict)
 		port.setDatapathNeeds(cfg, obs, p.Path)
 	}
 
 	p.Warnings = p.warnings(cfg, obs, refusals)
 	return p, nil
+}
+
+// bridgeBehind says why a port gets no MLD query, if it is a veth to another Linux bridge of this machine.
+// The first query would have that bridge filter neighbour discovery, and a guest that answers none would lose IPv6.
+func bridgeBehind(l netdev.Link, links netdev.Links) string {
+	bridge := links[links[l.Peer].Master]
+	if l.Kind != netdev.KindVeth || bridge.Kind != netdev.KindBridge {
+		return ""
+	}
+	return fmt.Sprintf("an MLD query would make the Linux bridge %s behind it filter neighbour discovery", bridge.Name)
 }

@@ -23,9 +23,10 @@ type Config struct {
 	LocalMAC net.HardwareAddr
 	Hitless  bool
 
-	// Bridge and BridgeMode are for package onbridge. Here the bridge is only a name that no pattern selects.
-	Bridge     string
-	BridgeMode string
+	// These are for package onbridge. Here the bridge is only a name that no pattern selects.
+	Bridge            string
+	BridgeMode        string
+	HasQuerierAddress bool
 
 	// Removed names interfaces that are no ports, whatever selects them.
 	Removed []string

@@ -60,6 +60,7 @@ func (b *builder) topKeys() keys {
 		"local":              b.withOrigin(text(setInterface(&sw.Local, longestName))),
 		"hitless":            b.withOrigin(flag(&sw.Hitless)),
 		"state_dir":          text(setPath(&sw.StateDir)),
+		"keep_silent_hosts":  boolean(func(on bool) { sw.KeepSilentHosts = &on }),
 		"forward_lldp":       b.withOrigin(flag(&sw.ForwardLLDP)),
 		"forward_eapol":      b.withOrigin(flag(&sw.ForwardEAPOL)),
 		"forward_link_local": b.withOrigin(each(text(b.addLinkLocal))),
@@ -115,6 +116,7 @@ func portKeys(p *bridge.PortConfig) keys {
 			p.Router, err = ParseRouter(s)
 			return err
 		}),
+		"uplink":             boolean(func(on bool) { p.Uplink = UplinkMode(on) }),
 		"fast_leave":         flag(&p.FastLeave),
 		"flood_unregistered": flag(&p.FloodUnregistered),
 		"max_groups":         number(1, MaxGroupsLimit, func(n int) { p.MaxGroups = n }),

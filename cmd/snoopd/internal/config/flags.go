@@ -14,6 +14,7 @@ import (
 // Flags is what the command line says.
 type Flags struct {
 	Ports       []string
+	Uplinks     []string
 	RouterPorts []string
 	FastLeave   []string
 	// Values holds the other flags that were given, by name. Unknown names are ignored.
@@ -43,6 +44,10 @@ func (b *builder) flagSetters() map[string]setter {
 		"state-dir":       setPath(&sw.StateDir),
 		"querier":         toggle(&v4.Querier, &v6.Querier),
 		"querier-address": setQuerierAddress(&v4.Address, snoop.IGMP),
+		"keep-silent-hosts": func(s string) error {
+			sw.KeepSilentHosts = new(bool)
+			return toggle(sw.KeepSilentHosts)(s)
+		},
 		"igmp-version": func(s string) error {
 			n, err := parseVersion(s, 3)
 			v4.Version = versionOf(snoop.IGMP, n)
@@ -77,6 +82,11 @@ func (b *builder) applyFlags(f Flags) error {
 		return err
 	}
 	if err := b.addPorts(f.Ports); err != nil {
+		return err
+	}
+
+	makeUplink := func(p *bridge.PortConfig) { p.Uplink = snoop.UplinkAlways }
+	if err := b.setOnPorts("uplink", f.Uplinks, makeUplink); err != nil {
 		return err
 	}
 

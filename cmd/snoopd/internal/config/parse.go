@@ -164,3 +164,11 @@ func ParseGroups(s string) (netip.Prefix, error) {
 	}
 	return p, nil
 }
+
+// UplinkMode returns the mode for a setting that was given. One that was not is snoop.UplinkAuto.
+func UplinkMode(isUplink bool) snoop.UplinkMode {
+	if isUplink {
+		return snoop.UplinkAlways
+	}
+	return snoop.UplinkNever
+}

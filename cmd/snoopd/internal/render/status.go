@@ -29,6 +29,7 @@ func (p *Printer) Status(status *bridge.Status) {
 
 	p.Queriers(slices.Concat(status.Queriers, status.MLDQueriers))
 	p.fields(Bold, "router", routerLines(status))
+	p.fields(Bold, "uplink", uplinkLines(status.Uplinks))
 	p.fields(Yellow, "flooding", floodLines(status.Flooding))
 	p.field(Bold, "tables", tableUsage(status))
 
@@ -68,6 +69,8 @@ func routerLines(status *bridge.Status) []string {
 
 		var how string
 		switch {
+		case first.Learned == "uplink": // it has a line of its own
+			continue
 		case first.Learned == "bridge":
 			how = "learned by the bridge"
 		case first.Learned != "config":
@@ -81,6 +84,42 @@ func routerLines(status *bridge.Status) []string {
 		lines = append(lines, fmt.Sprintf("%s (%s), %s%s", first.Port, same.scope(first.Protocol), how, same.expiry(first.Expires)))
 	}
 	return lines
+}
+
+// uplinkLines has a line for each uplink, or one for each protocol where those differ.
+func uplinkLines(uplinks []snoop.Uplink) []string {
+	identify := func(u snoop.Uplink) (string, uint16) { return u.Protocol + u.Reason + u.Advice + "/" + u.Port, u.VLAN }
+
+	type line struct{ port, text string }
+	var order []line
+	scopes := map[line][]string{}
+	for _, same := range mergeSimilar(uplinks, identify) {
+		l := line{same.rows[0].Port, uplinkText(same.rows)}
+		if scopes[l] == nil {
+			order = append(order, l)
+		}
+		scopes[l] = append(scopes[l], same.scope(same.rows[0].Protocol))
+	}
+
+	var lines []string
+	for _, l := range order {
+		lines = append(lines, fmt.Sprintf("%s (%s), %s", l.port, strings.Join(scopes[l], " and "), l.text))
+	}
+	return lines
+}
+
+// uplinkText says why a port is an uplink in some VLANs, and what its user may want to do.
+func uplinkText(same []snoop.Uplink) string {
+	u := slices.MaxFunc(same, func(a, b snoop.Uplink) int { return cmp.Compare(a.Drawing, b.Drawing) })
+
+	text := "since " + u.Reason
+	if u.Drawing > 0 {
+		text += "; snoopd advertised there before it knew, so the neighbour may send every stream for " + formatSeconds(u.Drawing)
+	}
+	if u.Advice != "" {
+		text += "; " + u.Advice
+	}
+	return text
 }
 
 // floodLines has a line for each protocol and reason for flooding.
