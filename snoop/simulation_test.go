@@ -4,6 +4,7 @@ import (
 	"flag"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -14,6 +15,7 @@ import (
 var (
 	firstSeed = flag.Uint64("sim.first", 0, "the seed of the first network")
 	networks  = flag.Uint64("sim.networks", 3200, "how many networks to draw")
+	lans      = flag.Uint64("sim.lans", 600, "on how many drawn LANs to start snoopd")
 )
 
 const traces = 1 // printed in full
@@ -55,5 +57,30 @@ func TestDrawnNetworks(t *testing.T) {
 		warned, longest)
 	for _, name := range slices.Sorted(maps.Keys(limits)) {
 		t.Logf("%d met the limit %q", limits[name], name)
+	}
+}
+
+func TestDrawnLANs(t *testing.T) {
+	failed := 0
+	for seed := *firstSeed; seed < *firstSeed+*lans; seed++ {
+		for harm, trace := range sim.Harms(seed, false) {
+			if failed++; failed > traces {
+				trace, _, _ = strings.Cut(trace, "\n")
+			}
+			t.Errorf("-sim.first %d -sim.lans 1: %s: %s", seed, harm, trace)
+		}
+	}
+}
+
+func TestJudgeOfLANsSeesEachHarm(t *testing.T) {
+	seen := map[sim.Harm]int{}
+	for seed := range uint64(40) {
+		for harm := range sim.Harms(seed, true) {
+			seen[harm]++
+		}
+	}
+
+	if seen[sim.DrawsStream] == 0 || seen[sim.ChangesQuerier] == 0 || seen[sim.CutsStream] == 0 {
+		t.Errorf("a careless snoopd did only this: %v", seen)
 	}
 }

@@ -181,7 +181,7 @@ func (b *Bridge) hearSpecificQuery(f *frame) {
 
 func (b *Bridge) hearRecord(in *Port, rec igmp.Record) {
 	key := bridgeKey{in, rec.Group}
-	leave := len(rec.Sources) == 0 && (rec.Type == igmp.ToInclude || rec.Type == igmp.IsInclude)
+	leave := isLeave(rec)
 	switch l := b.leases[key]; {
 	case rec.Group.Is4() && rec.Group.IsLinkLocalMulticast():
 	case !leave && l == nil:

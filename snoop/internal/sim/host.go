@@ -191,6 +191,8 @@ func (s *stack) hearQuery(q *frame) {
 // Host is a running host. It sends to every group, and receives what it has joined.
 type Host struct {
 	*Node
+	Silent bool // its firewall lets no IGMP or MLD in
+
 	stack stack
 }
 
@@ -242,8 +244,13 @@ func (h *Host) wants(s stream) bool {
 	return g != nil && g.Wants(s.source)
 }
 
-func (h *Host) receive(_ *Port, f *frame) { h.stack.hear(f) }
-func (*Host) passes(*Port, stream) bool   { return true }
-func (*Host) linkChanged(*Port)           {} // Linux repeats no join when its carrier returns
-func (*Host) start()                      {}
-func (h *Host) stop()                     { h.stack.reset() }
+func (h *Host) receive(_ *Port, f *frame) {
+	if !h.Silent {
+		h.stack.hear(f)
+	}
+}
+
+func (*Host) passes(*Port, stream) bool { return true }
+func (*Host) linkChanged(*Port)         {} // Linux repeats no join when its carrier returns
+func (*Host) start()                    {}
+func (h *Host) stop()                   { h.stack.reset() }
