@@ -193,6 +193,7 @@ func portFeatures(c snoop.PortConfig) []string {
 	list.add(c.Uplink == snoop.UplinkNever, "uplink off")
 	list.add(c.Router == snoop.RouterAlways, "router always")
 	list.add(c.Router == snoop.RouterNever, "router never")
+	list.add(c.NoMLDCause != "", "no MLD snooping")
 	list.add(c.FastLeave, "fast_leave")
 	list.add(c.FloodUnregistered, "flood_unregistered")
 	list.add(c.MaxGroups != 0 && c.MaxGroups != snoop.DefaultMaxGroups, fmt.Sprint("max_groups ", c.MaxGroups))

@@ -132,9 +132,6 @@ func floodViews(l *lan, vlanReason string) (views []Flood) {
 		if reason == "" {
 			reason = l.resync.floodReason(p)
 		}
-		if reason == "" && p.up && l.floodsUnasked(p) && !l.routers.has(p) {
-			reason = p.cfg.NoMLDCause
-		}
 		if reason == "" {
 			continue
 		}

@@ -145,7 +145,6 @@ func TestPortBeforeALinuxBridgeGetsNoMLD(t *testing.T) {
 	isMLD := func(s sent) bool { return s.Port == 3 && s.Source.Is6() }
 	h.expect(h.sentTo(3) > 0 && !slices.ContainsFunc(h.sent, isMLD), "%+v", h.sent)
 	h.expect(slices.Contains(h.flood[domainKey{0, MLD}].Always, 3) && !h.floods(3), "%+v", h.flood)
-	h.expect(h.Flooding()[0].Reason == "a bridge is behind it", "%+v", h.Flooding())
 }
 
 func TestUplinkAwaitsNoQueryThatIsKeptFromIt(t *testing.T) {

@@ -273,6 +273,7 @@ func TestGuestBehindASecondBridgeKeepsIPv6(t *testing.T) {
 		viewer.Follow(h[0].Stream(group6))()
 
 		if d != nil {
+			r.contains(d.Ctl("status"), "no MLD snooping")
 			r.because(d, "fwpr", true, "Linux bridge fwbr", "ff15::999")
 			r.because(d, "fwpr", false, "nobody has joined", group.String())
 			r.reaches(h[0], group6)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"syscall"
@@ -66,10 +67,21 @@ func testProxmox(l *lab.Lab) {
 	sw.Sh("iptables -A FORWARD -m physdev --physdev-is-bridged --physdev-out tap0 -d 239.9.9.9 -j DROP")
 	sw.SetUp("br0", true)
 
+	// The host itself is in the VLAN too, behind a firewall that hides its joins.
+	runAll(sw, `bridge vlan add dev br0 vid 10 self
+		ip link add link br0 name br0.10 type vlan id 10
+		iptables -A OUTPUT -p igmp -j DROP`)
+	box := sw.AsHost("br0", "br0.10")
+	box.Configure()
+
 	stream := far.Stream(group)
 	guarded.Join(group).Follow(stream)
 	limited.Join(group).Follow(stream)
 	d := sw.Run().Settle()
+	if uplinks := d.Status().Uplinks; len(uplinks) == 0 || uplinks[0].Port != "bond0" {
+		l.Check(errors.New("the bond is no uplink"))
+	}
+	box.Join(group).Follow(stream)()
 
 	among := []*lab.Host{guarded, guardedIdle, limited, idle}
 	checks := []func(){guarded.Join(group).Follow(stream), limited.Join(group).Follow(stream)}
@@ -139,6 +151,7 @@ func testBatmanMember(l *lab.Lab) {
 	sw.SetUp("br0", true)
 
 	socket, stream := h[0].Join(group), far.Stream(group)
+	time.Sleep(30 * time.Second) // for which its loop avoidance drops multicast
 	socket.Follow(stream)
 	sw.Run().Settle()
 
