@@ -66,7 +66,8 @@ type drawer struct {
 	Scenario
 	hosts  []string // their names, in the order of site.hosts
 	vlans  bool
-	serial int // for the names of tables and devices
+	vlanOf map[string]string // by host
+	serial int               // for the names of tables and devices
 
 	joined map[membership]bool
 	taken  map[string]bool // what a scenario can have only one of
@@ -172,8 +173,10 @@ func (d *drawer) addMacvlan() {
 func (d *drawer) drawVLANs() {
 	d.bridgeOptions += " vlan_filtering 1" + pick(d, "", " mcast_vlan_snooping 1")
 
+	d.vlanOf = map[string]string{}
 	for host, name := range d.hosts {
 		vlan := pick(d, "10", "10", "10", "20")
+		d.vlanOf[name] = vlan
 		self := map[bool]string{true: " self"}[name == box]
 		if name == box || d.oneIn(2) {
 			d.before = append(d.before, commands("bridge vlan add dev $1 vid $2 pvid untagged$3", name, vlan, self))

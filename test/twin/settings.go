@@ -52,8 +52,8 @@ func (d *drawer) portAttribute() []step {
 func (d *drawer) vlanAttribute() []step {
 	member := d.member()
 	return []step{pick(d,
-		commands("bridge vlan add dev $1 vid 30\nbridge vlan set dev $1 vid 30 mcast_router 2", member),
-		commands("bridge vlan add dev $1 vid 30\nbridge vlan set dev $1 vid 30 state blocking", member),
+		commands("bridge vlan set dev $1 vid $2 mcast_router 2", member, d.vlanOf[member]),
+		commands("bridge vlan set dev $1 vid $2 state blocking", member, d.vlanOf[member]),
 		commands("bridge vlan global set dev br0 vid 10 mcast_snooping 0"),
 	)}
 }
