@@ -46,7 +46,7 @@ func stacksOn(device *port, links netdev.Links) map[int]stack {
 type box struct {
 	*follower
 	markers markers
-	joined map[netdev.Joined]netdev.SourceFilter // as last told
+	joined  map[netdev.Joined]netdev.SourceFilter // as last told
 }
 
 func (b *box) run(quit <-chan struct{}) {
