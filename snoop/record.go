@@ -32,6 +32,11 @@ func (r *record) exclude() bool { return r.expires != 0 }
 // learned reports whether the record is anything but INCLUDE ({}).
 func (r *record) learned() bool { return r.exclude() || len(r.sources) > 0 }
 
+// isCheckingLeave reports whether the group or one of its sources has just been left.
+func (r *record) isCheckingLeave() bool {
+	return r.checking || slices.ContainsFunc(r.sources, func(s source) bool { return s.checking })
+}
+
 // compatibility is the Group Compatibility Mode of RFC 3376 7.3.2.
 func (r *record) compatibility(now instant) igmp.Version {
 	switch {

@@ -176,7 +176,7 @@ func (s silence) answerForOthers(m *membership) {
 func (s silence) hasMissedQuery(m *membership) bool {
 	p := m.port()
 	mayBeUnasked := s.routers.has(p) || s.isQuiet(p) || p.cfg.BridgeDevice
-	return m.firstAnswerDue() <= s.now && !mayBeUnasked && s.neverAnswered(m)
+	return m.firstAnswerDue() <= s.now && !mayBeUnasked && !m.isCheckingLeave() && s.neverAnswered(m)
 }
 
 // neverAnswered reports whether a membership's hosts were queried, and had no reason not to answer.

@@ -89,3 +89,19 @@ func TestSeedsEndWithThePortsFirstAnswer(t *testing.T) {
 	h.quiet().expect(h.forwarded() == "abcde", "without keep_silent_hosts it gets %q", h.forwarded())
 	h.empties()
 }
+
+func TestHostThatHasLeftIsNotCalledSilent(t *testing.T) {
+	for leaveAt := time.Duration(0); leaveAt <= 10*time.Second; leaveAt += 500 * time.Millisecond {
+		for _, change := range []func(*Config){nil, noQuerier} {
+			h := underRouter(t, change)
+			h.report(igmp.ToExclude, "")
+			h.wait(111 * time.Second)
+			h.hear(3, routerA, general(125*time.Second))
+
+			h.wait(leaveAt)
+			h.report(igmp.ToInclude, "")
+			h.wait(time.Minute)
+			h.expect(!h.warned("never answered"), "it left after %v: %v", leaveAt, h.Warnings(h.now))
+		}
+	}
+}

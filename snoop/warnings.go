@@ -28,13 +28,22 @@ func (e *Engine) Warnings(now time.Time) []Warning {
 		for kind := range numFaults {
 			if p.faults[kind].recent(e.now) {
 				out = append(out, Warning{
-					Key:  fmt.Sprintf("port/%s/%d", p.cfg.Name, kind),
+					Key:  e.faultKey(p, kind),
 					Text: p.cfg.Name + ": " + e.faultText(p, kind),
 				})
 			}
 		}
 	}
 	return out
+}
+
+// faultKey marks the warning about a silent host as early while the host's answer can still take it back.
+func (e *Engine) faultKey(p *port, kind faultKind) string {
+	key := fmt.Sprintf("port/%s/%d", p.cfg.Name, kind)
+	if m := e.table.find(p, p.faults[kind].groupKey); kind == faultSilentHost && m != nil && m.missed {
+		key += "/early"
+	}
+	return key
 }
 
 func (e *Engine) faultText(p *port, kind faultKind) string {

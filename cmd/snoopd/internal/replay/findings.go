@@ -25,6 +25,7 @@ const (
 	keyNoQuerier    = "/none"
 	keyOlderQuerier = "/older/" // the querier's address follows
 	keyRecovery     = "/doubt/" // the start of each recovery warning's suffix
+	keyEarly        = "/early"  // a host has missed a query, and may answer the next
 )
 
 // domain is a protocol in a VLAN.
@@ -184,6 +185,11 @@ func (f *findings) addWarnings(warnings []snoop.Warning) {
 	for _, w := range warnings {
 		// A recovery warning concerns the engine's own state, which the captured network's switch did not share.
 		if strings.Contains(w.Key, keyRecovery) {
+			continue
+		}
+
+		// A capture may just lack one report.
+		if strings.HasSuffix(w.Key, keyEarly) {
 			continue
 		}
 
