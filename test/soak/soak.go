@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
-	"os"
 	"slices"
 	"syscall"
 	"time"
@@ -42,9 +41,6 @@ type soak struct {
 	counts  map[string]int
 }
 
-// usage is what must stay flat.
-type usage struct{ residentKiB, descriptors, kernelKiB, records, entries int }
-
 func (s *soak) run(seed uint64, limit time.Duration) string {
 	s.rand, s.counts, s.box = rand.New(rand.NewPCG(seed, 0)), map[string]int{}, s.NewNet()
 	s.hosts, _ = s.box.Hosts(6)
@@ -54,7 +50,9 @@ func (s *soak) run(seed uint64, limit time.Duration) string {
 	if s.Datapath != "packet" {
 		args = append(args, "--hitless")
 	}
-	s.daemon = s.box.Run(args...).Settle()
+	s.daemon = s.box.NewDaemon(args...)
+	s.daemon.Wrapper = traceCollections
+	s.daemon.Launch().Settle()
 	for _, g := range groups {
 		for _, h := range s.hosts[:2] {
 			s.streams = append(s.streams, stream{h.StreamOf(g, 0, limit+5*time.Minute), h, g})
@@ -70,8 +68,7 @@ func (s *soak) run(seed uint64, limit time.Duration) string {
 	before := s.rest()
 	s.churn(limit*3/8, false)
 	after := s.rest()
-	if after.residentKiB > before.residentKiB+8<<10 || after.descriptors > before.descriptors ||
-		after.kernelKiB > before.kernelKiB+64 || after.records+after.entries > 0 {
+	if after.exceeds(before) {
 		s.Check(fmt.Errorf("it grew from %+v to %+v", before, after))
 	}
 	return fmt.Sprintf("%s: nothing lost or doubled through %v; at rest %+v, then %+v", s.Datapath, s.counts, before, after)
@@ -196,25 +193,5 @@ func (s *soak) rest() usage {
 			s.Check(fmt.Errorf("%s was sent %d frames with nothing joined", p.Name, sent))
 		}
 	}
-	u := usage{
-		kernelKiB: int(st.KernelMemory >> 10),
-		records:   s.daemon.Table("records").Used, entries: s.daemon.Table("forwarding_entries").Used,
-	}
-	u.residentKiB, u.descriptors = s.daemon.ProcStatus("VmRSS"), 1<<30
-	for range 5 { // the least, since saving and answering hold one for a moment
-		time.Sleep(30 * time.Millisecond)
-		u.descriptors = min(u.descriptors, s.descriptors())
-	}
-	return u
-}
-
-// descriptors leaves out those of the fans' taps, which come and go with busy streams.
-func (s *soak) descriptors() int {
-	dir := fmt.Sprintf("/proc/%d/fd/", s.daemon.Process.Pid)
-	files, err := os.ReadDir(dir)
-	s.Check(err)
-	return len(slices.DeleteFunc(files, func(file os.DirEntry) bool {
-		target, _ := os.Readlink(dir + file.Name())
-		return target == "/dev/net/tun"
-	}))
+	return measure(s.daemon)
 }
