@@ -96,7 +96,11 @@ func (z *zapper) joinByCall(phase float64) time.Duration {
 
 	z.group = z.group.Next()
 	due := (monotonic() + lead + tick).Truncate(tick) + time.Duration(phase*float64(tick))
-	return z.firstFrame(z.around(due, func() { z.Check(z.program.join(z.group)) }, length), length)
+
+	// The report's timer runs on the caller's core. On a busy core that does not keep the kernel's time it is often a tick late,
+	// and only the packet datapath keeps the other core busy. So the call is made on the sender's.
+	join := func() { pinned(z.Lab, senderCore, func() { z.Check(z.program.join(z.group)) }) }
+	return z.firstFrame(z.around(due, join, length), length)
 }
 
 // firstFrame returns a join's delay. If no frame came because the machine stalled, that is all of the time.
