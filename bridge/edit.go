@@ -46,7 +46,7 @@ func (s *Switch) Reload(cfg Config) error {
 		}
 
 		cfg.Snoop.LinkLocal = s.first.Snoop.LinkLocal
-		if err := s.ports.Reload(cfg.forPorts(desired.edits)); err != nil {
+		if err := s.applyPorts(cfg, desired.edits); err != nil {
 			return err
 		}
 
@@ -78,7 +78,7 @@ func (s *Switch) AddPorts(ports ...PortEdit) error {
 	return s.editPorts(func(_ Config, list edits.List, present []loop.Port) (edits.List, error) {
 		for _, p := range ports {
 			edit := edits.Port(p)
-			if err := checkEdit(edit); err != nil {
+			if err := edit.Check(); err != nil {
 				return list, err
 			}
 			if err := s.role.checkAddPort(edit, present); err != nil {
@@ -88,13 +88,6 @@ func (s *Switch) AddPorts(ports ...PortEdit) error {
 		}
 		return list, nil
 	})
-}
-
-func checkEdit(edit edits.Port) error {
-	if err := edit.Check(); err != nil {
-		return err
-	}
-	return validatePort(edit.Over(snoop.PortConfig{}))
 }
 
 // RemovePorts takes ports or patterns off the switch, those of the configuration too. It lasts as AddPorts does.
@@ -134,13 +127,7 @@ func (s *Switch) editPorts(edit func(Config, edits.List, []loop.Port) (edits.Lis
 			return err
 		}
 
-		edited := desired.cfg.forPorts(list)
-		for _, p := range edited.Plan.Ports { // an edit may clash with the config, or with an earlier edit
-			if err := validatePort(p.PortConfig); err != nil {
-				return err
-			}
-		}
-		if err := s.ports.Reload(edited); err != nil {
+		if err := s.applyPorts(desired.cfg, list); err != nil {
 			return err
 		}
 		desired.edits = list
@@ -150,6 +137,17 @@ func (s *Switch) editPorts(edit func(Config, edits.List, []loop.Port) (edits.Lis
 		}
 		return nil
 	})
+}
+
+// applyPorts applies a config with edits, unless they clash.
+func (s *Switch) applyPorts(cfg Config, list edits.List) error {
+	edited := cfg.forPorts(list)
+	for _, p := range edited.Plan.Ports {
+		if err := validatePort(p.PortConfig); err != nil {
+			return err
+		}
+	}
+	return s.ports.Reload(edited)
 }
 
 // changeConfig runs one change at a time, and none once the switch has stopped.

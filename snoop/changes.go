@@ -88,6 +88,7 @@ func (c control) linkWentDown(p *port) {
 	c.resync.cancel(p)
 	delete(c.routers.relayed, p)
 	p.answers[c.family] = false
+	p.seeds[c.family] = nil
 
 	if c.proxies() && !c.cfg.Querier {
 		// No sweep: if the proxy left these groups, it could not query for them when the link returns.

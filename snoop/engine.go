@@ -110,6 +110,7 @@ func (e *Engine) domain(vlan uint16, family Family) *domain {
 	if d == nil {
 		d = newDomain(&e.deps, e.table, key)
 		e.domains[key] = d
+		d.applySeeds()
 	}
 	return d
 }

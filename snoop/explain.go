@@ -145,7 +145,7 @@ func explainAlways(d *domain, p *port) string {
 		return "uplink, since " + uplinkReason(d.lan, p)
 	case router != "":
 		return router
-	case d.floodsUnasked(p):
+	case d.floodsUnqueried(p):
 		return "flooded: " + p.cfg.NoMLDCause
 	case d.resync.floods(p):
 		return "flooded: " + d.resync.floodReason(p)

@@ -24,7 +24,7 @@ func (f *forwarder) publish() {
 		case f.routers.has(p):
 			next.Always = append(next.Always, p.id)
 			next.Routers = append(next.Routers, p.id)
-		case f.resync.floods(p) || f.floodsUnasked(p):
+		case f.resync.floods(p) || f.floodsUnqueried(p):
 			next.Always = append(next.Always, p.id)
 		}
 

@@ -19,14 +19,14 @@ type membership struct {
 	static  *Filter
 	applied Filter // what the forwarding table has
 
-	index      int32 // in list
-	counted    int32 // records charged to the limits
-	limited    bool  // it is charged to max_groups
-	answered   bool  // some general query got a report
-	askedAgain bool  // the first did not, so its port has been queried
-	missed     bool  // nor did that one
-	seeded     bool  // it comes from Engine.Seed, and no host has joined since
-	repeats    uint8 // how often an old report has been repeated, up to unsolicitedReports
+	index     int32 // in list
+	counted   int32 // records charged to the limits
+	limited   bool  // it is charged to max_groups
+	answered  bool  // some general query got a report
+	requeried bool  // the first did not, so its port has been queried
+	missed    bool  // nor did that one
+	seeded    bool  // it comes from Engine.Seed, and no host has joined since
+	repeats   uint8 // how often an old report has been repeated, up to unsolicitedReports
 }
 
 func (m *membership) port() *port { return m.owner.port }
@@ -59,7 +59,7 @@ func (m *membership) firstAnswerDue() instant {
 	switch {
 	case m.answered || m.missed || m.seeded || !m.learned():
 		return never
-	case m.askedAgain:
+	case m.requeried:
 		return m.port().recheckDue[m.lan.family]
 	case election.lastQuery > m.born:
 		return election.answersDue(version)
@@ -86,7 +86,7 @@ func (m *membership) forgetLearned() {
 	m.reporter = netip.Addr{}
 	m.partialUntil = 0
 	m.answered = false
-	m.askedAgain = false
+	m.requeried = false
 	m.missed = false
 	m.seeded = false
 	m.repeats = 0

@@ -16,9 +16,9 @@ type port struct {
 	v1Until     instant              // runs while it has IGMPv1 hosts, which take 10 s to answer
 
 	announced  [numFamilies]instant // when we last sent something there that makes a router port
-	recheckDue [numFamilies]instant // when the answers to silence.askAgain are due
+	recheckDue [numFamilies]instant // when the answers to silence.requery are due
 	answers    [numFamilies]bool    // a host has answered a query since the link came up
-	seeded     [numFamilies]bool    // it may have memberships from Engine.Seed
+	seeds      [numFamilies][]seed  // from Engine.Seed, until a host answers
 
 	history history
 	faults  [numFaults]fault

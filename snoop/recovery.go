@@ -22,7 +22,7 @@ func (r recovery) warnings() (out []Warning) {
 		switch {
 		case !r.resync.unqueried(p):
 		case r.isUplink(p):
-			warn("doubt/uplink/"+name, fmt.Sprintf("%s: snoopd may not ask the %s hosts beyond an uplink, so routers and other "+
+			warn("recovery/uplink/"+name, fmt.Sprintf("%s: snoopd may not ask the %s hosts beyond an uplink, so routers and other "+
 				"switches may not know of their groups until the querier's next query is answered; "+
 				"if that network is yours to query, set uplink = false", name, protocol))
 		default:
@@ -33,17 +33,17 @@ func (r recovery) warnings() (out []Warning) {
 		}
 
 		if router, hidden := r.hiddenRouter(p); hidden {
-			warn("doubt/bridge/"+name, fmt.Sprintf("%s: a Linux bridge there may not know of %s router %v, "+
+			warn("recovery/bridge/"+name, fmt.Sprintf("%s: a Linux bridge there may not know of %s router %v, "+
 				"which has sent nothing that marks a router port on it; streams to and from that router may stop at the bridge. "+
 				"Set `mcast_router 2` on the bridge's port towards it", name, protocol, router))
 		}
 		if behind := r.routerUnknownBeyond(p); behind != nil {
-			warn("doubt/uplink-router/"+name, fmt.Sprintf("%s: snoopd may not tell a switch beyond an uplink of the %s router "+
+			warn("recovery/uplink-router/"+name, fmt.Sprintf("%s: snoopd may not tell a switch beyond an uplink of the %s router "+
 				"behind %s, so streams from there may not reach that router; make this way a router port on that switch, "+
 				"or set uplink = false", name, protocol, behind.cfg.Name))
 		}
 		if r.hiddenQuerier(p) {
-			warn("doubt/bridges/"+name, fmt.Sprintf("%s: if there are Linux bridges in a row, those past the first may not know "+
+			warn("recovery/bridges/"+name, fmt.Sprintf("%s: if there are Linux bridges in a row, those past the first may not know "+
 				"the way to the MLD querier until its next query", name))
 		}
 	}
@@ -53,12 +53,12 @@ func (r recovery) warnings() (out []Warning) {
 		if r.cfg.Querier {
 			cure = "set a querier_address above the querier's"
 		}
-		warn("doubt/unasked", fmt.Sprintf("snoopd may not ask the %s hosts behind %s, so routers and other switches may not know of "+
+		warn("recovery/unqueried", fmt.Sprintf("snoopd may not ask the %s hosts behind %s, so routers and other switches may not know of "+
 			"their groups until the querier's next query is answered; to end such waits, %s", protocol, someOf(unqueried), cure))
 	}
 
 	if r.proxies() && searching && !r.routerBeside(nil) {
-		warn("doubt/proxy", fmt.Sprintf("the %s proxy has found no router to report to, and waits for one's query; "+
+		warn("recovery/proxy", fmt.Sprintf("the %s proxy has found no router to report to, and waits for one's query; "+
 			"name its port with --uplink", protocol))
 	}
 	return out

@@ -95,20 +95,6 @@ func (e *Engine) SetStatic(now time.Time, id Port, vlan uint16, group netip.Addr
 	}
 }
 
-// Seed gives a port a membership that something else has learned before the engine began, such as a Linux bridge.
-// It counts as a join, until a host on the port answers a query. If one has, Seed does nothing.
-func (e *Engine) Seed(now time.Time, id Port, vlan uint16, group netip.Addr, f Filter) {
-	e.setTime(now)
-	p := e.ports.get(id)
-	if p == nil || !p.up || !p.cfg.Carries(vlan) || p.answers[FamilyOf(group)] {
-		return
-	}
-
-	if d := e.domain(vlan, FamilyOf(group)); d.cfg.Snooping {
-		d.silence.seed(p, group, f)
-	}
-}
-
 // Flush forgets the learned memberships for which match holds. Their ports are
 // queried again and flooded meanwhile, so nobody loses a stream.
 func (e *Engine) Flush(now time.Time, match func(id Port, vlan uint16) bool) (forgotten int) {

@@ -10,7 +10,7 @@ import (
 	"snoopd/igmp"
 )
 
-// An old host may send the report of a join this often, over this time, without being asked (RFC 2236 3).
+// An old host may send the report of a join this often, over this time, without being queried (RFC 2236 3).
 const (
 	unsolicitedReports = 3
 	unsolicitedTime    = 21 * time.Second
@@ -35,7 +35,7 @@ func (s silence) heardReport(p *port, in *Input) {
 	}
 
 	p.answers[s.family] = true
-	s.endSeeds(p)
+	endSeeds(s.table, p, s.family)
 }
 
 func (s silence) isAnswer(p *port, in *Input) bool {
@@ -56,57 +56,14 @@ func (s silence) isOldAnswer(p *port, in *Input) bool {
 		return false
 	}
 
-	asked := s.resync.incomplete(p) || s.now <= s.election.answersDue(in.Version)
+	isAnswerDue := s.resync.incomplete(p) || s.now <= s.election.answersDue(in.Version)
 	if m.seeded {
-		return asked
+		return isAnswerDue
 	}
 
 	m.repeats = min(m.repeats+1, unsolicitedReports)
 	pastJoin := m.repeats == unsolicitedReports || s.now-m.born > unsolicitedTime
-	return asked && pastJoin && m.reporter == in.Source
-}
-
-// seed is Engine.Seed.
-func (s silence) seed(p *port, group netip.Addr, f Filter) {
-	rec := igmp.Record{Type: igmp.IsInclude, Group: group, Sources: sorted(f.Sources)}
-	if f.Exclude {
-		rec.Type = igmp.IsExclude
-	}
-
-	known := s.table.find(p, groupKey{group, s.vlan})
-	_, refusal := applySSM(s.config.SSMMaps, s.cfg.SSMStrict, &rec)
-	if (known != nil && known.learned()) || refusal != Accepted || !joins(rec) || !s.keeps(group) {
-		return
-	}
-
-	m, refusal := s.table.begin(s.lan, p, group)
-	if refusal != Accepted {
-		return
-	}
-
-	p.seeded[s.family] = true
-	m.seeded = true
-	m.partialUntil = s.membershipExpiry(igmp.V3) // its hosts are not known
-	m.transition(rec.Type, rec.Sources, s.membershipExpiry(igmp.V3))
-	s.table.limits.limitSources(m)
-	s.table.commit(m, "the bridge had an entry at the start", endedConfig)
-}
-
-// endSeeds leaves a port's seeds just the time that its other hosts take to answer.
-func (s silence) endSeeds(p *port) {
-	if !p.seeded[s.family] {
-		return
-	}
-	p.seeded[s.family] = false
-
-	for _, m := range s.table.of(p).groups {
-		if m.seeded && m.lan.family == s.family {
-			end := s.now + m.lan.resyncWait(p)
-			m.lowerTimers(m.running(), end)
-			m.lowerTimers(nil, end)
-			s.table.timers.wake(m, m.deadline())
-		}
-	}
+	return isAnswerDue && pastJoin && m.reporter == in.Source
 }
 
 // advance keeps a silent host's membership, and has status name that host.
@@ -115,17 +72,17 @@ func (s silence) advance(m *membership) {
 	missed := s.hasMissedQuery(m)
 
 	switch p := m.port(); {
-	case missed && !m.askedAgain && s.mayQuery(p):
-		m.askedAgain = true
-		s.askAgain(p)
+	case missed && !m.requeried && s.mayQuery(p):
+		m.requeried = true
+		s.requery(p)
 	case missed || (kept && m.missed):
 		m.missed = true
 		p.faults[faultSilentHost].note(s.now, m.groupKey, m.reporter)
 	}
 }
 
-// askAgain makes sure of a port's silence. The query that it has missed may have been lost, or never have gone there.
-func (s silence) askAgain(p *port) {
+// requery makes sure of a port's silence. The query that it has missed may have been lost, or never have gone there.
+func (s silence) requery(p *port) {
 	if p.recheckDue[s.family] > s.now {
 		return
 	}
@@ -141,7 +98,7 @@ func (s silence) askAgain(p *port) {
 
 // keep renews a silent port's membership as its time runs out, and reports whether it did.
 func (s silence) keep(m *membership) bool {
-	if m.firstExpiry() > s.now || m.stale() || !s.keepsSilent(m.port()) {
+	if m.firstExpiry() > s.now || m.stale() || !s.keepsSilent(m.port()) || s.answersElsewhere(m) {
 		return false
 	}
 
@@ -175,13 +132,28 @@ func (s silence) answerForOthers(m *membership) {
 // hasMissedQuery reports whether a membership's host has just let its first query pass.
 func (s silence) hasMissedQuery(m *membership) bool {
 	p := m.port()
-	mayBeUnasked := s.routers.has(p) || s.isQuiet(p) || p.cfg.BridgeDevice
-	return m.firstAnswerDue() <= s.now && !mayBeUnasked && !m.isCheckingLeave() && s.neverAnswered(m)
+	mayBeUnqueried := s.routers.has(p) || s.isQuiet(p) || p.cfg.BridgeDevice
+	return m.firstAnswerDue() <= s.now && !mayBeUnqueried && !m.isCheckingLeave() && s.neverAnswered(m)
 }
 
 // neverAnswered reports whether a membership's hosts were queried, and had no reason not to answer.
 func (s silence) neverAnswered(m *membership) bool {
-	return !m.answered && !m.seeded && s.election.lastQuery > m.born && !s.maybeSuppressed(m)
+	return !m.answered && !m.seeded && s.election.lastQuery > m.born && !s.maybeSuppressed(m) && !s.answersElsewhere(m)
+}
+
+// answersElsewhere reports whether a membership's only host answers on another port. It has moved, or a loop has echoed its join.
+func (s silence) answersElsewhere(m *membership) bool {
+	if !m.reporter.IsValid() || m.reporter.IsUnspecified() || len(m.hosts) > 1 {
+		return false
+	}
+
+	for p := range s.vlanPorts {
+		other := s.table.find(p, m.groupKey)
+		if other != nil && other != m && other.answered && other.reporter == m.reporter {
+			return true
+		}
+	}
+	return false
 }
 
 // maybeSuppressed reports whether an old host may have kept quiet because it

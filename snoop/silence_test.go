@@ -105,3 +105,15 @@ func TestHostThatHasLeftIsNotCalledSilent(t *testing.T) {
 		}
 	}
 }
+
+func TestHostThatAnswersOnAnotherPortIsNotSilent(t *testing.T) {
+	h := resynced(t, keeping)
+	h.hear(1, hostAddr(1), v3(igmp.ToExclude, group, nil))
+	h.report(igmp.ToExclude, "") // an echo
+
+	for range 500 {
+		h.wait(time.Second)
+		h.hear(1, hostAddr(1), v3(igmp.IsExclude, group, nil))
+	}
+	h.expect(h.forwarded() == "" && !h.warned("never answered"), "it gets %q: %v", h.forwarded(), h.Warnings(h.now))
+}

@@ -103,7 +103,7 @@ func uplinkView(l *lan, p *port) Uplink {
 		view.Querier = q.address
 	}
 
-	const noQuerier = "no querier is heard there, and to make snoopd that, "
+	const noQuerier = "no querier is heard there; for snoopd to be the querier, "
 	switch {
 	case !p.isNamedUplink() && view.Drawing > 0:
 		view.Advice = "to avoid that, start with --uplink " + p.cfg.Name

@@ -55,8 +55,8 @@ func (l *lan) uplinkByQuerier() *port {
 // hidesBridge reports whether a Linux bridge behind a port must not be made to filter this protocol.
 func (l *lan) hidesBridge(p *port) bool { return l.family == MLD && p.cfg.NoMLDCause != "" }
 
-// floodsUnasked reports whether a port gets every stream because its hosts are never asked. Its lists rank above that.
-func (l *lan) floodsUnasked(p *port) bool {
+// floodsUnqueried reports whether a port gets every stream because its hosts are never queried. Its lists rank above that.
+func (l *lan) floodsUnqueried(p *port) bool {
 	return l.hidesBridge(p) && len(p.cfg.Allow) == 0 && len(p.cfg.Deny) == 0
 }
 

@@ -68,7 +68,7 @@ func addSettingFlags(f *pflag.FlagSet, flags *config.Flags) {
 	f.StringArrayVar(&flags.RouterPorts, "router-port", nil, "send every group to this `PORT` (repeatable)")
 	f.StringArrayVar(&flags.FastLeave, "fast-leave", nil, "stop a group on this `PORT` as its last known host leaves (repeatable)")
 
-	f.String("local", "", "give the box an interface of this `NAME` on the switch")
+	f.String("local", "", "give this machine an interface of this `NAME` on the switch")
 	f.String("local-mac", "", "the `MAC` address of that interface; without it, the same each time")
 	f.Bool("hitless", false, "go on forwarding through a crash, a restart or an upgrade")
 	f.String("state-dir", config.DefaultStateDir, "`DIR` for the saved state of --hitless")

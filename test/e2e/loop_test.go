@@ -82,7 +82,7 @@ func TestEchoMakesNoRouterPort(t *testing.T) {
 	onAll(t, func(r *rig) {
 		h := r.add(3)
 		r.echo(h[2])
-		d := r.start(quick, expiring, "--querier-address", "10.0.0.2") // or an echoed join may be kept
+		d := r.start(quick, "--querier-address", "10.0.0.2")
 		r.warns(d, "a loop through p2")
 		h[1].Join(group)
 		time.Sleep(2 * time.Second) // for more queries to come back

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"snoopd/igmp"
 	"snoopd/test/lab"
 )
 
@@ -88,6 +89,21 @@ func TestBridgesTableSeedsTheStart(t *testing.T) {
 		r.reaches(h[0], ssm, h[1])
 		r.reaches(h[3], ssm)
 		r.reaches(h[0], group) // its port has answered
+	})
+}
+
+// A bridge that does not filter by VLAN has one entry for all tags.
+func TestSeedServesATaggingGuest(t *testing.T) {
+	onBridge(t, func(r *rig) {
+		h := r.bridged(4, "mcast_igmp_version 3")
+		r.Eventually(lab.Patience, func() error { return h[0].Probe(group, h, h[1:]...) })
+		r.dropQueries(h[1])
+		h[1].Send(lab.InVLAN(h[1].Report(igmp.ToExclude, group), 10))
+
+		r.start(quick).Settle()
+		r.every(time.Second, h[2], lab.InVLAN(h[2].Report(igmp.IsExclude, group), 10))
+		time.Sleep(2 * quickGMI)
+		r.passes(h[0], lab.InVLAN(h[0].Data(group, 100), 10), h[1], h[2])
 	})
 }
 

@@ -36,6 +36,7 @@ type lan struct {
 	*lab.Net
 	r                            *rig
 	sender, viewer, router, wire *lab.Host
+	isOpenVSwitch                bool
 }
 
 var lanPorts = []string{"down", "sender", "viewer", "router"}
@@ -60,16 +61,36 @@ func (l *lan) linuxBridge(options string) {
 	l.SetUp("br0", true)
 }
 
-func (l *lan) openVSwitch() {
+// prunesAll keeps Open vSwitch from flooding the groups that nobody has joined.
+const prunesAll = "other_config:mcast-snooping-disable-flood-unregistered=true"
+
+func (l *lan) openVSwitch(options string) {
+	l.isOpenVSwitch = true
 	for _, h := range append([]*lab.Host{l.sender}, l.r.hosts...) {
 		h.Offloads(h.Device, false, "tx-checksum-ip-generic") // in user space it finishes no checksum
 	}
-	l.OpenVSwitch("other_config:mcast-snooping-disable-flood-unregistered=true", lanPorts...)
+	l.OpenVSwitch(options, lanPorts...)
 }
 
 // startRouter has the router query IPv4.
 func (l *lan) startRouter() {
 	l.r.every(time.Second, l.router, l.router.Query(routerAddress, time.Second))
+}
+
+// besideEach runs a test with each kind of switch as the LAN's, on each datapath and on the plain bridge.
+func besideEach(t *testing.T, switches map[string]func(*lan), test func(r *rig, l *lan)) {
+	t.Parallel()
+	for name, build := range switches {
+		for _, datapath := range append(slices.Clone(everywhere), control) {
+			t.Run(name+"/"+datapath, func(t *testing.T) {
+				r := newRig(t, datapath)
+				r.add(2)
+				l := newLAN(r)
+				build(l)
+				test(r, l)
+			})
+		}
+	}
 }
 
 // fromSnoopd counts the queries, advertisements and solicitations of any snoopd that have crossed the link.
@@ -84,59 +105,79 @@ func (l *lan) fromSnoopd() int {
 
 func (l *lan) queries() int { return len(l.wire.Tap().Controls(generalQuery)) }
 
-// unwantedStream starts a stream that nobody joins, and waits until the LAN keeps it from the link.
-// The function that it returns fails the test if the stream has crossed since.
-func (l *lan) unwantedStream() (check func()) {
-	stream := l.sender.Stream(group2)
+// unwantedStreams starts 20 streams that nobody joins, and waits until the LAN keeps them from the link.
+// The function that it returns fails the test if one has crossed since.
+func (l *lan) unwantedStreams() (check func()) {
+	var frames [][]byte
+	for _, g := range lab.Groups(addr("239.9.9.1"), 20) {
+		frames = append(frames, l.sender.Data(g, 64))
+	}
+	l.r.every(200*time.Millisecond, l.sender, frames...)
+
+	count := func() int {
+		return len(l.wire.Tap().Frames(func(f []byte) bool { return bytes.HasPrefix(f, frames[0][:5]) }))
+	}
 
 	var crossed int
 	l.r.until("the LAN prunes", func() bool {
-		crossed = l.wire.Tap().Count(stream)
+		crossed = count()
 		time.Sleep(time.Second)
-		return l.wire.Tap().Count(stream) == crossed
+		return count() == crossed
 	})
-	return func() { l.r.expect(l.wire.Tap().Count(stream) == crossed, "an unwanted stream has crossed the link") }
+	return func() { l.r.expect(count() == crossed, "an unwanted stream has crossed the link") }
 }
 
 func TestUplinkDrawsNoStreamAndSilencesNoQuerier(t *testing.T) {
-	t.Parallel()
-	for name, build := range map[string]func(*lan){
+	besideEach(t, map[string]func(*lan){
 		"a Linux bridge that is the querier": func(l *lan) { l.linuxBridge(querierBridge) },
 		"a Linux bridge and a router":        func(l *lan) { l.linuxBridge(""); l.startRouter() },
-		"Open vSwitch and an IPv4 router":    func(l *lan) { l.openVSwitch(); l.startRouter() },
-	} {
-		t.Run(name, func(t *testing.T) {
-			withControl(t, func(r *rig) {
-				guest := r.add(2)[0]
-				l := newLAN(r)
-				build(l)
-				staysAway := l.unwantedStream()
+		"Open vSwitch and an IPv4 router":    func(l *lan) { l.openVSwitch(prunesAll); l.startRouter() },
+	}, func(r *rig, l *lan) {
+		guest := r.hosts[0]
+		staysAway := l.unwantedStreams()
 
-				d := r.startOrBridge(quick, "--uplink", "up")
-				check := guest.Join(group).Follow(l.sender.Stream(group))
-				time.Sleep(quickGMI)
-				queries := l.queries()
-				r.until("the LAN's querier goes on", func() bool { return l.queries() > queries })
+		d := r.startOrBridge(quick, "--uplink", "up")
+		check := guest.Join(group).Follow(l.sender.Stream(group))
+		time.Sleep(quickGMI)
+		queries := l.queries()
+		r.until("the LAN's querier goes on", func() bool { return l.queries() > queries })
 
-				check()
-				staysAway()
-				r.expect(l.fromSnoopd() == 0, "snoopd sent %d messages there", l.fromSnoopd())
-				if d != nil {
-					r.expect(!d.Status().Queriers[0].Self, "the querier is not obeyed: %+v", d.Status().Queriers)
-					r.because(d, "up", true, "uplink, since it is named as one", ssm.String())
-					r.reaches(l.sender, group, guest)
-				}
-			})
-		})
-	}
+		check()
+		staysAway()
+		r.expect(l.fromSnoopd() == 0, "snoopd sent %d messages there", l.fromSnoopd())
+		if d != nil {
+			r.expect(!d.Status().Queriers[0].Self, "the querier is not obeyed: %+v", d.Status().Queriers)
+			r.because(d, "up", true, "uplink, since it is named as one", ssm.String())
+			r.reaches(l.sender, group, guest)
+		}
+	})
+}
+
+func TestNamedRouterPortIsQuietWithoutTheQuerier(t *testing.T) {
+	onAll(t, func(r *rig) {
+		guest := r.add(2)[0]
+		l := newLAN(r)
+		l.linuxBridge("")
+		l.startRouter()
+		staysAway := l.unwantedStreams()
+
+		r.configured(quick, "[igmp]\nquerier = false\n[mld]\nquerier = false\n[[port]]\nname = 'up'\nrouter = 'always'")
+		check := guest.Join(group).Follow(l.sender.Stream(group))
+		time.Sleep(quickGMI)
+
+		check()
+		staysAway()
+		r.expect(l.fromSnoopd() == 0, "snoopd sent %d messages there", l.fromSnoopd())
+	})
 }
 
 // Open vSwitch follows RFC 4541 here: it sends no report towards a query from 0.0.0.0.
 func TestGuestReachesAViewerBeyondAnUplink(t *testing.T) {
-	withControl(t, func(r *rig) {
-		guest := r.add(2)[0]
-		l := newLAN(r)
-		l.openVSwitch()
+	besideEach(t, map[string]func(*lan){
+		"a Linux bridge": func(l *lan) { l.linuxBridge("") },
+		"Open vSwitch":   func(l *lan) { l.openVSwitch(prunesAll) },
+	}, func(r *rig, l *lan) {
+		guest := r.hosts[0]
 		d := r.startOrBridge(quick, "--uplink", "up")
 
 		viewer := l.viewer.Join(group)
@@ -146,17 +187,17 @@ func TestGuestReachesAViewerBeyondAnUplink(t *testing.T) {
 		check()
 
 		if d != nil {
-			r.reaches(guest, group) // the other guest is asked, and pruned
+			r.reaches(guest, group) // the other guest is queried, and pruned
 			r.contains(d.Ctl("status"), "uplink:    up (IGMP and MLD), since it is named as one; no querier", "--querier-address")
 		}
 	})
 }
 
 func TestLANWithoutAQuerierGoesOnFlooding(t *testing.T) {
-	withControl(t, func(r *rig) {
-		r.add(2)
-		l := newLAN(r)
-		l.linuxBridge("mcast_membership_interval 200")
+	besideEach(t, map[string]func(*lan){
+		"a Linux bridge": func(l *lan) { l.linuxBridge("mcast_membership_interval 200") },
+		"Open vSwitch":   func(l *lan) { l.openVSwitch("") },
+	}, func(r *rig, l *lan) {
 		r.dropQueries(l.viewer)
 		checks := []func(){l.viewer.Join(group).Follow(l.sender.Stream(group)), l.viewer.Join(group6).Follow(l.sender.Stream(group6))}
 
@@ -164,31 +205,40 @@ func TestLANWithoutAQuerierGoesOnFlooding(t *testing.T) {
 		time.Sleep(quickGMI + time.Second)
 		checks[0]()
 		checks[1]()
+		r.expect(l.fromSnoopd() == 0, "snoopd sent %d messages there", l.fromSnoopd())
 	})
 }
 
 func TestTopologyChangeSendsNothingTowardsTheQuerier(t *testing.T) {
-	onAll(t, func(r *rig) {
-		guest := r.add(2)[0]
-		l := newLAN(r)
-		l.linuxBridge("mcast_querier_interval 300")
-		l.startRouter()
-		d := r.start(quick)
-		r.until("the querier's port is an uplink", func() bool { return len(d.Status().Uplinks) == 2 })
-		r.contains(d.Ctl("status"), "another device is the querier there", "may send every stream for", "--uplink up")
+	besideEach(t, map[string]func(*lan){
+		"a Linux bridge": func(l *lan) { l.linuxBridge("mcast_querier_interval 300"); l.startRouter() },
+		"Open vSwitch":   func(l *lan) { l.openVSwitch(prunesAll); l.startRouter() },
+	}, func(r *rig, l *lan) {
+		// Open vSwitch keeps a router port for minutes, so it must not hear the queries of snoopd's start.
+		var flags []string
+		if l.isOpenVSwitch {
+			flags = []string{"--uplink", "up"}
+		}
+
+		d := r.startOrBridge(quick, flags...)
+		if d != nil && flags == nil {
+			r.until("the querier's port is an uplink", func() bool { return len(d.Status().Uplinks) == 2 })
+			r.contains(d.Ctl("status"), "another device is the querier there", "may send every stream for", "--uplink up")
+		}
 		time.Sleep(quickGMI) // for which that advertisement counts there
-		staysAway := l.unwantedStream()
+		staysAway := l.unwantedStreams()
 
 		before := l.fromSnoopd()
-		m := r.monitor(d)
-		guest.Tap()
+		guest := r.hosts[0].Tap()
 		r.every(2*time.Second, l.wire, bpdu(l.wire, topologyChange))
-		r.sees(m, "topology", "up", "")
+		if d != nil {
+			r.sees(r.monitor(d), "topology", "up", "")
+			r.until("the guest is queried", func() bool { return slices.ContainsFunc(guest.Controls(generalQuery), anonymous) })
+		}
 		time.Sleep(3 * time.Second)
 
 		staysAway()
 		r.expect(l.fromSnoopd() == before, "%d messages, then %d", before, l.fromSnoopd())
-		r.expect(slices.ContainsFunc(guest.Tap().Controls(generalQuery), anonymous), "the guest was not asked")
 	})
 }
 
@@ -220,6 +270,10 @@ func TestUplinkIsSetWhileRunning(t *testing.T) {
 
 		out, err := d.TryCtl("ports", "add", "p0", "--uplink")
 		r.expect(err != nil && strings.Contains(fmt.Sprint(out, err), `router = "never"`), "%s, %v", out, err)
+
+		r.WriteFile("snoopd.toml", "[[port]]\nname = 'p2'\nrouter = 'never'")
+		out, err = d.TryCtl("reload")
+		r.expect(err != nil && strings.Contains(fmt.Sprint(out, err), `router = "never"`), "a reload: %s, %v", out, err)
 	})
 }
 

@@ -28,7 +28,7 @@ func (i *Interface) BlockLocalStack() {
 	}
 
 	if err := i.sysctls.block(i.Link); err != nil {
-		i.warnings = append(i.warnings, "the box's own stack may still answer on this port: "+err.Error())
+		i.warnings = append(i.warnings, "this machine's own stack may still answer on this port: "+err.Error())
 	}
 }
 

@@ -7,7 +7,7 @@ import (
 )
 
 // ResumeSnooping turns a bridge's own snooping on. The bridge has heard no report
-// while that was off, so it must not begin to filter before the hosts have been asked.
+// while that was off, so it must not begin to filter before the hosts have been queried.
 func ResumeSnooping(index int) error {
 	b, err := Observe(index)
 	if err != nil || b.Index == 0 {
@@ -34,7 +34,7 @@ func ResumeSnooping(index int) error {
 
 	after, err := ReadMulticast(index)
 	if err != nil || after.Global.hearsQuerier() {
-		return err // the marks end by themselves, by when that querier has asked
+		return err // the marks end by themselves, by when that querier has queried
 	}
 	for _, member := range marked {
 		_ = setRouter(member, RouterAuto) // the member may have left

@@ -62,25 +62,37 @@ func parse(f *fdb.Frame, v *fdb.Verdict) (m message, err error) {
 	m.allowed = v.Ports
 	m.verdict = v
 
-	switch binary.BigEndian.Uint16(f.Data[ethernetType:]) {
-	case fdb.TypeIPv4:
-		m.Packet, err = igmp.Parse(payload)
-	case fdb.TypeIPv6:
-		m.Packet, err = mld.Parse(payload)
-	default:
-		m.topologyChange = f.IsTopologyChange()
-		if !m.topologyChange {
-			return m, igmp.ErrNotControl
-		}
-	}
-	if m.ZeroChecksum {
-		return m, igmp.ErrIPChecksum
+	m.topologyChange = f.IsTopologyChange()
+	if m.topologyChange {
+		return m, nil
 	}
 
+	m.Packet, err = ParsePacket(f.Data)
 	if m.Kind == igmp.Query && !reachesGroup([macLen]byte(f.Data), m.Destination) {
 		m.Stray = true
 	}
 	return m, err
+}
+
+// ParsePacket reads the IGMP, MLD or PIM message in a frame without a tag. The error is an igmp.Error.
+func ParsePacket(frame []byte) (packet igmp.Packet, err error) {
+	if len(frame) < fdb.HeaderLen {
+		return packet, igmp.ErrNotControl
+	}
+
+	switch binary.BigEndian.Uint16(frame[ethernetType:]) {
+	case fdb.TypeIPv4:
+		packet, err = igmp.Parse(frame[fdb.HeaderLen:])
+	case fdb.TypeIPv6:
+		packet, err = mld.Parse(frame[fdb.HeaderLen:])
+	default:
+		return packet, igmp.ErrNotControl
+	}
+
+	if packet.ZeroChecksum {
+		return packet, igmp.ErrIPChecksum
+	}
+	return packet, err
 }
 
 // reachesGroup reports whether a frame to this MAC address gets to all listeners of a group.

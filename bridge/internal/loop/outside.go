@@ -12,14 +12,9 @@ import (
 // Seed is snoop.Engine.Seed for each entry of a table.
 func (l *Loop) Seed(seeds static.Table) error {
 	return l.do(func(now time.Time) {
-		ids := map[string]snoop.Port{}
-		for _, p := range l.ports {
-			ids[p.Config.Name] = p.engineID()
-		}
-
 		for key, filter := range seeds {
-			if id, isPort := ids[key.Port]; isPort {
-				l.engine.Seed(now, id, key.VLAN, key.Group, filter)
+			if p, err := l.portNamed(key.Port); err == nil {
+				l.engine.Seed(now, p.engineID(), key.VLAN, key.Group, filter)
 			}
 		}
 	})

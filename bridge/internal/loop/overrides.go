@@ -14,7 +14,7 @@ import (
 // the bridge's settings and its multicast table. The sets are by fdb.Family, and hold in every VLAN.
 type Overrides struct {
 	Unfiltered [2]fdb.PortSet // get every stream
-	Unheard    [2]fdb.PortSet // of those, the ports whose hosts must be asked before they are filtered again
+	Unheard    [2]fdb.PortSet // of those, the ports whose hosts must be queried before they are filtered again
 	Routers    [2]fdb.PortSet // get every stream, and the hosts' reports
 	NoFlood    fdb.PortSet    // get only what they have joined, unless they are router ports
 	Static     static.Table

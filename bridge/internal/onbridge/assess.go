@@ -49,8 +49,8 @@ type portEntry struct {
 
 // hearing is what the ledger knows of the ports, which go by their numbers.
 type hearing struct {
-	lastHeard func(port int, about subject) time.Time
-	isUnasked func(now time.Time, port int, family fdb.Family) bool
+	lastHeard    func(port int, about subject) time.Time
+	dropsQueries func(now time.Time, port int, family fdb.Family) bool
 }
 
 // assessor holds the bridge's multicast table against what snoopd has heard. It is pure.
@@ -105,7 +105,7 @@ func (a *assessor) assessSettings(p *port) {
 		case p.filterAhead != "" && (p.BridgeDevice || !a.hasTable(p)):
 			a.suspect(p, family, p.filterAhead+" may keep its reports from snoopd")
 
-		case a.isUnasked(a.table.ReadAt, p.number, family):
+		case a.dropsQueries(a.table.ReadAt, p.number, family):
 			a.suspect(p, family, "a filter or a full queue at its egress drops snoopd's queries")
 		}
 	}

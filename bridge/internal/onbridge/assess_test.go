@@ -95,7 +95,7 @@ func outcome(t *testing.T, clues []clue) string {
 		layout:  l,
 		table:   ev.table,
 		engine:  loop.Tables{Snooped: [2]map[uint16]bool{{0: true}, {0: true}}},
-		hearing: hearing{lastHeard: ev.ledger.lastHeard, isUnasked: ev.ledger.isUnasked},
+		hearing: hearing{lastHeard: ev.ledger.lastHeard, dropsQueries: ev.ledger.dropsQueries},
 	}.assess()
 
 	var words []string

@@ -109,7 +109,7 @@ func (f *follower) refresh() error {
 	}
 
 	before := f.latest.Load()
-	heard := hearing{lastHeard: f.ledger.lastHeard, isUnasked: f.ledger.isUnasked}
+	heard := hearing{lastHeard: f.ledger.lastHeard, dropsQueries: f.ledger.dropsQueries}
 	next.assessment = f.assess(assessor{layout: l, table: table, engine: engine, hearing: heard}, before)
 	next.since = map[portFamily]time.Time{}
 	for key := range next.exceptions {

@@ -41,7 +41,7 @@ type ledger struct {
 	inEffect *current
 	changed  func() // is told of what the bridge's table will not announce
 
-	boxQueried chan struct{} // holds a value once snoopd has queried this machine
+	localQueried chan struct{} // holds a value once snoopd has queried this machine
 
 	mu    sync.Mutex
 	ports [fdb.MaxPorts]portLedger
@@ -54,7 +54,7 @@ type portLedger struct {
 }
 
 func newLedger(inEffect *current, changed func()) *ledger {
-	return &ledger{inEffect: inEffect, changed: changed, boxQueried: make(chan struct{}, 1)}
+	return &ledger{inEffect: inEffect, changed: changed, localQueried: make(chan struct{}, 1)}
 }
 
 // Heard implements loop.Witness.
@@ -155,7 +155,7 @@ func (l *ledger) Sent(now time.Time, out *snoop.Send, refused bool) {
 		return
 	}
 	if device := l.inEffect.Load().device(); device != nil && device.number == int(out.Port) {
-		signal(l.boxQueried)
+		signal(l.localQueried)
 	}
 	if out.Message.Group.IsValid() {
 		return
@@ -180,8 +180,8 @@ func (l *ledger) Sent(now time.Time, out *snoop.Send, refused bool) {
 	p.refused[on] = now.Add(refusalIntervals * out.Message.Interval)
 }
 
-// isUnasked reports whether snoopd's queries of a family are being dropped at a port's egress.
-func (l *ledger) isUnasked(now time.Time, port int, family fdb.Family) bool {
+// dropsQueries reports whether snoopd's queries of a family are being dropped at a port's egress.
+func (l *ledger) dropsQueries(now time.Time, port int, family fdb.Family) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 

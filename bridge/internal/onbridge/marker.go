@@ -5,9 +5,11 @@ package onbridge
 
 import (
 	"errors"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
@@ -31,39 +33,43 @@ type markers [len(families)]net.PacketConn
 
 // read is netdev.ReadJoined with every source filter.
 func (m *markers) read(keep func(netdev.Joined) bool) (map[netdev.Joined]netdev.SourceFilter, error) {
-	isMarker := func(j netdev.Joined) bool { return j == markerGroups[linuxbridge.FamilyOf(j.Group)] }
 	procNet := os.DirFS("/proc/self/net")
-
 	joined, err := netdev.ReadJoined(procNet, func(j netdev.Joined) bool { return isMarker(j) || keep(j) })
 	if err != nil {
 		return nil, err
 	}
 
-	var isListed, isNeeded [len(families)]bool
-	for j, filter := range joined {
-		if family := linuxbridge.FamilyOf(j.Group); isMarker(j) {
-			isListed[family] = len(filter.Sources) > 0
-			delete(joined, j)
-		} else {
-			isNeeded[family] = true
-		}
-	}
-
-	mustRead := false
-	for _, family := range families {
-		switch {
-		case !isNeeded[family]:
-			m.leave(family)
-		case !isListed[family]:
-			m.leave(family)
-			mustRead = m.join(family) == nil || mustRead // without it, a group counts as joined for any source
-		}
-	}
-
-	if mustRead {
+	if joinedAny := m.adjust(joined); joinedAny { // so that reading may have lacked source filters
 		return netdev.ReadJoined(procNet, keep)
 	}
+
+	maps.DeleteFunc(joined, func(j netdev.Joined, _ netdev.SourceFilter) bool { return isMarker(j) })
 	return joined, nil
+}
+
+func isMarker(j netdev.Joined) bool { return slices.Contains(markerGroups[:], j) }
+
+// adjust holds the marker of each family that has other groups, and only those.
+func (m *markers) adjust(joined map[netdev.Joined]netdev.SourceFilter) (joinedAny bool) {
+	var isNeeded [len(families)]bool
+	for j := range joined {
+		if !isMarker(j) {
+			isNeeded[linuxbridge.FamilyOf(j.Group)] = true
+		}
+	}
+
+	for _, family := range families {
+		works := len(joined[markerGroups[family]].Sources) > 0
+		if isNeeded[family] && works {
+			continue
+		}
+
+		m.leave(family)
+		if isNeeded[family] && m.join(family) == nil { // without the marker, a group counts as joined for any source
+			joinedAny = true
+		}
+	}
+	return joinedAny
 }
 
 // join uses a socket that is bound to no port, and so receives nothing.

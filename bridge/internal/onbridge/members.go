@@ -182,7 +182,7 @@ func routerCause(m linuxbridge.Member) string {
 	case m.Router == linuxbridge.RouterAlways:
 		return "since the bridge has mcast_router 2 there"
 	case m.AllMulticast:
-		return "since the box takes all multicast there, as for a multicast route"
+		return "since this machine takes all multicast there, as for a multicast route"
 	case m.Tunnels:
 		return "since snoopd's queries find no way into its VLAN tunnels"
 	}

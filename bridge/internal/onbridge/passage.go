@@ -1,7 +1,6 @@
 package onbridge
 
 import (
-	"encoding/binary"
 	"slices"
 	"time"
 
@@ -9,9 +8,9 @@ import (
 	"snoopd/bridge/internal/afpacket"
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/linuxbridge"
+	"snoopd/bridge/internal/loop"
 	"snoopd/fdb"
 	"snoopd/igmp"
-	"snoopd/igmp/mld"
 )
 
 const (
@@ -20,9 +19,6 @@ const (
 	// passageTime is how long after a frame a copy of it may come. A later one is of the frame's next sending.
 	passageTime = 500 * time.Millisecond
 )
-
-// etherTypeAt is the offset of the type in the Ethernet header.
-const etherTypeAt = 12
 
 // passage is one control frame's way across the bridge.
 type passage struct {
@@ -107,7 +103,7 @@ func (w *worker) arrive(it item, now time.Time) *passage {
 	if it.Message != bpf.Announcement || it.Kind != bpf.Arrived || w.inEffect.Load().mode == Watch {
 		return p
 	}
-	if _, valid := parse(it.Data); !valid { // the engine only counts it
+	if _, err := loop.ParsePacket(it.Data); err != nil { // the engine only counts it
 		return p
 	}
 
@@ -273,8 +269,8 @@ func (w *worker) leaveAsOrphan(it item, now time.Time) {
 		w.send(it.Frame)
 	}
 
-	packet, valid := parse(it.Data)
-	if !valid || packet.Kind != igmp.Query {
+	packet, err := loop.ParsePacket(it.Data)
+	if err != nil || packet.Kind != igmp.Query {
 		return
 	}
 
@@ -293,19 +289,4 @@ func (w *worker) leaveAsOrphan(it item, now time.Time) {
 	if it.Port == w.queue.Port && !w.inEffect.Load().protocol(family).Querier {
 		w.hear([]*passage{{frame: it.Frame, verdict: v, recorded: true}})
 	}
-}
-
-// parse reads a control frame, and reports whether it is valid.
-func parse(frame []byte) (igmp.Packet, bool) {
-	if len(frame) < fdb.HeaderLen {
-		return igmp.Packet{}, false
-	}
-
-	parseIP := igmp.Parse
-	if binary.BigEndian.Uint16(frame[etherTypeAt:]) == fdb.TypeIPv6 {
-		parseIP = mld.Parse
-	}
-
-	packet, err := parseIP(frame[fdb.HeaderLen:])
-	return packet, err == nil && !packet.ZeroChecksum
 }

@@ -100,7 +100,7 @@ func planWarnings(cfg plan.Config, l *layout, ports []plan.Port) (out []snoop.Wa
 	if len(l.unmanaged) > 0 {
 		text := "snoopd does not snoop on " + names.Some(l.unmanaged) + ", so the bridge alone decides what goes there"
 		if len(l.ports) == fdb.MaxPorts {
-			text += fmt.Sprintf("; the limit is %d ports, the box included", fdb.MaxPorts)
+			text += fmt.Sprintf("; the limit is %d ports, this machine included", fdb.MaxPorts)
 		}
 		warn("unmanaged", text)
 	}

@@ -23,7 +23,12 @@ func (f *follower) seed() error {
 				continue
 			}
 
-			seeds.Add(static.Key{Port: p.Name, VLAN: key.VLAN, Group: key.Group}, filterOf(e.Source))
+			vlan := key.VLAN
+			if !r.layout.bridge.VLANFiltering { // the entry then serves every tag
+				vlan = snoop.AnyVLAN
+			}
+
+			seeds.Add(static.Key{Port: p.Name, VLAN: vlan, Group: key.Group}, filterOf(e.Source))
 			f.ledger.note(r.table.ReadAt, p.number, key)
 		}
 	}

@@ -10,6 +10,7 @@
 //	ledger.go                 what snoopd has heard                         loop.Witness
 //	follow.go, assess.go      the bridge's table, held against the ledger   loop.Overrides
 //	keep.go                   snoopd's static groups, in the bridge's table
+//	seed.go, localgroups.go   memberships that are known without a report
 //	view.go, status.go        what `why` and `status` say
 package onbridge
 
@@ -105,7 +106,7 @@ func (s *Snooper) Follow(quit <-chan struct{}) {
 	s.follower.events.Warn(s.follower.seed())
 
 	var workers sync.WaitGroup
-	workers.Go(func() { (&box{follower: s.follower}).run(quit) })
+	workers.Go(func() { (&localGroups{follower: s.follower}).run(quit) })
 	workers.Go(func() { s.follower.run(quit) })
 	workers.Wait()
 }

@@ -125,7 +125,7 @@ func (a admission) checkAddresses(name string, l netdev.Link) error {
 		return nil
 	}
 
-	const consequence = "taking it would cut the box off there; move the address to a --local interface, or use --force"
+	const consequence = "taking it would cut this machine off there; move the address to a --local interface, or use --force"
 	if ip := a.intendedAddress(l); ip.IsValid() {
 		return fmt.Errorf("port %s has the address %v, and %s", name, ip, consequence)
 	}

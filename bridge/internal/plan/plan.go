@@ -4,7 +4,6 @@
 package plan
 
 import (
-	"cmp"
 	"fmt"
 	"net"
 
@@ -121,7 +120,7 @@ func MakeOf(candidates []Port, cfg Config, obs Observed, strict Strictness) (*Pl
 
 	for i := range p.Ports {
 		port := &p.Ports[i]
-		port.Config.NoMLDCause = cmp.Or(port.Config.NoMLDCause, bridgeBehind(port.Link, obs.Links))
+		port.Config.NoMLDCause = bridgeBehind(port.Link, obs.Links)
 		port.BringUp = port.needsBringingUp(cfg, strict)
 		port.setDatapathNeeds(cfg, obs, p.Path)
 	}

@@ -112,7 +112,7 @@ func (w *warnings) addLink(p Port) {
 
 // addAddresses warns of addresses and stacked devices on a port, where this machine receives nothing.
 func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
-	const cure = "since the box hears nothing on a port; move it to a --local interface"
+	const cure = "since this machine hears nothing on a port; move it to a --local interface"
 
 	for _, a := range p.Link.Addresses {
 		wasForced := cfg.Force && slices.Contains(p.Attached.Addresses, a)

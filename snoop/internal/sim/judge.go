@@ -35,7 +35,7 @@ type Gap struct {
 	flow
 	path       []*Port
 	Start, End time.Duration
-	// Unwarned is the longest part of it in which no switch warned of a doubt.
+	// Unwarned is the longest part of it in which no switch gave a recovery warning.
 	Unwarned time.Duration
 
 	lastWarned time.Duration
@@ -81,7 +81,7 @@ func (j *judge) until(t time.Duration) {
 	if j.open == 0 {
 		return
 	}
-	warned := slices.ContainsFunc(j.net.switches, func(s *Switch) bool { return s.running && s.Warned("/doubt") })
+	warned := slices.ContainsFunc(j.net.switches, func(s *Switch) bool { return s.running && s.Warned("/recovery") })
 	for _, c := range j.courses {
 		if g := c.gap; g != nil {
 			g.End, g.hidden = t, g.hidden || c.hidesRouter()
@@ -220,9 +220,9 @@ func (n *Network) Rests() error {
 		if s.Queries > most {
 			return fmt.Errorf("%s sent %d general queries in %v at rest%s", s.Name, s.Queries, window, n.Trace(n.now-window, n.now))
 		}
-		lasting := s.Warned("/none") || slices.ContainsFunc(n.routers, (*Router).silenced) && !s.Warned("/doubt/unasked")
-		if s.Warned("/doubt") && !lasting {
-			return fmt.Errorf("%s is still in doubt: %v%s", s.Name, s.Engine.Warnings(s.Time()), n.Trace(n.now-window, n.now))
+		lasting := s.Warned("/none") || slices.ContainsFunc(n.routers, (*Router).silenced) && !s.Warned("/recovery/unqueried")
+		if s.Warned("/recovery") && !lasting {
+			return fmt.Errorf("%s still has a recovery warning: %v%s", s.Name, s.Engine.Warnings(s.Time()), n.Trace(n.now-window, n.now))
 		}
 		if p, group := s.unpruned(); p != nil {
 			return fmt.Errorf("%v still gets %v%s", p, n.Group(group), n.Trace(n.now-window, n.now))

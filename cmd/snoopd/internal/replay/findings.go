@@ -23,9 +23,9 @@ const (
 // The key of an engine's warning is its domain's key and a suffix. These are the suffixes that need care here.
 const (
 	keyNoQuerier    = "/none"
-	keyOlderQuerier = "/older/" // the querier's address follows
-	keyRecovery     = "/doubt/" // the start of each recovery warning's suffix
-	keyEarly        = "/early"  // a host has missed a query, and may answer the next
+	keyOlderQuerier = "/older/"    // the querier's address follows
+	keyRecovery     = "/recovery/" // the start of each recovery warning's suffix
+	keyEarly        = "/early"     // a host has missed a query, and may answer the next
 )
 
 // domain is a protocol in a VLAN.

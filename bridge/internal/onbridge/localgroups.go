@@ -42,43 +42,43 @@ func stacksOn(device *port, links netdev.Links) map[int]stack {
 	return stacks
 }
 
-// box tells the engine of this machine's memberships as its kernel has them, so that no firewall can cut them.
-type box struct {
+// localGroups tells the engine of this machine's memberships as its kernel has them, so that no firewall can cut them.
+type localGroups struct {
 	*follower
 	markers markers
 	joined  map[netdev.Joined]netdev.SourceFilter // as last told
 }
 
-func (b *box) run(quit <-chan struct{}) {
-	defer b.markers.close()
+func (g *localGroups) run(quit <-chan struct{}) {
+	defer g.markers.close()
 
 	for {
 		began := time.Now()
-		reports, err := b.read(b.inEffect.Load())
+		reports, err := g.read(g.inEffect.Load())
 		rest := min(max(restsForEachRun*time.Since(began), shortestRest), longestRest)
 
 		if len(reports) > 0 {
-			err = ignoreClosed(b.loop.Hear(reports))
+			err = ignoreClosed(g.loop.Hear(reports))
 		}
-		b.events.Warn(err)
+		g.events.Warn(err)
 
 		select {
 		case <-quit:
 			return
-		case <-b.ledger.boxQueried:
+		case <-g.ledger.localQueried:
 		case <-time.After(rest):
 		}
 	}
 }
 
 // read returns the reports that the machine would send: of the state of each group, or of its change.
-func (b *box) read(l *layout) (reports []snoop.Input, _ error) {
+func (g *localGroups) read(l *layout) (reports []snoop.Input, _ error) {
 	device := l.device()
 	if device == nil || !device.up || l.mode == Watch {
 		return nil, nil
 	}
 
-	joined, err := b.markers.read(func(j netdev.Joined) bool {
+	joined, err := g.markers.read(func(j netdev.Joined) bool {
 		_, isStack := l.stacks[j.Index]
 		return isStack && !l.alwaysFloods(j.Group) && l.snoop.Admits(device.PortConfig, j.Group)
 	})
@@ -86,8 +86,8 @@ func (b *box) read(l *layout) (reports []snoop.Input, _ error) {
 		return nil, err
 	}
 
-	records := recordsOf(b.joined, joined)
-	b.joined = joined
+	records := recordsOf(g.joined, joined)
+	g.joined = joined
 
 	for index, s := range l.stacks {
 		if len(records[index]) == 0 || len(s.mac) != len(snoop.Input{}.MAC) {
