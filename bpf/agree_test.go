@@ -15,13 +15,17 @@ import (
 	"snoopd/fdb"
 )
 
-func loadProbes(t *testing.T, groupRoom uint32) *Datapath {
+func loadProbes(t *testing.T, groupRoom uint32, changes ...func(*ebpf.CollectionSpec) error) *Datapath {
 	t.Helper()
 	spec, err := loadKernel()
 	if err != nil {
 		t.Fatal(err)
 	}
 	spec.Maps[kernelMapGroups4].MaxEntries = groupRoom
+	for _, change := range changes {
+		check(t, change(spec))
+	}
+
 	d, err := load(spec, "")
 	if errors.Is(err, unix.EPERM) && os.Getenv("CI") == "" {
 		t.Skip("loading BPF needs root")

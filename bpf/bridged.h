@@ -7,18 +7,16 @@
 #include "hear.h"
 #include "trim.h"
 
-/* from_port takes a frame before the bridge does, from a member or from the local stack. */
-static __always_inline int from_port(struct __sk_buff *skb, struct config *cfg, __u32 port)
+/* carry_out_on_bridge returns the tc action for a frame's verdict. */
+static __always_inline int carry_out_on_bridge(struct __sk_buff *skb, struct config *cfg, struct flow *flow, __u32 port)
 {
-	struct flow *flow = find_flow_tc(skb, cfg, port);
 	struct counters *c = singleton(&counters);
-	struct verdict *v;
+	struct verdict *v = &flow->verdict;
 	bool takes;
 
-	if (!c || !flow)
+	if (!c)
 		return TC_CONTINUE;
 
-	v = &flow->verdict;
 	if (v->limited && exceeds_storm_limit(&cfg->rules[port_index(port)])) /* the port is in a loop */
 		return TC_ACT_SHOT;
 	if (v->for_kernel)
@@ -33,6 +31,20 @@ static __always_inline int from_port(struct __sk_buff *skb, struct config *cfg, 
 	return is_empty(v->ports) ? TC_ACT_SHOT : deliver(skb, cfg, c, flow);
 }
 
+/* from_port takes a frame before the bridge does, from a member or from the local stack. */
+static __always_inline int from_port(struct __sk_buff *skb, struct config *cfg, __u32 port)
+{
+	struct flow *flow = find_flow_tc(skb, cfg, port);
+	int action;
+
+	if (!flow)
+		return TC_CONTINUE;
+
+	action = carry_out_on_bridge(skb, cfg, flow, port);
+	GIVE_BACK(flow);
+	return action;
+}
+
 /* from_member takes a frame at a member's ingress. */
 static __always_inline int from_member(struct __sk_buff *skb, struct config *cfg)
 {
@@ -43,7 +55,7 @@ static __always_inline int from_member(struct __sk_buff *skb, struct config *cfg
 	if (cfg->bridge_mode == WATCH)
 		return listen(tc_frame(skb), cfg, true);
 
-	port = port_of_ifindex(cfg, skb->ifindex);
+	port = port_in_switch(cfg, &tc_devices, skb->ifindex);
 	return port < 0 ? TC_CONTINUE : from_port(skb, cfg, port);
 }
 
@@ -87,7 +99,9 @@ static __always_inline int to_port(struct __sk_buff *skb, struct config *cfg)
 {
 	__u64 addresses[ADDRESS_PAIR_WORDS] = {};
 	struct frame f = tc_frame(skb);
+	struct listeners *l;
 	__u64 udp_family;
+	int action;
 	int port;
 	int vid;
 
@@ -115,7 +129,14 @@ static __always_inline int to_port(struct __sk_buff *skb, struct config *cfg)
 		if (class != STREAM || !bridge_carried(cfg, skb))
 			return TC_CONTINUE;
 	}
-	return trim(skb, cfg, port, find_listeners(f, cfg, vid, udp_family, addresses));
+
+	l = find_listeners(f, cfg, vid, udp_family, addresses);
+	if (!l)
+		return TC_CONTINUE;
+
+	action = trim(skb, cfg, port, l);
+	GIVE_BACK(l);
+	return action;
 }
 
 /* to_local takes a frame at the bridge device's ingress, on its way to the local stack. */

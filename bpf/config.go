@@ -71,7 +71,7 @@ func (d *Datapath) SetInterface(port, ifindex int) error {
 		deleteErr = portOf.Delete(previous)
 	}
 
-	d.setTracedPort(port, ifindex)
+	deviceErr := d.setDevice(port, ifindex)
 	atomic.StoreUint32(&c.Ports[port].Ifindex, uint32(ifindex))
 	if ifindex == 0 {
 		return deleteErr
@@ -81,7 +81,7 @@ func (d *Datapath) SetInterface(port, ifindex int) error {
 	c.PortHints[ifindex%len(c.PortHints)] = uint8(port)
 	atomic.AddUint32(&c.Generation, 1) // the cached devmaps and replicators lack the new interface
 	d.invalidateVerdicts()
-	return errors.Join(deleteErr, putErr)
+	return errors.Join(deleteErr, deviceErr, putErr)
 }
 
 // ifindexes returns the interfaces of a set of ports, or none if a port's interface has changed since the key was made.

@@ -32,11 +32,15 @@ func (d *Datapath) Counters() (*[fdb.MaxPorts]fdb.Counters, error) {
 	}
 
 	for port := range totals {
-		rules := &d.config.Rules[port]
-		totals[port].Isolated = atomic.LoadUint64(&rules.IsolatedDrops)
-		totals[port].Storm = atomic.LoadUint64(&rules.StormDrops)
+		totals[port].Isolated = atomic.LoadUint64(&d.config.Rules[port].IsolatedDrops)
+		totals[port].Storm = d.StormDrops(port)
 	}
 	return &totals, nil
+}
+
+// StormDrops returns one of Counters, without a system call.
+func (d *Datapath) StormDrops(port int) uint64 {
+	return atomic.LoadUint64(&d.config.Rules[port].StormDrops)
 }
 
 func (d *Datapath) perCPUCounters() (perCPU []kernelCounters, err error) {

@@ -37,6 +37,7 @@ type Datapath struct {
 	devmaps     *devmapCache
 	replicators *replicatorCache
 
+	xdpSpec    *ebpf.CollectionSpec // only if the programs outlive the process
 	tracerSpec *ebpf.CollectionSpec
 	tracer     *xdpTracer
 	tracerErr  error
@@ -72,7 +73,18 @@ func specWithout(programs ...string) (*ebpf.CollectionSpec, error) {
 		delete(spec.Programs, name)
 	}
 	delete(spec.Maps, kernelMapProbe)
+
+	if kernelPreemptsPrograms() {
+		return spec, guardAgainstPreemption(spec)
+	}
 	return spec, nil
+}
+
+// specOf returns a spec with one of the programs, to be loaded later with the maps of the others.
+func specOf(all *ebpf.CollectionSpec, program string) *ebpf.CollectionSpec {
+	one := *all
+	one.Programs = map[string]*ebpf.ProgramSpec{program: all.Programs[program]}
+	return &one
 }
 
 func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
@@ -94,6 +106,10 @@ func load(spec *ebpf.CollectionSpec, owner string) (*Datapath, error) {
 		groups:     [2]*ebpf.Map{objects.Maps[kernelMapGroups4], objects.Maps[kernelMapGroups6]},
 		tracerSpec: tracerSpec,
 	}
+	if d.outlivesProcess() {
+		d.xdpSpec = specOf(spec, kernelProgSnoopdXdp)
+	}
+
 	if err := d.setUpMaps(); err != nil {
 		d.Close()
 		return nil, fmt.Errorf("set up the BPF maps: %w", err)

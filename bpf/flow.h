@@ -2,6 +2,7 @@
  * and the clock, all calls into the kernel. A hit in the cache takes none. */
 #pragma once
 
+#include "borrow.h"
 #include "decide.h"
 
 /* The slot for the verdict on a frame that is not cached. */
@@ -103,7 +104,7 @@ static __always_inline struct flow *claim_flow(struct frame f, struct config *cf
 	__u64 key[KEY_WORDS] = {};
 	__u32 slot = read_flow_key(f, port, tag, key);
 	__u64 validity = current_validity(cfg, key);
-	struct flow *flow = bpf_map_lookup_elem(&flows, &slot);
+	struct flow *flow = BORROW(flows, slot, FLOW_ENTRIES);
 	__u64 differs = slot & UNCACHED;
 
 	if (!flow)
@@ -118,7 +119,7 @@ static __always_inline struct flow *claim_flow(struct frame f, struct config *cf
 
 	UNROLLED for (int i = 0; i < KEY_WORDS; i++)
 		flow->key[i] = key[i];
-	flow->validity = validity;
+	flow->validity = slot & UNCACHED ? 0 : validity; /* a spare entry serves both kinds of frame */
 	flow->devmap = 0;
 	flow->devmap_requested = false;
 	flow->verdict = (struct verdict){ .port = port };
@@ -140,7 +141,8 @@ static __always_inline void summarise_ports(struct flow *flow)
 	flow->replicator_device = 0;
 }
 
-/* find_flow returns the verdict on a frame of len bytes. At tc the caller gives the outer tag. */
+/* find_flow returns the verdict on a frame of len bytes. At tc the caller gives the outer tag.
+ * The caller must GIVE_BACK the flow. */
 static __always_inline struct flow *find_flow(struct frame f, struct config *cfg, __u32 port, __u16 tpid, __u16 tci, __u32 len)
 {
 	bool hit;

@@ -102,10 +102,11 @@ static __always_inline __u64 ring_share(enum sighting_kind kind)
 /* sight gives the daemon a copy of a frame. It returns false, and counts that, if there is no room. */
 static __always_inline bool sight(struct frame f, struct config *cfg, __u32 port, enum sighting_kind kind, enum message message)
 {
-	struct sighting *s = singleton(&sighting_scratch);
+	struct sighting *s = BORROW(sighting_scratch, 0, 1);
 	struct __sk_buff *skb = f.ctx;
 	__u64 len = captured_len(skb->len);
 	bool has_room = len == skb->len && bpf_ringbuf_query(&sightings, BPF_RB_AVAIL_DATA) < ring_share(kind);
+	bool sent;
 
 	if (!s)
 		return false;
@@ -116,12 +117,13 @@ static __always_inline bool sight(struct frame f, struct config *cfg, __u32 port
 	s->tci = skb->vlan_tci;
 	s->kind = kind;
 	s->message = message;
-	if (has_room && load_slowly(f, 0, s->data, len) &&
-	    !bpf_ringbuf_output(&sightings, s, __builtin_offsetof(struct sighting, data) + len, 0))
-		return true;
+	sent = has_room && load_slowly(f, 0, s->data, len) &&
+	       !bpf_ringbuf_output(&sightings, s, __builtin_offsetof(struct sighting, data) + len, 0);
+	if (!sent)
+		__sync_fetch_and_add(&cfg->rules[port_index(s->origin < MAX_PORTS ? s->origin : port)].missed_sightings, 1);
 
-	__sync_fetch_and_add(&cfg->rules[port_index(s->origin < MAX_PORTS ? s->origin : port)].missed_sightings, 1);
-	return false;
+	GIVE_BACK(s);
+	return sent;
 }
 
 /* is_echo reports whether a frame is one of the daemon's own, which a loop has brought back. */

@@ -19,14 +19,20 @@ func (h *Hook) OwnsXDP(id uint32) bool { return h.xdpLink != nil || slices.Conta
 
 // AttachXDP puts d's native XDP program in front of its tc program.
 func (h *Hook) AttachXDP(d *Datapath) (err error) {
-	program := d.objects.Programs[kernelProgSnoopdXdp]
 	if d.outlivesProcess() {
+		program, err := d.loadXDPFor(h.ifindex)
+		if err != nil {
+			return err
+		}
+		defer program.Close() // the interface holds it
+
 		return h.attachXDPOverNetlink(program)
 	}
 	if h.xdpLink != nil {
 		return nil
 	}
 
+	program := d.objects.Programs[kernelProgSnoopdXdp]
 	h.xdpLink, err = link.AttachXDP(link.XDPOptions{Interface: h.ifindex, Program: program, Flags: link.XDPDriverMode})
 	return err
 }

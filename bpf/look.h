@@ -71,6 +71,6 @@ static __always_inline void capture_stream(struct frame f, struct config *cfg)
 {
 	struct verdict v = {};
 
-	if ((cfg->watching & WATCH_CAPTURE) && see_stream(f, cfg, &v) && prepare_snapshot(&v, !is_arriving(cfg, f.ctx)))
-		capture(f, cfg);
+	if ((cfg->watching & WATCH_CAPTURE) && see_stream(f, cfg, &v) && is_captured(&v))
+		capture(f, cfg, &v, !is_arriving(cfg, f.ctx));
 }

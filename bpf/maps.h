@@ -12,6 +12,8 @@
 #define DEVMAPS_PER_SLOT 2
 #define FLOW_BITS 9
 #define FLOW_SLOTS (1 << FLOW_BITS)
+#define FLOW_ENTRIES (FLOW_SLOTS + 1) /* the last is for a frame that is not cached */
+#define SPARE_ENTRIES 8 /* See borrow.h. */
 #define RING_BYTES 65536
 #define SIGHTINGS_BYTES (4 << 20)
 #define MAX_OWN_FRAMES 4096
@@ -42,6 +44,14 @@
 		__type(value, record_type);         \
 	} name SEC(".maps")
 
+#define PORT_DEVICES(name)                                         \
+	struct {                                                   \
+		__uint(type, BPF_MAP_TYPE_DEVMAP);                 \
+		__uint(max_entries, MAX_PORTS);                    \
+		__uint(key_size, sizeof(__u32));                   \
+		__uint(value_size, sizeof(struct bpf_devmap_val)); \
+	} name SEC(".maps")
+
 /* The tables */
 
 struct {
@@ -57,7 +67,12 @@ HASH(stations, __u64, struct station, MAX_STATIONS); /* by station_key() */
 HASH(groups4, struct key4, struct group_entry, MAX_GROUP_ENTRIES);
 HASH(groups6, struct key6, struct group_entry, MAX_GROUP_ENTRIES);
 RING(moves, struct move);
-PER_CPU_ARRAY(flows, struct flow, FLOW_SLOTS + 1); /* the last holds the verdict on a frame that is not cached */
+PER_CPU_ARRAY(flows, struct flow, FLOW_ENTRIES);
+
+/* Each port's interface. The kernel removes one that leaves the namespace, even while no daemon runs.
+ * A devmap serves only one type of program. */
+PORT_DEVICES(tc_devices);
+PORT_DEVICES(xdp_devices); /* during a sample of xdptrace.h, a frame for a single port is redirected through this */
 
 /* Copying to many ports */
 
@@ -85,14 +100,6 @@ struct {
 PER_CPU_ARRAY(counters, struct counters, 1);
 PER_CPU_ARRAY(xmit_ifindex, __u32, 1);
 
-/* Each port's interface. During a sample, a frame for a single port is redirected through this. */
-struct {
-	__uint(type, BPF_MAP_TYPE_DEVMAP);
-	__uint(max_entries, MAX_PORTS);
-	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct bpf_devmap_val));
-} traced_ports SEC(".maps");
-
 /* Watching. See watch.h. */
 
 HASH(streams, struct stream_key, struct traffic, MAX_WATCHED_STREAMS);
@@ -113,7 +120,7 @@ struct {
 
 /* On a Linux bridge. See hear.h and trim.h. */
 
-PER_CPU_ARRAY(listeners, struct listeners, FLOW_SLOTS + 1); /* the last is for a frame that is not cached */
+PER_CPU_ARRAY(listeners, struct listeners, FLOW_ENTRIES);
 PER_CPU_ARRAY(sighting_scratch, struct sighting, 1);
 
 struct {

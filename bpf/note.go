@@ -91,17 +91,43 @@ func (h *Hook) SaveNote() error {
 	return h.setFilter(h.filterProgram)
 }
 
-// Recall restores the Note from a copy of a previous run's, for an interface whose filter has been removed. It does so
-// only if the interface still shows a change that the copy lists: its XDP program, or its promiscuous mode.
-func (h *Hook) Recall(text string, xdpProgram uint32, promisc bool) {
+// NoteListsXDP reports whether a Note, as it is stored, has an XDP program for snoopd's.
+func NoteListsXDP(text string, id uint32) bool {
+	note, _ := parseNote(text)
+	return slices.Contains(note.xdp, id)
+}
+
+// Shown is what an interface shows of the changes that a Note may list.
+type Shown struct {
+	XDPProgram uint32
+	Promisc    bool
+	Offloads   map[string]bool // true for those that are on
+}
+
+// RecallIfShown restores the Note from a copy, for an interface whose filter is gone.
+// It does so only if the interface still shows a change that the copy lists, and reports whether it did.
+func (h *Hook) RecallIfShown(text string, shown Shown) bool {
 	note, ok := parseNote(text)
 	if !ok || h.hasFilter {
-		return
+		return false
 	}
 
-	showsXDP := slices.Contains(note.xdp, xdpProgram)
-	showsPromisc := note.Promisc && promisc
-	if showsXDP || showsPromisc {
-		h.Note = note
+	isNotOff := func(offload string) bool {
+		isOn, exists := shown.Offloads[offload]
+		return isOn || !exists
 	}
+	showsOffloads := len(note.Features) > 0 && !slices.ContainsFunc(note.Features, isNotOff)
+	showsXDP := slices.Contains(note.xdp, shown.XDPProgram)
+	showsPromisc := note.Promisc && shown.Promisc
+	if !showsOffloads && !showsXDP && !showsPromisc {
+		return false
+	}
+
+	h.Note = note
+	return true
+}
+
+// Recall is RecallIfShown without the offloads.
+func (h *Hook) Recall(text string, xdpProgram uint32, promisc bool) {
+	h.RecallIfShown(text, Shown{XDPProgram: xdpProgram, Promisc: promisc})
 }

@@ -39,6 +39,15 @@ static __always_inline int port_of_ifindex(const struct config *cfg, __u32 ifind
 	return port ? (int)port_index(*port) : -1;
 }
 
+/* port_in_switch is port_of_ifindex for a program that may have been carried out of the switch's namespace. */
+static __always_inline int port_in_switch(const struct config *cfg, void *devices, __u32 ifindex)
+{
+	int port = port_of_ifindex(cfg, ifindex);
+	int key = port;
+
+	return port >= 0 && bpf_map_lookup_elem(devices, &key) ? port : -1;
+}
+
 /* popcount adds the bits in parallel, since BPF has no instruction that counts them. */
 static __always_inline __u64 popcount(__u64 x)
 {

@@ -26,6 +26,7 @@ int probe_tc(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 
 	*v = flow->verdict;
+	GIVE_BACK(flow);
 	return TC_ACT_OK;
 }
 
@@ -46,5 +47,6 @@ int probe_xdp(struct xdp_md *ctx)
 	if (exceeds_min_mtu(cfg, flow->verdict.len))
 		narrow_to_mtus(flow, flow->verdict.len);
 	*v = flow->verdict;
+	GIVE_BACK(flow);
 	return XDP_PASS;
 }

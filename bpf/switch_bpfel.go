@@ -120,7 +120,7 @@ type kernelFlow struct {
 	FirstPort        uint8
 	HasMorePorts     uint8
 	DevmapRequested  uint8
-	_                [4]byte
+	InUse            uint32
 	Verdict          kernelVerdict
 }
 
@@ -156,7 +156,8 @@ type kernelListeners struct {
 	Addresses [4]uint64
 	Validity  uint64
 	Ports     [4]uint64
-	Filtered  uint64
+	Filtered  uint32
+	InUse     uint32
 }
 
 type kernelMove struct {
@@ -198,6 +199,7 @@ type kernelSighting struct {
 	Message uint8
 	Unused  uint16
 	Data    [9216]uint8
+	InUse   uint32
 }
 
 type kernelSnapshot struct {
@@ -209,6 +211,8 @@ type kernelSnapshot struct {
 	Tci      uint16
 	Outgoing uint32
 	Data     [9216]uint8
+	InUse    uint32
+	_        [4]byte
 }
 
 type kernelStation struct {
@@ -279,7 +283,8 @@ const (
 	kernelMapSnapshots          = "snapshots"
 	kernelMapStations           = "stations"
 	kernelMapStreams            = "streams"
-	kernelMapTracedPorts        = "traced_ports"
+	kernelMapTcDevices          = "tc_devices"
+	kernelMapXdpDevices         = "xdp_devices"
 	kernelMapXmitIfindex        = "xmit_ifindex"
 	kernelProgProbeTc           = "probe_tc"
 	kernelProgProbeXdp          = "probe_xdp"
@@ -294,6 +299,8 @@ const (
 	kernelProgSnoopdXdp         = "snoopd_xdp"
 	kernelProgSnoopdXmit        = "snoopd_xmit"
 	kernelProgSnoopdXmitTo      = "snoopd_xmit_to"
+	kernelVarOnlyIfindex        = "only_ifindex"
+	kernelVarPreemptible        = "preemptible"
 )
 
 // loadKernel returns the embedded CollectionSpec for kernel.
@@ -379,7 +386,8 @@ type kernelMapSpecs struct {
 	Snapshots          *ebpf.MapSpec `ebpf:"snapshots"`
 	Stations           *ebpf.MapSpec `ebpf:"stations"`
 	Streams            *ebpf.MapSpec `ebpf:"streams"`
-	TracedPorts        *ebpf.MapSpec `ebpf:"traced_ports"`
+	TcDevices          *ebpf.MapSpec `ebpf:"tc_devices"`
+	XdpDevices         *ebpf.MapSpec `ebpf:"xdp_devices"`
 	XmitIfindex        *ebpf.MapSpec `ebpf:"xmit_ifindex"`
 }
 
@@ -387,6 +395,8 @@ type kernelMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type kernelVariableSpecs struct {
+	OnlyIfindex *ebpf.VariableSpec `ebpf:"only_ifindex"`
+	Preemptible *ebpf.VariableSpec `ebpf:"preemptible"`
 }
 
 // kernelObjects contains all objects after they have been loaded into the kernel.
@@ -431,7 +441,8 @@ type kernelMaps struct {
 	Snapshots          *ebpf.Map `ebpf:"snapshots"`
 	Stations           *ebpf.Map `ebpf:"stations"`
 	Streams            *ebpf.Map `ebpf:"streams"`
-	TracedPorts        *ebpf.Map `ebpf:"traced_ports"`
+	TcDevices          *ebpf.Map `ebpf:"tc_devices"`
+	XdpDevices         *ebpf.Map `ebpf:"xdp_devices"`
 	XmitIfindex        *ebpf.Map `ebpf:"xmit_ifindex"`
 }
 
@@ -459,7 +470,8 @@ func (m *kernelMaps) Close() error {
 		m.Snapshots,
 		m.Stations,
 		m.Streams,
-		m.TracedPorts,
+		m.TcDevices,
+		m.XdpDevices,
 		m.XmitIfindex,
 	)
 }
@@ -468,6 +480,8 @@ func (m *kernelMaps) Close() error {
 //
 // It can be passed to loadKernelObjects or ebpf.CollectionSpec.LoadAndAssign.
 type kernelVariables struct {
+	OnlyIfindex *ebpf.Variable `ebpf:"only_ifindex"`
+	Preemptible *ebpf.Variable `ebpf:"preemptible"`
 }
 
 // kernelPrograms contains all programs after they have been loaded into the kernel.

@@ -294,21 +294,11 @@ static __always_inline int deliver(struct __sk_buff *skb, struct config *cfg, st
 	return punt(skb);
 }
 
-/* switch_at_tc takes a frame that has arrived on a port, and returns its tc action. */
-static __always_inline int switch_at_tc(struct __sk_buff *skb, struct config *cfg, struct counters *c)
+/* carry_out_at_tc returns the tc action for a frame's verdict. */
+static __always_inline int carry_out_at_tc(struct __sk_buff *skb, struct config *cfg, struct counters *c, struct flow *flow)
 {
-	int port = port_of_ifindex(cfg, skb->ifindex);
-	struct verdict *v;
-	struct flow *flow;
+	struct verdict *v = &flow->verdict;
 
-	if (port < 0)
-		return TC_ACT_SHOT;
-
-	flow = find_flow_tc(skb, cfg, port);
-	if (!flow)
-		return TC_ACT_SHOT;
-
-	v = &flow->verdict;
 	count_rx_tc(skb, cfg, c, v);
 	if (v->class == CONTROL)
 		return punt(skb);
@@ -322,4 +312,23 @@ static __always_inline int switch_at_tc(struct __sk_buff *skb, struct config *cf
 	if (v->limited && exceeds_storm_limit(&cfg->rules[port_index(v->port)]))
 		return TC_ACT_SHOT;
 	return deliver(skb, cfg, c, flow);
+}
+
+/* switch_at_tc takes a frame that has arrived on an interface, and returns its tc action. */
+static __always_inline int switch_at_tc(struct __sk_buff *skb, struct config *cfg, struct counters *c)
+{
+	int port = port_in_switch(cfg, &tc_devices, skb->ifindex);
+	struct flow *flow;
+	int action;
+
+	if (port < 0)
+		return TC_ACT_UNSPEC;
+
+	flow = find_flow_tc(skb, cfg, port);
+	if (!flow)
+		return TC_ACT_SHOT;
+
+	action = carry_out_at_tc(skb, cfg, c, flow);
+	GIVE_BACK(flow);
+	return action;
 }

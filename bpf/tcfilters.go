@@ -31,7 +31,13 @@ type Filter struct {
 	Name      string // as in "tc filter u32 at pref 10"
 	Bypassed  bool   // it comes after snoopd's program
 	MayAccept bool   // it may accept a frame, which the filters after it then do not see
+
+	InSharedBlock bool // other interfaces have it too
+	RedirectsTo   int  // the index of the interface that it sends frames out of, if any
 }
+
+// sharedBlockIndex is TCM_IFINDEX_MAGIC_BLOCK, as package netlink reads it.
+const sharedBlockIndex = -1
 
 // Survey lists the interface's tc filters and TCX programs.
 func (h *Hook) Survey() (s Survey, _ error) {
@@ -49,7 +55,8 @@ func (h *Hook) Survey() (s Survey, _ error) {
 	s.Clsact = h.Note.qdisc
 
 	filterRemoved := h.filterProgram != nil && !slices.ContainsFunc(ingress, isOurFilter)
-	bypassesOthers := h.ingressLink != nil && !h.runsFirst && len(s.Ingress) > 0
+	canMoveBehind := !slices.ContainsFunc(s.Ingress, func(f Filter) bool { return f.InSharedBlock })
+	bypassesOthers := h.ingressLink != nil && !h.runsFirst && len(s.Ingress) > 0 && canMoveBehind
 	s.Displaced = filterRemoved || bypassesOthers
 
 	egress, err := netlink.FilterList(h.device(), netlink.HANDLE_MIN_EGRESS)
@@ -105,6 +112,9 @@ func (h *Hook) otherFilters(filters []netlink.Filter, afterOurTCX bool) (others 
 			Name:      fmt.Sprintf("tc filter %s at pref %d", filter.Type(), priority),
 			Bypassed:  afterOurTCX || priority > filterPriority,
 			MayAccept: mayAccept(filter),
+
+			InSharedBlock: filter.Attrs().LinkIndex == sharedBlockIndex,
+			RedirectsTo:   redirectTarget(filter),
 		}
 
 		mayTakeFramesFirst := !other.Bypassed && mayEndClassification(filter)
@@ -166,6 +176,16 @@ func mayEndClassification(filter netlink.Filter, except ...netlink.TcAct) bool {
 		}
 	}
 	return true // a frame that gets past the last action is accepted
+}
+
+// redirectTarget returns the index of the interface that a filter sends frames out of, or 0.
+func redirectTarget(filter netlink.Filter) int {
+	for _, action := range actionsOf(filter) {
+		if mirred, ok := action.(*netlink.MirredAction); ok && mirred.MirredAction == netlink.TCA_EGRESS_REDIR {
+			return mirred.Ifindex
+		}
+	}
+	return 0
 }
 
 // actionsOf returns no actions for a kind of filter that it does not know.

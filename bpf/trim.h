@@ -53,14 +53,15 @@ static __always_inline void decide_listeners(struct frame f, const struct config
 		l->ports[w] = v.ports[w] | ~cfg->active[w];
 }
 
-/* find_listeners takes what read_udp_stream has returned, and the addresses that it has read. */
+/* find_listeners takes what read_udp_stream has returned, and the addresses that it has read.
+ * The caller must GIVE_BACK the result. */
 static __always_inline struct listeners *find_listeners(struct frame f, const struct config *cfg, __u32 vid, __u64 udp_family,
 							const __u64 *addresses)
 {
 	__u64 validity = (__u64)READ_ONCE(cfg->multicast_version) << VALIDITY_VERSION_SHIFT | udp_family | vid;
 	__u64 hash = hash_step(addresses[0] ^ addresses[1] ^ addresses[3] ^ vid, 0);
 	__u32 slot = udp_family ? hash >> (WORD_BITS - FLOW_BITS) : UNCACHED;
-	struct listeners *l = bpf_map_lookup_elem(&listeners, &slot);
+	struct listeners *l = BORROW(listeners, slot, FLOW_ENTRIES);
 	__u64 differs = slot & UNCACHED;
 
 	if (!l)
@@ -86,7 +87,7 @@ static __always_inline int trim(struct __sk_buff *skb, const struct config *cfg,
 {
 	struct counters *c = singleton(&counters);
 
-	if (!c || !l || !l->filtered)
+	if (!c || !l->filtered)
 		return TC_CONTINUE;
 
 	port = port_index(port);

@@ -242,6 +242,7 @@ struct snapshot {
 	__u16 tci;
 	__u32 outgoing; /* the frame was seen as it left by the port */
 	__u8 data[SNAP_LEN];
+	__u32 in_use; /* See borrow.h. */
 };
 
 /* As SightingKind in sightings.go. */
@@ -261,6 +262,7 @@ struct sighting {
 	__u8 message;
 	__u16 unused;
 	__u8 data[SNAP_LEN];
+	__u32 in_use; /* See borrow.h. */
 };
 
 /* Identifies a frame that the daemon has made: its source MAC, and the loop ID in its IP header. */
@@ -319,6 +321,7 @@ struct flow {
 	__u8 first_port; /* the lowest of the verdict's ports */
 	__u8 has_more_ports;
 	__u8 devmap_requested;
+	__u32 in_use; /* See borrow.h. */
 	struct verdict verdict;
 };
 
@@ -327,5 +330,6 @@ struct listeners {
 	__u64 addresses[KEY_WORDS - KEY_ADDRESSES]; /* the IP source and destination */
 	__u64 validity; /* the family, the VLAN, and the version of the tables */
 	__u64 ports[WORDS];
-	__u64 filtered; /* the ports come from the group table */
+	__u32 filtered; /* the ports come from the group table */
+	__u32 in_use; /* See borrow.h. */
 };

@@ -1,6 +1,7 @@
 /* What is done only while somebody watches: counting each stream, and capturing frames. */
 #pragma once
 
+#include "borrow.h"
 #include "count.h"
 #include "decide.h"
 
@@ -45,24 +46,12 @@ static __always_inline bool matches_filter(const struct capture_filter *filter, 
 	return has_port(filter->ports, v->port) || overlaps(filter->ports, v->ports);
 }
 
-/* prepare_snapshot reports whether a frame is to be captured, and fills in all of its snapshot but the data. */
-__noinline int prepare_snapshot(struct verdict *v, __u32 outgoing)
+/* is_captured reports whether a frame is to be captured. */
+__noinline int is_captured(struct verdict *v)
 {
 	const struct config *cfg = singleton(&config);
-	struct snapshot *snapshot = singleton(&snapshots);
 
-	if (!v || !cfg || !snapshot)
-		return false;
-	if (daemon_gets_frame(v) || !matches_filter(&cfg->capture, v))
-		return false;
-
-	copy_ports(snapshot->ports, v->ports);
-	snapshot->port = v->port;
-	snapshot->len = v->len;
-	snapshot->tpid = v->tpid;
-	snapshot->tci = v->tci;
-	snapshot->outgoing = outgoing;
-	return true;
+	return v && cfg && !daemon_gets_frame(v) && matches_filter(&cfg->capture, v);
 }
 
 /* captured_len limits a length to SNAP_LEN, in a way that shows the verifier that it is at least 1 too. */
@@ -77,16 +66,25 @@ static __always_inline __u64 captured_len(__u32 len)
 	return last + 1;
 }
 
-/* capture completes the prepared snapshot, and sends it to the daemon. */
-static __always_inline void capture(struct frame f, struct config *cfg)
+/* capture sends the daemon a snapshot of a frame. */
+static __always_inline void capture(struct frame f, struct config *cfg, const struct verdict *v, bool outgoing)
 {
-	struct snapshot *snapshot = singleton(&snapshots);
 	void *ring = singleton(&capture_ring);
+	struct snapshot *snapshot;
 	__u64 len;
 
-	if (!snapshot || !ring)
+	if (!ring)
+		return;
+	snapshot = BORROW(snapshots, 0, 1);
+	if (!snapshot)
 		return;
 
+	copy_ports(snapshot->ports, v->ports);
+	snapshot->port = v->port;
+	snapshot->len = v->len;
+	snapshot->tpid = v->tpid;
+	snapshot->tci = v->tci;
+	snapshot->outgoing = outgoing;
 	if (f.at_xdp && snapshot->tpid) { /* the tag is still in the frame */
 		snapshot->tpid = 0;
 		snapshot->len += VLAN_HLEN;
@@ -96,6 +94,8 @@ static __always_inline void capture(struct frame f, struct config *cfg)
 	if (!load_slowly(f, 0, snapshot->data, len) ||
 	    bpf_ringbuf_output(ring, snapshot, __builtin_offsetof(struct snapshot, data) + len, 0))
 		__sync_fetch_and_add(&cfg->capture_missed, 1);
+
+	GIVE_BACK(snapshot);
 }
 
 /* watch takes a frame as it came in, which leaves as so many packets of at most len bytes. */
@@ -103,6 +103,6 @@ static __always_inline void watch(struct frame f, struct config *cfg, struct ver
 {
 	if ((cfg->watching & WATCH_STREAMS) && v->class == STREAM)
 		count_stream(v, packets, len - ETH_HLEN);
-	if ((cfg->watching & WATCH_CAPTURE) && prepare_snapshot(v, false))
-		capture(f, cfg);
+	if ((cfg->watching & WATCH_CAPTURE) && is_captured(v))
+		capture(f, cfg, v, false);
 }

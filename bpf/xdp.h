@@ -6,6 +6,9 @@
 #include "flow.h"
 #include "watch.h"
 
+/* If this is set, the program passes the frames of any other interface. See loadXDPFor. */
+volatile const __u32 only_ifindex;
+
 /* xdp_may_switch makes the checks that need no verdict. */
 static __always_inline bool xdp_may_switch(struct xdp_md *ctx, const struct config *cfg, __u32 port)
 {
@@ -101,7 +104,7 @@ static __always_inline int redirect_to_devmap(void *devmap, struct verdict *v, _
 static __always_inline int redirect_to_port(const struct config *cfg, struct counters *c, __u32 port, __u32 len)
 {
 	count_tx(c, port, len);
-	if (cfg->xdp_traced && bpf_redirect_map(&traced_ports, port, 0) == XDP_REDIRECT)
+	if (cfg->xdp_traced && bpf_redirect_map(&xdp_devices, port, 0) == XDP_REDIRECT)
 		return XDP_REDIRECT;
 	return bpf_redirect(cfg->ports[port].ifindex, 0);
 }
@@ -141,22 +144,11 @@ static __always_inline int forward_at_xdp(struct xdp_md *ctx, struct config *cfg
 	return redirect_to_port(cfg, c, flow->first_port, len);
 }
 
-/* switch_at_xdp takes a frame that has arrived on a port, and returns its XDP action. */
-static __always_inline int switch_at_xdp(struct xdp_md *ctx, struct config *cfg, struct counters *c)
+/* carry_out_at_xdp returns the XDP action for a frame's verdict. */
+static __always_inline int carry_out_at_xdp(struct xdp_md *ctx, struct config *cfg, struct counters *c, struct flow *flow,
+					    __u32 port, __u32 len)
 {
-	__u32 len = ctx->data_end - ctx->data;
-	struct flow *flow;
-	int port;
-
-	if (!cfg->xdp_on || len > cfg->min_mtu + ETH_HLEN + VLAN_HLEN)
-		return XDP_PASS;
-
-	port = port_of_ifindex(cfg, ctx->ingress_ifindex);
-	if (port < 0 || !xdp_may_switch(ctx, cfg, port))
-		return XDP_PASS;
-
-	flow = find_flow(xdp_frame(ctx), cfg, port, 0, 0, len);
-	if (!flow || flow->verdict.for_kernel)
+	if (flow->verdict.for_kernel)
 		return XDP_PASS;
 
 	if (flow->verdict.drop) {
@@ -166,4 +158,30 @@ static __always_inline int switch_at_xdp(struct xdp_md *ctx, struct config *cfg,
 	if (needs_tc(cfg, &flow->verdict, port))
 		return XDP_PASS;
 	return forward_at_xdp(ctx, cfg, c, flow, len);
+}
+
+/* switch_at_xdp takes a frame that has arrived on an interface, and returns its XDP action. */
+static __always_inline int switch_at_xdp(struct xdp_md *ctx, struct config *cfg, struct counters *c)
+{
+	__u32 len = ctx->data_end - ctx->data;
+	struct flow *flow;
+	int action;
+	int port;
+
+	if (!cfg->xdp_on || len > cfg->min_mtu + ETH_HLEN + VLAN_HLEN)
+		return XDP_PASS;
+	if (only_ifindex && ctx->ingress_ifindex != only_ifindex)
+		return XDP_PASS;
+
+	port = port_in_switch(cfg, &xdp_devices, ctx->ingress_ifindex);
+	if (port < 0 || !xdp_may_switch(ctx, cfg, port))
+		return XDP_PASS;
+
+	flow = find_flow(xdp_frame(ctx), cfg, port, 0, 0, len);
+	if (!flow)
+		return XDP_PASS;
+
+	action = carry_out_at_xdp(ctx, cfg, c, flow, port, len);
+	GIVE_BACK(flow);
+	return action;
 }

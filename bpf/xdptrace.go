@@ -40,30 +40,11 @@ func (d *Datapath) XDPFailures() (*[fdb.MaxPorts]uint64, error) {
 	return d.sumByPort(func(c *kernelCounters, port int) uint64 { return c.Ports[port].XdpFailed })
 }
 
-// setTracedPort updates the devmap through which a sample's frames for a single port go; ifindex 0 is none.
-// A port that is missing there still gets its frames, and only its failures go uncounted.
-func (d *Datapath) setTracedPort(port, ifindex int) {
-	devmap := d.objects.Maps[kernelMapTracedPorts]
-	_ = devmap.Delete(uint32(port)) // the entry may be empty
-	if ifindex == 0 {
-		return
-	}
-
-	program := d.objects.Programs[kernelProgSnoopdXmitTo]
-	_ = devmap.Put(uint32(port), devmapEntry{Ifindex: uint32(ifindex), ProgramFD: int32(program.FD())}) // the interface may be gone
-}
-
 // splitOffTracer moves the tracepoint's program to a spec of its own, since a kernel may refuse it and take the others.
 func splitOffTracer(spec *ebpf.CollectionSpec) *ebpf.CollectionSpec {
-	program := spec.Programs[kernelProgSnoopdXmit]
+	tracer := specOf(spec, kernelProgSnoopdXmit)
 	delete(spec.Programs, kernelProgSnoopdXmit)
-
-	return &ebpf.CollectionSpec{
-		Programs:  map[string]*ebpf.ProgramSpec{kernelProgSnoopdXmit: program},
-		Maps:      spec.Maps,
-		Types:     spec.Types,
-		ByteOrder: spec.ByteOrder,
-	}
+	return tracer
 }
 
 func startXDPTracer(d *Datapath) (*xdpTracer, error) {

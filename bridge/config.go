@@ -143,13 +143,14 @@ func (c Config) forPlan() plan.Config {
 		Local:      c.Local,
 		LocalMAC:   c.LocalMAC,
 		Hitless:    c.Hitless,
-		Bridge:     c.Bridge,
+		Bridge:     names.Escape(c.Bridge),
 		BridgeMode: string(c.BridgeMode),
 
 		HasQuerierAddress: c.hasQuerierAddress(),
 	}
 
 	for _, p := range c.Ports {
+		p.Name = names.Escape(p.Name)
 		cfg.Ports = append(cfg.Ports, plan.Selector(p))
 	}
 	return cfg

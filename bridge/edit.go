@@ -127,15 +127,14 @@ func (s *Switch) editPorts(edit func(Config, edits.List, []loop.Port) (edits.Lis
 			return err
 		}
 
-		if err := s.applyPorts(desired.cfg, list); err != nil {
-			return err
-		}
-		desired.edits = list
+		return s.saver.KeepEdits(list, func() error {
+			if err := s.applyPorts(desired.cfg, list); err != nil {
+				return err
+			}
 
-		if err := s.saver.KeepEdits(list); err != nil {
-			s.events.Warn(fmt.Errorf("the change of ports will not survive a restart: %w", err))
-		}
-		return nil
+			desired.edits = list
+			return nil
+		})
 	})
 }
 

@@ -45,10 +45,9 @@ func (b *onBridge) firstMAC(_ Config, links netdev.Links) net.HardwareAddr {
 
 func (b *onBridge) open(s *Switch, _ plan.Path, deps datapath.Deps) (openedDatapath, error) {
 	snooper, table, err := onbridge.New(onbridge.Deps{
-		Deps:       deps,
-		Events:     s.events,
-		Generation: s.watcher.Generation,
-		Owner:      store.Owner(s.first.StateDir),
+		Deps:   deps,
+		Events: s.events,
+		Owner:  store.Owner(s.first.StateDir),
 	})
 	if err != nil {
 		return openedDatapath{}, err

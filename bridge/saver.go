@@ -31,8 +31,6 @@ type saver interface {
 	owner() string
 	// previousRun returns what the last process has left, and the means to restore its tables in l.
 	previousRun(l *loop.Loop) (reconcile.PreviousRun, error)
-	// putBackFormerPorts puts back the last process's ports that this process has not taken.
-	putBackFormerPorts(saved attach.UndoRecords) error
 
 	// save saves the loop's state if that has changed, and keepSaved does so regularly until quit closes.
 	save(l *loop.Loop)
@@ -41,14 +39,14 @@ type saver interface {
 
 	// These are as in store.Store.
 	LoadEdits() edits.List
-	KeepEdits(edits.List) error
+	KeepEdits(list edits.List, apply func() error) error
 	Warnings() []snoop.Warning
 	Close()
 }
 
 func newSaver(cfg Config) (saver, error) {
 	if !cfg.Hitless {
-		return noSaver{}, nil
+		return noSaver{dir: cfg.StateDir}, nil
 	}
 
 	st, err := store.Create(cfg.StateDir)
@@ -59,20 +57,28 @@ func newSaver(cfg Config) (saver, error) {
 }
 
 // noSaver is the saver of a switch that is not hitless.
-type noSaver struct{ loop.NoJournal }
+type noSaver struct {
+	loop.NoJournal
+	dir string // which a hitless run may have had
+}
 
-func (noSaver) owner() string                               { return "" }
-func (noSaver) putBackFormerPorts(attach.UndoRecords) error { return nil }
-func (noSaver) save(*loop.Loop)                             {}
-func (noSaver) keepSaved(*loop.Loop, <-chan struct{})       {}
-func (noSaver) saveUndoRecords(attach.UndoRecords)          {}
-func (noSaver) LoadEdits() edits.List                       { return edits.List{} }
-func (noSaver) KeepEdits(edits.List) error                  { return nil }
-func (noSaver) Warnings() []snoop.Warning                   { return nil }
-func (noSaver) Close()                                      {}
+func (noSaver) owner() string                         { return "" }
+func (noSaver) save(*loop.Loop)                       {}
+func (noSaver) keepSaved(*loop.Loop, <-chan struct{}) {}
+func (noSaver) saveUndoRecords(attach.UndoRecords)    {}
+func (noSaver) LoadEdits() edits.List                 { return edits.List{} }
+func (noSaver) Warnings() []snoop.Warning             { return nil }
+func (noSaver) Close()                                {}
 
-func (noSaver) previousRun(*loop.Loop) (reconcile.PreviousRun, error) {
-	return reconcile.PreviousRun{}, nil
+func (noSaver) KeepEdits(_ edits.List, apply func() error) error { return apply() }
+
+func (n noSaver) previousRun(*loop.Loop) (reconcile.PreviousRun, error) {
+	if n.dir == "" {
+		return reconcile.PreviousRun{}, nil
+	}
+
+	undo, _ := store.ReadUndo(n.dir)
+	return reconcile.PreviousRun{UndoRecords: undo.RecordsIn(netdev.Namespace())}, nil
 }
 
 // hitlessSaver saves to the state directory.
@@ -96,6 +102,7 @@ func (h hitlessSaver) previousRun(l *loop.Loop) (reconcile.PreviousRun, error) {
 
 	return reconcile.PreviousRun{
 		Exists:      hasRun || len(leftovers) > 0,
+		Owner:       h.name,
 		UndoRecords: records,
 		Interfaces:  leftovers,
 		Restore:     func(formerOwners map[string]string) { h.restore(l, formerOwners) },
@@ -112,11 +119,6 @@ func (h hitlessSaver) restore(l *loop.Loop, formerOwners map[string]string) {
 
 	known := slices.DeleteFunc(state.Ports, func(name string) bool { return !complete || formerOwners[name] != h.name })
 	l.Restore(loop.Saved{Ports: known, VLANs: state.VLANs, Static: state.Static}, state.Groups)
-}
-
-func (h hitlessSaver) putBackFormerPorts(saved attach.UndoRecords) error {
-	_, err := attach.PutBackLeftovers(saved, func(owner string) bool { return owner == h.name })
-	return err
 }
 
 func (h hitlessSaver) save(l *loop.Loop) {

@@ -123,6 +123,7 @@ func (s *Switch) assemble(path plan.Path, deps datapath.Deps) (err error) {
 		Journal:        s.saver,
 		Send:           ownFrameSender(deps, s.prepare),
 		ForgotStations: s.stations.sweepSoon,
+		StormDrops:     s.datapath.StormDrops,
 		Heartbeat:      s.heartbeat,
 		Witness:        s.witness,
 	})
@@ -157,7 +158,6 @@ func (s *Switch) takePorts() error {
 		return err
 	}
 
-	s.events.Warn(s.saver.putBackFormerPorts(previous.UndoRecords))
 	return s.role.refresh()
 }
 

@@ -54,7 +54,7 @@ func (s *Switch) warnings(interfaces reconcile.Status) []snoop.Warning {
 // announceWarnings makes an event of each warning whose key is not among announced, and returns the keys of all.
 func (s *Switch) announceWarnings(announced map[string]bool) map[string]bool {
 	current := map[string]bool{}
-	for _, w := range s.warnings(s.ports.Status()) {
+	for _, w := range s.warnings(s.ports.RoutineStatus()) {
 		current[w.Key] = true
 		if !announced[w.Key] {
 			s.events.Announce(snoop.EventWarning, "", w.Text)

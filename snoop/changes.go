@@ -51,7 +51,7 @@ func (c control) portConfigured(p *port, old *PortConfig) {
 		c.dropPort(p, "port left the VLAN", endedConfig)
 	case !old.Carries(c.vlan):
 		c.linkCameUp(p, reason)
-	case old.Router != p.cfg.Router || old.Uplink != p.cfg.Uplink || old.NoMLDCause != p.cfg.NoMLDCause:
+	case old.VLAN != p.cfg.VLAN || old.Router != p.cfg.Router || old.Uplink != p.cfg.Uplink || old.NoMLDCause != p.cfg.NoMLDCause:
 		if p.cfg.Router == RouterNever {
 			c.dropRouters(p, "router is set to never")
 		}

@@ -134,6 +134,20 @@ func (e *Engine) sortedDomains() []*domain {
 	})
 }
 
+// domainsOf returns those of a VLAN's domains that have started, or all domains for AnyVLAN.
+func (e *Engine) domainsOf(vlan uint16) (domains []*domain) {
+	if vlan == AnyVLAN {
+		return e.sortedDomains()
+	}
+
+	for family := range Family(numFamilies) {
+		if d := e.domains[domainKey{vlan, family}]; d != nil {
+			domains = append(domains, d)
+		}
+	}
+	return domains
+}
+
 // activeDomains returns the domains that snoop on some port, in order.
 func (e *Engine) activeDomains() []*domain {
 	return slices.DeleteFunc(e.sortedDomains(), func(d *domain) bool { return !d.cfg.Snooping || !d.hasPorts() })

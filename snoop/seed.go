@@ -10,7 +10,7 @@ import (
 	"snoopd/igmp"
 )
 
-// AnyVLAN has Engine.Seed seed each VLAN of the port, those that begin later too.
+// AnyVLAN stands for each VLAN of a port. In Engine.Seed it includes those that begin later.
 const AnyVLAN = math.MaxUint16
 
 type seed struct {

@@ -86,6 +86,16 @@ func (e *Engine) SetLink(now time.Time, id Port, up bool, mtu int) {
 	e.table.sweep(sweepAtOnce)
 }
 
+// Reconnected says that other devices may now be reached through a port whose link has stayed up, as after
+// a bond's failover. Its hosts are queried and flooded, and a router there hears of the other ports' listeners again.
+func (e *Engine) Reconnected(now time.Time, id Port, reason string) {
+	e.setTime(now)
+	if p := e.ports.get(id); p != nil && p.up {
+		e.portChanged(p)
+		e.handleEverywhere(func(c control) { c.linkCameUp(p, reason) })
+	}
+}
+
 // SetStatic makes a port want a group whatever its hosts say. The zero Filter
 // ends that.
 func (e *Engine) SetStatic(now time.Time, id Port, vlan uint16, group netip.Addr, f Filter) {
@@ -179,7 +189,7 @@ func (e *Engine) Unheard(now time.Time, id Port, family Family) {
 }
 
 // StationMoved says that a MAC address has come to a port from another. Its host
-// may have brought memberships along, so the port is queried, at a bounded rate.
+// may have brought memberships along, so the port is queried, at a bounded rate. vlan may be AnyVLAN.
 func (e *Engine) StationMoved(now time.Time, id Port, vlan uint16) {
 	e.setTime(now)
 	p := e.ports.get(id)
@@ -187,12 +197,7 @@ func (e *Engine) StationMoved(now time.Time, id Port, vlan uint16) {
 		return
 	}
 
-	for family := range Family(numFamilies) {
-		d := e.domains[domainKey{vlan, family}]
-		if d == nil {
-			continue
-		}
-
+	for _, d := range e.domainsOf(vlan) {
 		if aboutToBeQueried := d.resync.querying(p) && d.resync.incomplete(p); !aboutToBeQueried {
 			d.handle(func(c control) { c.stationMoved(p) })
 		}

@@ -78,8 +78,11 @@ func (n *Net) Hosts(count int) (hosts []*Host, ports []string) {
 }
 
 // Plug cables the host to a new port of sw.
-func (h *Host) Plug(sw *Net) {
-	sw.Cable(h.Name, h.Net, h.Device)
+func (h *Host) Plug(sw *Net) { h.PlugAt(sw, 0) }
+
+// PlugAt is Plug for a port with this index, or with any for 0.
+func (h *Host) PlugAt(sw *Net, index int) {
+	sw.cableAt(index, h.Name, h.Net, h.Device)
 	if h.Datapath == "xdp" {
 		h.FaceXDP(h.Device)
 	}

@@ -108,6 +108,13 @@ func (l *Lab) WriteFile(name, text string) string {
 	return path
 }
 
+// ReadFile reads a file in the lab's directory.
+func (l *Lab) ReadFile(name string) string {
+	text, err := os.ReadFile(filepath.Join(l.Dir, name))
+	l.Check(err)
+	return string(text)
+}
+
 // Net is a network namespace.
 type Net struct {
 	*Lab
@@ -276,12 +283,21 @@ func (n *Net) FaceXDP(name string) {
 }
 
 // Cable joins two namespaces with a veth pair, both ends down.
-func (n *Net) Cable(name string, other *Net, otherName string) {
+func (n *Net) Cable(name string, other *Net, otherName string) { n.cableAt(0, name, other, otherName) }
+
+func (n *Net) cableAt(index int, name string, other *Net, otherName string) {
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name = name
+	attrs.Index = index
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName, veth.PeerNamespace = otherName, netlink.NsFd(other.handle)
 	n.Check(n.Netlink.LinkAdd(veth))
+}
+
+// MoveLink moves an interface to another namespace, and brings it up there.
+func (n *Net) MoveLink(name string, to *Net) {
+	n.Check(n.Netlink.LinkSetNsFd(n.Link(name), int(to.handle)))
+	to.SetUp(name, true)
 }
 
 // Adopt moves an interface of a test VM into the namespace, under a new name.

@@ -58,6 +58,17 @@ func (s *Sender) Cookie() (cookie uint64, err error) {
 	return cookie, errors.Join(errClosed, err)
 }
 
+// IsUnbound reports whether the socket's interface has left the namespace at some time.
+// The kernel binds the socket to no other, even if that has the same name and index.
+func (s *Sender) IsUnbound() (unbound bool) {
+	_ = s.raw.Control(func(fd uintptr) { // fails only once the socket is closed
+		name, _ := unix.Getsockname(int(fd))
+		address, ok := name.(*unix.SockaddrLinklayer)
+		unbound = ok && address.Ifindex <= 0
+	})
+	return unbound
+}
+
 // write sends one frame.
 func (s *Sender) write(frame []byte) error {
 	frame = slices.Concat(noVnet[:], frame)

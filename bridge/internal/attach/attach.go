@@ -31,6 +31,7 @@ type Interface struct {
 	lock        net.Conn
 	hook        *bpf.Hook // snoopd's programs on it; hook.Note is the undo record
 	formerOwner string
+	recalled    bool
 	local       bool // it is the inner end of a local interface, which PutBack deletes
 	onlyListens bool // nothing was changed on it
 
@@ -49,7 +50,7 @@ func Claim(l netdev.Link, local bool, saved UndoRecords) (*Interface, error) {
 		return nil, err
 	}
 
-	hook, err := saved.readHook(l)
+	hook, recalled, err := saved.readHook(l)
 	if err != nil {
 		return nil, errors.Join(err, lock.Close())
 	}
@@ -62,6 +63,7 @@ func Claim(l netdev.Link, local bool, saved UndoRecords) (*Interface, error) {
 		lock:         lock,
 		hook:         hook,
 		formerOwner:  hook.Note.Owner,
+		recalled:     recalled,
 		local:        local,
 		snoopingMark: mark,
 	}, nil
@@ -115,8 +117,14 @@ func (i *Interface) PutBack() error {
 	return nil
 }
 
+// Abandon is PutBack for an interface that has left the namespace. It touches no other that has taken its index.
+func (i *Interface) Abandon() error { return i.hook.Close() }
+
+// IsRecalled reports whether the claim has found changes on the interface that only a copy of its undo record lists.
+func (i *Interface) IsRecalled() bool { return i.recalled }
+
 // Clear removes snoopd's programs and undoes its changes, those of an earlier process too. The interface stays up.
-func (i *Interface) Clear() error { return i.clear(i.Link.Name) }
+func (i *Interface) Clear() error { return i.clear(i.Link.KernelName()) }
 
 // clear is Clear for an interface that may have been renamed. Sysctls and offloads go by its present name.
 func (i *Interface) clear(name string) error {

@@ -60,7 +60,7 @@ func hasOtherUse(l netdev.Link) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	if len(links.Stacked(l)) > 0 {
+	if len(links.Uppers().Stacked(l)) > 0 {
 		return true, nil
 	}
 

@@ -39,7 +39,7 @@ func (i *Interface) Inspect() (Condition, error) {
 	c := Condition{
 		Promisc:       l.Promisc,
 		OwnXDP:        l.XDPProgram != 0 && i.hook.OwnsXDP(l.XDPProgram),
-		SysctlChanged: i.sysctls.changed(i.Link.Name),
+		SysctlChanged: i.sysctls.changed(i.Link.KernelName()),
 		xdpProgram:    l.XDPProgram,
 		tcxPrograms:   i.hook.TCXPrograms(),
 	}
@@ -47,21 +47,24 @@ func (i *Interface) Inspect() (Condition, error) {
 		c.ForeignXDP = l.XDPProgram
 	}
 
-	c.Offloads, _ = readOffloads(l.Name) // a driver that lists no offloads has none to turn off
+	c.Offloads, _ = readOffloads(l.KernelName()) // a driver that lists no offloads has none to turn off
 	c.Survey, err = i.hook.Survey()
 	return c, err
 }
 
-// Drifted is a quick check for those changes since Inspect that the kernel does not announce.
-func (i *Interface) Drifted(since Condition) bool {
+// ProgramsDrifted reports whether the TCX programs have changed since Inspect, which the kernel does not announce.
+func (i *Interface) ProgramsDrifted(since Condition) bool {
+	return !slices.Equal(i.hook.TCXPrograms(), since.tcxPrograms)
+}
+
+// LinkDrifted is ProgramsDrifted for the XDP program and the sysctls, which take longer to read.
+func (i *Interface) LinkDrifted(since Condition) bool {
 	l, err := netlink.LinkByIndex(i.Link.Index)
 	if err != nil {
 		return true
 	}
 
-	return netdev.LinkOf(l).XDPProgram != since.xdpProgram ||
-		i.sysctls.changed(i.Link.Name) != since.SysctlChanged ||
-		!slices.Equal(i.hook.TCXPrograms(), since.tcxPrograms)
+	return netdev.LinkOf(l).XDPProgram != since.xdpProgram || i.sysctls.changed(i.Link.KernelName()) != since.SysctlChanged
 }
 
 // HasFilters reports whether others have a tc filter or a TCX program on either side of the interface.

@@ -5,23 +5,53 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/vishvananda/netlink"
+
 	"snoopd/bpf"
 	"snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/netdev"
 )
 
-// UndoRecords holds copies of the interfaces' undo records, by index, in case another program removes their tc filters.
+// UndoRecords holds copies of the interfaces' undo records, by index. An interface loses its tc filter, and so its own
+// record, if another program removes that or moves the interface to another namespace.
 type UndoRecords map[int]string
 
-// readHook returns what snoopd has on an interface. If the tc filter is gone, the undo record comes from the copy.
-func (saved UndoRecords) readHook(l netdev.Link) (*bpf.Hook, error) {
-	hook, err := bpf.Inspect(l.Index)
-	if err != nil {
-		return nil, err
+// IndexOf returns the index under which a link may have a record. A link that comes back from another namespace
+// may have a new index, and is then known by its XDP program.
+func (saved UndoRecords) IndexOf(l *netdev.Link) (index int, ok bool) {
+	if l.XDPProgram != 0 {
+		for index, record := range saved {
+			if bpf.NoteListsXDP(record, l.XDPProgram) {
+				return index, true
+			}
+		}
 	}
 
-	hook.Recall(saved[l.Index], l.XDPProgram, l.Promisc)
-	return hook, nil
+	_, ok = saved[l.Index]
+	return l.Index, ok
+}
+
+// readHook returns what snoopd has on an interface. If the tc filter is gone, the undo record may be recalled from the copy.
+func (saved UndoRecords) readHook(l netdev.Link) (_ *bpf.Hook, recalled bool, _ error) {
+	hook, err := bpf.Inspect(l.Index)
+	if err != nil {
+		return nil, false, err
+	}
+
+	index, ok := saved.IndexOf(&l)
+	if !ok {
+		return hook, false, nil
+	}
+
+	// The interface may have gone since it was observed.
+	found, err := netlink.LinkByIndex(l.Index)
+	if err != nil {
+		return nil, false, err
+	}
+
+	l = netdev.LinkOf(found)
+	isOn, _ := readOffloads(l.KernelName()) // a driver that lists no offloads has none that snoopd turned off
+	return hook, hook.RecallIfShown(saved[index], bpf.Shown{XDPProgram: l.XDPProgram, Promisc: l.Promisc, Offloads: isOn}), nil
 }
 
 // Leftover is an interface on which the programs of a stopped, hitless switch are forwarding.
@@ -40,7 +70,7 @@ func FindLeftovers(saved UndoRecords) (map[int]Leftover, error) {
 
 	found := map[int]Leftover{}
 	for index, l := range links {
-		hook, err := saved.readHook(l)
+		hook, _, err := saved.readHook(l)
 		if err != nil { // the interface has gone since it was listed
 			continue
 		}

@@ -35,7 +35,7 @@ func (i *Interface) BlockLocalStack() {
 // RepairSysctls sets the sysctls again that BlockLocalStack set, if it set any.
 func (i *Interface) RepairSysctls() (err error) {
 	for key, value := range i.sysctls.wanted {
-		err = errors.Join(err, i.sysctls.set(key, i.Link.Name, value))
+		err = errors.Join(err, i.sysctls.set(key, i.Link.KernelName(), value))
 	}
 	return err
 }
@@ -61,7 +61,7 @@ func (s *sysctls) block(l netdev.Link) (err error) {
 	s.wanted = map[sysctl]string{}
 	s.former = map[sysctl]string{}
 	for key, value := range settings {
-		switch failure := s.set(key, l.Name, value); {
+		switch failure := s.set(key, l.KernelName(), value); {
 		case failure == nil:
 			s.wanted[key] = value
 		case !errors.Is(failure, os.ErrNotExist):

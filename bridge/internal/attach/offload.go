@@ -34,7 +34,7 @@ func (i *Interface) TurnOffOffloads(offloads []string) error {
 		return nil
 	}
 
-	isOn, err := readOffloads(i.Link.Name)
+	isOn, err := readOffloads(i.Link.KernelName())
 	if err != nil {
 		return err
 	}
@@ -54,12 +54,12 @@ func (i *Interface) TurnOffOffloads(offloads []string) error {
 		return nil
 	}
 
-	if err := errors.Join(i.hook.SaveNote(), changeOffloads(i.Link.Name, change)); err != nil {
+	if err := errors.Join(i.hook.SaveNote(), changeOffloads(i.Link.KernelName(), change)); err != nil {
 		return err
 	}
 
 	// A driver may accept the change and not make it.
-	isOn, err = readOffloads(i.Link.Name)
+	isOn, err = readOffloads(i.Link.KernelName())
 	if err != nil {
 		return err
 	}

@@ -10,7 +10,13 @@ import (
 )
 
 // AttachTC has the programs switch the interface's frames at tc ingress, in place of an earlier process's.
-func (i *Interface) AttachTC(programs *bpf.Datapath) error { return i.hook.AttachTC(programs) }
+// Programs that end with the process keep no undo record, so the promiscuous flag of an earlier process goes at once.
+func (i *Interface) AttachTC(programs *bpf.Datapath) error {
+	if err := i.hook.AttachTC(programs); err != nil || i.hook.Note.Owner != "" {
+		return err
+	}
+	return errors.Join(i.undoPromiscuous(), i.hook.SaveNote())
+}
 
 // ReattachTC puts the tc program in a filter behind the filters of others, or puts it there again.
 func (i *Interface) ReattachTC(programs *bpf.Datapath) error { return i.hook.MoveBehind(programs) }
@@ -21,7 +27,7 @@ func (i *Interface) AttachBridged(programs *bpf.Datapath, owner string) error {
 	i.hook.Note.Bridge = owner
 	_ = i.hook.DetachEgress() // a filter that stays does nothing
 
-	return i.hook.AttachAhead(programs)
+	return errors.Join(i.undoPromiscuous(), i.hook.AttachAhead(programs))
 }
 
 // AttachListener is AttachBridged for a switch that is to change nothing. PutBack then
@@ -50,7 +56,7 @@ func (i *Interface) DetachXDP() error { return i.hook.DetachXDP() }
 
 // LeaveXDP is DetachXDP, and also turns every offload back on.
 func (i *Interface) LeaveXDP() error {
-	return errors.Join(i.hook.DetachXDP(), i.restoreOffloads(i.Link.Name), i.hook.SaveNote())
+	return errors.Join(i.hook.DetachXDP(), i.restoreOffloads(i.Link.KernelName()), i.hook.SaveNote())
 }
 
 // AtMTU runs f while the interface has another MTU.

@@ -32,6 +32,8 @@ type Endpoint interface {
 	Plug(Binding) error
 	// Unplug undoes Plug.
 	Unplug(port int) error
+	// IsGone reports whether the interface has left the namespace since Open, though it may be back.
+	IsGone() bool
 	// CollectOverruns adds to stats the frames that the sockets had no room for since the last call.
 	CollectOverruns(stats *afpacket.Stats)
 	// Close closes the sockets, and waits for their readers.
@@ -42,6 +44,8 @@ type Endpoint interface {
 type Readout interface {
 	// SweepStations calls remove with every station, and removes those for which it returns true.
 	SweepStations(remove func(fdb.Station) bool) error
+	// StormDrops returns a count that grows whenever a port's storm limit drops a frame. It never blocks.
+	StormDrops(port int) uint64
 	// Watch turns the counting of each stream on or off.
 	Watch(on bool)
 	// SweepTraffic is SweepStations for the counted streams.

@@ -79,7 +79,7 @@ func (k *Kernel) readMoves(to *Moves) {
 			return
 		}
 
-		if isNew := to.add(move); !isNew {
+		if isNew := to.Add(move); !isNew {
 			time.Sleep(repeatedMovePause)
 		}
 	}
@@ -148,6 +148,9 @@ func (k *Kernel) XDPFailures() (*[fdb.MaxPorts]uint64, error) { return k.program
 
 // SweepStations implements Readout.
 func (k *Kernel) SweepStations(remove func(fdb.Station) bool) error { return k.programs.Sweep(remove) }
+
+// StormDrops implements Readout.
+func (k *Kernel) StormDrops(port int) uint64 { return k.programs.StormDrops(port) }
 
 // Watch implements Readout.
 func (k *Kernel) Watch(on bool) { k.programs.Watch(on) }

@@ -20,8 +20,8 @@ type Moves struct {
 // NewMoves returns an empty collection.
 func NewMoves() *Moves { return &Moves{pending: map[fdb.Move]struct{}{}, wake: make(chan struct{}, 1)} }
 
-// add queues a move, and reports whether it was not queued already.
-func (m *Moves) add(move fdb.Move) bool {
+// Add queues a move, and reports whether it was not queued already.
+func (m *Moves) Add(move fdb.Move) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 

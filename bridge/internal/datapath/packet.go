@@ -143,7 +143,7 @@ func (p *Packet) forward(from *dataReader, batch *afpacket.Batch) (kept bool) {
 			counters.NotLearned++
 		}
 		if v.Moved {
-			p.Moves.add(fdb.Move{Port: from.Port, VLAN: v.VLAN})
+			p.Moves.Add(fdb.Move{Port: from.Port, VLAN: v.VLAN})
 		}
 		if watching && v.Class == fdb.Stream {
 			from.countStream(v.Stream, f, length)
@@ -184,6 +184,14 @@ func (r *dataReader) countStream(key fdb.GroupKey, f *afpacket.Slot, bytes uint6
 func (p *Packet) SweepStations(remove func(fdb.Station) bool) error {
 	p.table.Sweep(time.Since(p.started), remove)
 	return nil
+}
+
+// StormDrops implements Readout.
+func (p *Packet) StormDrops(port int) uint64 {
+	if out := p.Outlets[port].Load(); out != nil {
+		return out.Stats.Counters().Storm
+	}
+	return 0
 }
 
 // Watch implements Readout.

@@ -38,6 +38,9 @@ func openSockets(ifindex int, control afpacket.Options) (*sockets, error) {
 	return &sockets{ifindex: ifindex, control: receiver, sender: sender}, nil
 }
 
+// IsGone implements Endpoint.
+func (s *sockets) IsGone() bool { return s.sender.IsUnbound() }
+
 // CollectOverruns implements Endpoint.
 func (s *sockets) CollectOverruns(stats *afpacket.Stats) {
 	stats.ControlOverruns.Add(s.control.Overruns())

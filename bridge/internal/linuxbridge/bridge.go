@@ -5,10 +5,6 @@
 package linuxbridge
 
 import (
-	"errors"
-	"fmt"
-	"time"
-
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
@@ -24,6 +20,8 @@ type Bridge struct {
 	CallsIP [2]bool
 	// Members has the bridge's ports by index. The bridge device is among them, as this machine's port.
 	Members map[int]Member
+
+	usesMST bool
 }
 
 // Member is a bridge's settings for one of its ports.
@@ -85,41 +83,7 @@ const (
 const (
 	boolOptionVLANSnooping = 1 << 1 // BR_BOOLOPT_MCAST_VLAN_SNOOPING
 	boolOptionMST          = 1 << 2 // BR_BOOLOPT_MST_ENABLE
-
 )
-
-// Observe reads the bridge with this index. One that has gone is the zero Bridge.
-func Observe(index int) (Bridge, error) {
-	b, err := read(index)
-	if errors.Is(err, unix.ENODEV) {
-		return Bridge{}, nil
-	}
-	if err != nil {
-		return Bridge{}, fmt.Errorf("read the bridge's settings: %w", err)
-	}
-	return b, nil
-}
-
-// Cache spares reading a bridge again while nothing about it has changed. The zero Cache is empty.
-type Cache struct {
-	bridge     Bridge
-	generation int
-	chips      chipFinder
-}
-
-// Observe reads the bridge, unless the last call had the same index and the same netdev.Watcher.Generation.
-// It also finds the members that a switch chip forwards for.
-func (c *Cache) Observe(index, generation int) (Bridge, error) {
-	if c.bridge.Index == index && c.generation == generation {
-		return c.bridge, nil
-	}
-
-	b, err := Observe(index)
-	c.chips.mark(time.Now(), b.Members, hasOffloadedStations)
-	c.bridge = b
-	c.generation = generation
-	return b, err
-}
 
 func linkHeader(family byte, index int) nlmsg.Header {
 	return nlmsg.NewHeader(family, index, unix.SizeofIfInfomsg)
@@ -127,19 +91,17 @@ func linkHeader(family byte, index int) nlmsg.Header {
 
 // readLink returns the attributes of a bridge's link, and the bridge's options among them.
 func readLink(index int) (link, options nlmsg.Attributes, _ error) {
-	replies, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETLINK, 0, linkHeader(unix.AF_UNSPEC, index))
+	message, err := nlmsg.Link(index)
 	if err != nil {
 		return nil, nil, err
 	}
-	if len(replies) == 0 {
-		return nil, nil, unix.ENODEV
-	}
 
-	link = nlmsg.Parse(replies[0][unix.SizeofIfInfomsg:])
+	link = nlmsg.Parse(message[unix.SizeofIfInfomsg:])
 	return link, link.Nested(unix.IFLA_LINKINFO).Nested(unix.IFLA_INFO_DATA), nil
 }
 
-func read(index int) (Bridge, error) {
+// readSettings returns a bridge without its members and VLANs.
+func readSettings(index int) (Bridge, error) {
 	link, options, err := readLink(index)
 	if err != nil {
 		return Bridge{}, err
@@ -151,28 +113,17 @@ func read(index int) (Bridge, error) {
 		AllMulticast: link.Flag(unix.IFLA_ALLMULTI),
 		Promiscuous:  link.Flag(unix.IFLA_PROMISCUITY),
 	}
-	b := Bridge{
+	return Bridge{
 		Index:         index,
 		VLANFiltering: options.Flag(unix.IFLA_BR_VLAN_FILTERING),
 		TPID:          uint16(options.BigEndian(unix.IFLA_BR_VLAN_PROTOCOL)),
 		CallsIP:       [2]bool{options.Flag(unix.IFLA_BR_NF_CALL_IPTABLES), options.Flag(unix.IFLA_BR_NF_CALL_IP6TABLES)},
 		Members:       map[int]Member{index: device},
-	}
-
-	usesMST := options.Number(unix.IFLA_BR_MULTI_BOOLOPT)&boolOptionMST != 0
-	if err := b.readMembers(usesMST); err != nil {
-		return Bridge{}, err
-	}
-
-	if b.VLANFiltering {
-		if err := b.readVLANs(); err != nil {
-			return Bridge{}, err
-		}
-	}
-	return b, nil
+		usesMST:       options.Number(unix.IFLA_BR_MULTI_BOOLOPT)&boolOptionMST != 0,
+	}, nil
 }
 
-func (b Bridge) readMembers(usesMST bool) error {
+func (b Bridge) readAllMembers() error {
 	master := nl.NewRtAttr(unix.IFLA_MASTER, nl.Uint32Attr(uint32(b.Index)))
 	messages, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETLINK, unix.NLM_F_DUMP, linkHeader(unix.AF_UNSPEC, 0), master)
 	if err != nil {
@@ -180,17 +131,39 @@ func (b Bridge) readMembers(usesMST bool) error {
 	}
 
 	for _, message := range messages {
-		m := memberOf(nlmsg.Parse(message[unix.SizeofIfInfomsg:]))
-		if usesMST && m.State != Disabled {
-			m.State = Forwarding // each VLAN has a state of its own
-		}
-		b.Members[nlmsg.IndexIn(message)] = m
+		b.setMember(message)
 	}
-	return nil
+	return b.readVLANs(allMembers)
+}
+
+// readSomeMembers also reads the VLANs of the bridge device. It leaves out a member that has gone.
+func (b Bridge) readSomeMembers(indexes []int) error {
+	for _, index := range indexes {
+		if message, err := nlmsg.Link(index); err == nil && b.setMember(message) {
+			_ = b.readVLANs(index) // it has gone since, and an event will say so
+		}
+	}
+	return b.readVLANs(b.Index)
+}
+
+// setMember takes the message of a link, and reports whether that is a member.
+func (b Bridge) setMember(message []byte) bool {
+	link := nlmsg.Parse(message[unix.SizeofIfInfomsg:])
+	if int(link.Number(unix.IFLA_MASTER)) != b.Index {
+		return false
+	}
+
+	m := memberOf(link)
+	if b.usesMST && m.State != Disabled {
+		m.State = Forwarding // each VLAN has a state of its own
+	}
+	b.Members[nlmsg.IndexIn(message)] = m
+	return true
 }
 
 func memberOf(link nlmsg.Attributes) Member {
-	port := link.Nested(unix.IFLA_LINKINFO).Nested(unix.IFLA_INFO_SLAVE_DATA)
+	info := link.Nested(unix.IFLA_LINKINFO)
+	port := info.Nested(unix.IFLA_INFO_SLAVE_DATA)
 	return Member{
 		State:       PortState(port.Number(unix.IFLA_BRPORT_STATE)),
 		Router:      RouterSetting(port.Number(unix.IFLA_BRPORT_MULTICAST_ROUTER)),
@@ -203,7 +176,7 @@ func memberOf(link nlmsg.Attributes) Member {
 		Tunnels:     port.Flag(unix.IFLA_BRPORT_VLAN_TUNNEL),
 		ProxyARP:    port.Flag(unix.IFLA_BRPORT_PROXYARP),
 		MaxGroups:   int(port.Number(unix.IFLA_BRPORT_MCAST_MAX_GROUPS)),
-		InHardware:  link.Nested(unix.IFLA_LINKINFO).Text(unix.IFLA_INFO_KIND) == kindDSA,
+		InHardware:  info.Text(unix.IFLA_INFO_KIND) == kindDSA,
 		hasSwitchID: link.Has(unix.IFLA_PHYS_SWITCH_ID),
 	}
 }

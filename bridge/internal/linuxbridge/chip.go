@@ -31,11 +31,11 @@ type chipCheck struct {
 func (f *chipFinder) mark(now time.Time, members map[int]Member, offloads func(member int) bool) {
 	checked := map[int]chipCheck{}
 	for index, m := range members {
-		if !m.hasSwitchID || m.InHardware {
+		check, wasChecked := f.checked[index]
+		if !m.hasSwitchID || (m.InHardware && !wasChecked) {
 			continue
 		}
 
-		check := f.checked[index]
 		if !check.offloads && now.Sub(check.at) >= chipCheckEvery {
 			check = chipCheck{at: now, offloads: offloads(index)}
 		}
@@ -45,6 +45,16 @@ func (f *chipFinder) mark(now time.Time, members map[int]Member, offloads func(m
 		members[index] = m
 	}
 	f.checked = checked
+}
+
+// isDue reports whether some member is to be looked at again.
+func (f *chipFinder) isDue(now time.Time) bool {
+	for _, check := range f.checked {
+		if !check.offloads && now.Sub(check.at) >= chipCheckEvery {
+			return true
+		}
+	}
+	return false
 }
 
 func hasOffloadedStations(member int) bool {

@@ -27,9 +27,16 @@ const (
 	vlanOnlyOptions = 1 << 6 // BRIDGE_VLAN_INFO_ONLY_OPTS, among the flags
 )
 
-// readVLANs adds each member's VLANs.
-func (b Bridge) readVLANs() error {
-	header := nlmsg.NewHeader(unix.AF_BRIDGE, 0, vlanMessageSize)
+// allMembers stands in place of a member's index.
+const allMembers = 0
+
+// readVLANs adds a member's VLANs, if the bridge filters by them.
+func (b Bridge) readVLANs(member int) error {
+	if !b.VLANFiltering {
+		return nil
+	}
+
+	header := nlmsg.NewHeader(unix.AF_BRIDGE, member, vlanMessageSize)
 	messages, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETVLAN, unix.NLM_F_DUMP, header)
 	if err != nil {
 		return err

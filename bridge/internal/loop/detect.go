@@ -18,8 +18,10 @@ const (
 	loopedStormLimit = 1000
 
 	probeEvery = time.Second
-	// loopTimeout is how long after the last echo a port counts as being in a loop.
-	loopTimeout = 3500 * time.Millisecond
+	// A loop has ended once so many probes in a row have not come back. Time would not do: a storm starves the daemon.
+	probesToEnd = 4
+	// A storm also crowds out the probes, so more must be lost while the port's limit is dropping frames.
+	probesToEndInStorm = 60
 	// A control frame that is seen again within lapTime has gone round a loop, and was not repeated by its sender.
 	lapTime = 100 * time.Millisecond
 	// maxRecentFrames bounds the control frames that are remembered for that.
@@ -54,9 +56,11 @@ type loopDetector struct {
 
 // echo is the loop detector's state for one port.
 type echo struct {
-	seen   time.Time // the last echo that left or came back by this port
-	vlan   uint16    // of that echo
-	probed time.Time
+	vlan       uint16 // of the last echo that left or came back by this port
+	lost       int    // probes since then
+	calm       int    // of those, the last ones in a row with no storm
+	stormDrops uint64 // as of the last probe
+	probed     time.Time
 }
 
 func newLoopDetector() loopDetector {
@@ -118,7 +122,8 @@ func (l *Loop) sawEcho(now time.Time, origin, ingress *port, vlan uint16) {
 
 	looped := l.detector.looped
 	for _, p := range []*port{origin, ingress} {
-		p.echo.seen = now
+		p.echo.lost = 0
+		p.echo.calm = 0
 		p.echo.vlan = vlan
 		looped = looped.With(p.ID, true)
 	}
@@ -153,7 +158,7 @@ func (l *Loop) probeLoops(now time.Time) {
 
 	var looped fdb.PortSet
 	for _, p := range l.ports {
-		if now.Sub(p.echo.seen) < loopTimeout {
+		if d.looped.Has(p.ID) && p.link.Up && p.echo.goesOn(l.deps.StormDrops(p.ID)) {
 			looped = looped.With(p.ID, true)
 			l.sendProbe(now, p, p.echo.vlan)
 		}
@@ -166,6 +171,18 @@ func (l *Loop) probeLoops(now time.Time) {
 		return
 	}
 	d.nextProbe = now.Add(probeEvery)
+}
+
+// goesOn counts a probe that is about to be sent, and reports whether the port is still taken to be in a loop.
+func (e *echo) goesOn(stormDrops uint64) bool {
+	if stormDrops != e.stormDrops {
+		e.stormDrops = stormDrops
+		e.calm = 0
+	}
+
+	e.lost++
+	e.calm++
+	return e.calm <= probesToEnd && e.lost <= probesToEndInStorm
 }
 
 func (l *Loop) setLooped(looped fdb.PortSet) {

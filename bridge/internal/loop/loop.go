@@ -52,8 +52,10 @@ type Deps struct {
 	Send    func(port int, frame []byte) (refused bool)
 	// ForgotStations is called when entries of the MAC table have become stale, and can be swept.
 	ForgotStations func()
-	Heartbeat      Heartbeat
-	Witness        Witness // may be nil
+	// StormDrops returns a count that grows whenever a port's storm limit drops a frame.
+	StormDrops func(port int) uint64
+	Heartbeat  Heartbeat
+	Witness    Witness // may be nil
 }
 
 // Witness follows the control messages, where another party forwards them and makes its own: a Linux bridge.

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -31,6 +32,10 @@ type bench struct {
 	*Loop
 	t       testing.TB
 	inboxes [3]*Inbox
+
+	storming   atomic.Bool
+	stormDrops uint64
+	lastSent   atomic.Pointer[[]byte]
 }
 
 func setupOf(names ...string) Setup {
@@ -45,7 +50,17 @@ func newBench(t testing.TB) *bench {
 	b := &bench{t: t}
 	b.Loop = New(snoop.DefaultConfig(), Deps{
 		Table: fdb.New(nil), Events: &events.Stream{}, Journal: NoJournal{},
-		Send: func(int, []byte) bool { return false }, ForgotStations: func() {},
+		ForgotStations: func() {},
+		Send: func(_ int, frame []byte) bool {
+			b.lastSent.Store(&frame)
+			return false
+		},
+		StormDrops: func(int) uint64 {
+			if b.storming.Load() {
+				b.stormDrops++
+			}
+			return b.stormDrops
+		},
 	})
 	b.check(b.Configure(setupOf("a", "b", "c")))
 	for id := range b.inboxes {
@@ -134,6 +149,35 @@ func TestFlapBetweenTwoLooksIsSeen(t *testing.T) {
 		b.check(b.SetLinks(map[int]Link{1: flapped}))
 		time.Sleep(3 * time.Second)
 		b.routes()
+	})
+}
+
+func TestLoopLastsWhileItsStormCrowdsOutTheProbes(t *testing.T) {
+	inBubble(t, func(b *bench) {
+		isLooped := func() bool { return len(b.Warnings()) > 0 && b.Warnings()[0].Key == "loop" }
+
+		b.storming.Store(true)
+		b.hear(0, *b.lastSent.Load())
+		time.Sleep(30 * time.Second)
+		if !isLooped() {
+			t.Fatal("the loop was forgotten during its storm")
+		}
+
+		b.storming.Store(false)
+		time.Sleep(6 * time.Second)
+		if isLooped() {
+			t.Fatal("the loop outlasts its storm")
+		}
+	})
+}
+
+func TestFailoverHasTheHostsQueried(t *testing.T) {
+	inBubble(t, func(b *bench) {
+		b.routes()
+		failedOver := up
+		failedOver.Failovers++
+		b.check(b.SetLinks(map[int]Link{1: failedOver}))
+		b.routes(1)
 	})
 }
 

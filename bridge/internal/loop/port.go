@@ -19,6 +19,8 @@ type Link struct {
 	AnySize bool // the interface takes frames above its MTU
 	MAC     net.HardwareAddr
 	Downs   int // how often the link has gone down; a change reveals a flap between two observations
+	// Failovers is how often its frames have begun to take another way, while it stayed up.
+	Failovers int
 
 	Blocked string // why a Linux bridge keeps the port from being Up, if one does
 	Standby bool   // it is blocked by a spanning tree
@@ -84,6 +86,7 @@ func (l *Loop) setLink(now time.Time, p *port, link Link) {
 	}
 
 	stayedUp := p.link.Up
+	failedOver := stayedUp && link.Failovers != p.link.Failovers
 	p.link = link
 	l.engine.SetLink(now, p.engineID(), stayedUp, link.MTU)
 
@@ -96,6 +99,10 @@ func (l *Loop) setLink(now time.Time, p *port, link Link) {
 
 	if link.Up && !stayedUp {
 		l.markUp(now, p, true, "link up")
+	}
+	if failedOver {
+		l.deps.Events.Announce(snoop.EventLink, p.Config.Name, "link failed over")
+		l.engine.Reconnected(now, p.engineID(), "its link failed over")
 	}
 	if unblockedByTree || blockedByTree {
 		l.engine.TreeChanged(now, p.engineID())
@@ -135,6 +142,9 @@ func (l *Loop) markUp(now time.Time, p *port, up bool, cause string) {
 func (l *Loop) StationMoved(move fdb.Move) {
 	_ = l.do(func(now time.Time) { // a move does not matter to a switch that has stopped
 		l.engine.StationMoved(now, snoop.Port(move.Port), move.VLAN)
+		if move.VLAN == snoop.AnyVLAN {
+			move.VLAN = 0
+		}
 		l.sendProbe(now, l.byID[move.Port], move.VLAN)
 	})
 }

@@ -3,6 +3,7 @@ package loop
 import (
 	"net"
 	"reflect"
+	"slices"
 	"time"
 
 	"snoopd/bridge/internal/static"
@@ -60,10 +61,15 @@ func (l *Loop) Configure(setup Setup) error {
 			l.engine.Configure(now, setup.Snoop)
 		}
 		for i, p := range l.ports {
-			oldConfig := p.Config
+			oldPort := p.Port
 			p.Port = setup.Ports[i]
-			if !reflect.DeepEqual(p.Config, oldConfig) {
+			if !reflect.DeepEqual(p.Config, oldPort.Config) {
 				l.engine.SetPort(now, p.engineID(), p.Config)
+			}
+
+			retagged := !slices.Equal(p.Untagged, oldPort.Untagged) || !slices.Equal(p.Diverted, oldPort.Diverted)
+			if retagged || setup.ServiceTags != old.ServiceTags {
+				l.engine.Reconnected(now, p.engineID(), "its settings changed")
 			}
 		}
 		l.syncStatic(now)

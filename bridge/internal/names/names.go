@@ -5,8 +5,10 @@ package names
 import (
 	"cmp"
 	"fmt"
+	"net/url"
 	"path"
 	"strings"
+	"unicode/utf8"
 )
 
 // IsPattern reports whether a port name is a pattern.
@@ -14,6 +16,8 @@ func IsPattern(name string) bool { return strings.ContainsAny(name, "*?[") }
 
 // Matches reports whether a port name or pattern selects an interface.
 func Matches(pattern, name string) bool {
+	pattern = Unescape(pattern)
+	name = Unescape(name)
 	if pattern == name {
 		return true
 	}
@@ -38,4 +42,34 @@ func Some(names []string) string {
 		return fmt.Sprintf("%s and %d more", strings.Join(names[:most], ", "), len(names)-most)
 	}
 	return strings.Join(names, ", ")
+}
+
+// Escape writes each byte of a name that is not UTF-8 as in a URL, such as %ff, since JSON would merge such names.
+// No two interfaces get the same name that way: Linux allows no percent sign in one.
+func Escape(name string) string {
+	if utf8.ValidString(name) {
+		return name
+	}
+
+	var escaped strings.Builder
+	for name != "" {
+		r, size := utf8.DecodeRuneInString(name)
+		if r == utf8.RuneError && size == 1 {
+			fmt.Fprintf(&escaped, "%%%02x", name[0])
+		} else {
+			escaped.WriteRune(r)
+		}
+		name = name[size:]
+	}
+	return escaped.String()
+}
+
+// Unescape undoes Escape.
+func Unescape(name string) string {
+	if strings.IndexByte(name, '%') < 0 {
+		return name
+	}
+
+	raw, _ := url.PathUnescape(name) // after an error it is empty
+	return cmp.Or(raw, name)
 }

@@ -20,29 +20,37 @@ type Address struct {
 
 // ListAddresses returns the addresses, by the index of their interface.
 func ListAddresses() (map[int][]Address, error) {
-	all, err := nlmsg.Dump(func() ([]netlink.Addr, error) { return netlink.AddrList(nil, netlink.FAMILY_ALL) })
+	messages, err := nlmsg.Request(unix.NETLINK_ROUTE, unix.RTM_GETADDR, unix.NLM_F_DUMP, make(nlmsg.Header, unix.SizeofIfAddrmsg))
 	if err != nil {
 		return nil, fmt.Errorf("list the addresses: %w", err)
 	}
 
 	addresses := map[int][]Address{}
-	for _, a := range all {
-		ip, ok := netip.AddrFromSlice(a.IP)
-		ip = ip.Unmap()
-		isLinkLocal6 := ip.Is6() && ip.IsLinkLocalUnicast()
-		if !ok || isLinkLocal6 {
-			continue
+	for _, message := range messages {
+		if address, ok := parseAddress(message); ok {
+			index := nlmsg.IndexIn(message)
+			addresses[index] = append(addresses[index], address)
 		}
-
-		address := Address{IP: ip, Automatic: ip.Is6() && isAutomatic(a.Flags)}
-		addresses[a.LinkIndex] = append(addresses[a.LinkIndex], address)
 	}
 	return addresses, nil
 }
 
+// parseAddress reports false for a message whose address does not count.
+func parseAddress(message []byte) (Address, bool) {
+	attrs := nlmsg.Parse(message[unix.SizeofIfAddrmsg:])
+	octets := attrs.Bytes(unix.IFA_ADDRESS)
+	if attrs.Has(unix.IFA_LOCAL) { // the other may be a peer's
+		octets = attrs.Bytes(unix.IFA_LOCAL)
+	}
+
+	ip, ok := netip.AddrFromSlice(octets)
+	isLinkLocal6 := ip.Is6() && ip.IsLinkLocalUnicast()
+	return Address{IP: ip, Automatic: ip.Is6() && isAutomatic(attrs.Number(unix.IFA_FLAGS))}, ok && !isLinkLocal6
+}
+
 // isAutomatic reports whether the flags of an IPv6 address are those of the kernel's own SLAAC.
 // A network manager that does SLAAC itself also manages the routes, and so sets noprefixroute.
-func isAutomatic(flags int) bool {
+func isAutomatic(flags uint32) bool {
 	const (
 		bySLAAC   = unix.IFA_F_MANAGETEMPADDR | unix.IFA_F_TEMPORARY
 		byProgram = unix.IFA_F_PERMANENT | unix.IFA_F_NOPREFIXROUTE

@@ -12,13 +12,14 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"snoopd/bridge/internal/names"
 	"snoopd/bridge/internal/nlmsg"
 )
 
 // Link is what is observed of an interface. The zero Link does not exist.
 type Link struct {
 	Index    int
-	Name     string
+	Name     string // as names.Escape gives it
 	AltNames []string
 	Kind     string // KindNIC, KindVeth or another of netlink's kinds
 	Ethernet bool
@@ -31,6 +32,10 @@ type Link struct {
 	Up       bool   // enabled, and able to send
 	Promisc  bool
 	Downs    int // how often it has gone down, which shows a flap between two observations
+	// Failovers counts how often its frames have begun to take another way while it stayed up, as those of a bond do.
+	Failovers int
+	// Revision changes with each event about the link, its addresses, its filters or its place in a Linux bridge.
+	Revision int
 	// Settling says that the link appeared, or changed its name or master, and has not been enabled for settleTime since.
 	Settling bool
 
@@ -48,12 +53,16 @@ const (
 	KindNIC    = "device"
 	KindVeth   = "veth"
 	KindBridge = "bridge"
+	KindIFB    = "ifb"
 )
 
 const macLength = 6
 
 // Exists reports whether the link was seen.
 func (l Link) Exists() bool { return l.Index != 0 }
+
+// KernelName returns the name that sysctls and ethtool go by.
+func (l Link) KernelName() string { return names.Unescape(l.Name) }
 
 // LinkOf converts netlink's record of an interface. The fields that need other requests stay zero.
 func LinkOf(record netlink.Link) Link {
@@ -62,7 +71,7 @@ func LinkOf(record netlink.Link) Link {
 	a := record.Attrs()
 	l := Link{
 		Index:    a.Index,
-		Name:     a.Name,
+		Name:     names.Escape(a.Name),
 		AltNames: a.AltNames,
 		Kind:     record.Type(),
 		Ethernet: a.EncapType == "ether" && len(a.HardwareAddr) == macLength,
@@ -104,28 +113,39 @@ func ListLinks() (Links, error) {
 	return links, nil
 }
 
-// Stacked returns the interfaces that get their frames through l: its VLAN devices and
-// macvlans, their masters, and so on upwards.
-func (ls Links) Stacked(l Link) (uppers []Link) {
-	seen := map[int]bool{l.Index: true}
-	for queue := []Link{l}; len(queue) > 0; queue = queue[1:] {
-		for _, upper := range ls {
-			if seen[upper.Index] || !upper.isDirectlyAbove(queue[0]) {
-				continue
-			}
+// Uppers has, for each interface's index, the interfaces that are stacked on it and its master.
+type Uppers map[int][]Link
 
-			seen[upper.Index] = true
-			queue = append(queue, upper)
-			uppers = append(uppers, upper)
+// Uppers takes time in proportion to the links.
+func (ls Links) Uppers() Uppers {
+	uppers := Uppers{}
+	for index, l := range ls {
+		if master, ok := ls[l.Master]; ok {
+			uppers[index] = append(uppers[index], master)
+		}
+
+		// The ends of a pair name each other as Peer.
+		if lower, ok := ls[l.Peer]; ok && lower.Peer != index {
+			uppers[l.Peer] = append(uppers[l.Peer], l)
 		}
 	}
-
-	slices.SortFunc(uppers, func(a, b Link) int { return a.Index - b.Index })
 	return uppers
 }
 
-// isDirectlyAbove reports whether l is stacked on lower, or is its master. The ends of a pair name each other as Peer.
-func (l Link) isDirectlyAbove(lower Link) bool {
-	isStacked := l.Peer == lower.Index && lower.Peer != l.Index
-	return isStacked || l.Index == lower.Master
+// Stacked returns the interfaces that get their frames through l: its VLAN devices and
+// macvlans, their masters, and so on upwards.
+func (u Uppers) Stacked(l Link) (stacked []Link) {
+	seen := map[int]bool{l.Index: true}
+	for queue := []int{l.Index}; len(queue) > 0; queue = queue[1:] {
+		for _, upper := range u[queue[0]] {
+			if !seen[upper.Index] {
+				seen[upper.Index] = true
+				queue = append(queue, upper.Index)
+				stacked = append(stacked, upper)
+			}
+		}
+	}
+
+	slices.SortFunc(stacked, func(a, b Link) int { return a.Index - b.Index })
+	return stacked
 }

@@ -32,17 +32,18 @@ func readNIC(l Link) NIC {
 	}
 	defer tool.Close()
 
-	nic.Driver, _ = tool.DriverName(l.Name)
+	nic.Driver, _ = tool.DriverName(l.KernelName())
 
-	channels, _ := tool.GetChannels(l.Name)
+	channels, _ := tool.GetChannels(l.KernelName())
 	nic.Channels = int(channels.CombinedCount)
 
-	offloads, _ := tool.FeaturesWithState(l.Name)
+	offloads, _ := tool.FeaturesWithState(l.KernelName())
 	for name, state := range offloads {
 		if state.Active && !state.Available {
 			nic.FixedOn = append(nic.FixedOn, name)
 		}
 	}
+	slices.Sort(nic.FixedOn)
 	return nic
 }
 

@@ -1,20 +1,26 @@
 package netdev
 
 import (
+	"cmp"
+	"reflect"
+	"slices"
 	"sync"
 	"time"
+
+	"github.com/vishvananda/netlink"
 )
 
 // settleTime is how long a container runtime is given to move an interface that it has made to where it belongs.
 const settleTime = time.Second
 
-// Watcher follows the interfaces of the namespace. What it shows of the links
-// changes only in CatchUp and Refresh, so a caller can observe twice and see the same.
+// Watcher follows the interfaces of the namespace, and shows those that are in its focus.
+// What it shows changes only in CatchUp, Refresh and the Recheck methods, so a caller can observe twice and see the same.
 type Watcher struct {
-	links      map[int]*watchedLink
-	shaped     map[int]bool // nil until it is next needed
-	now        time.Time    // of the last CatchUp or Refresh
-	generation int
+	links    map[int]*watchedLink
+	focus    focus
+	shaped   map[int]bool // nil until it is next needed
+	now      time.Time    // of the last CatchUp or Refresh
+	revision int          // the last that a link was given
 
 	queue   eventQueue
 	quit    chan struct{}
@@ -25,7 +31,7 @@ type Watcher struct {
 type watchedLink struct {
 	Link
 	changed time.Time // when it last began to be Settling; zero if it is as Watch found it
-	touched bool      // there has been an event about it since the last call of Touched
+	awaited bool      // a Wake is due when it has settled
 	hadXDP  bool      // an XDP program has been attached to it at some time
 
 	// Each of these is read when it is first needed, and again after an event.
@@ -33,14 +39,18 @@ type watchedLink struct {
 	xdpFeatures *XDPFeatures
 }
 
-// Watch reads all interfaces, and follows them until Close.
+// Watch reads all interfaces, and follows them until Close. All are in its focus at first.
 func Watch() (*Watcher, error) {
 	w := &Watcher{
 		links: map[int]*watchedLink{},
+		focus: focus{selects: func(*Link) bool { return true }},
 		queue: eventQueue{arrived: make(chan struct{}, 1)},
 		quit:  make(chan struct{}),
 	}
-	if err := w.start(); err != nil {
+
+	// Subscribing comes before reading, so that no change is missed in between.
+	w.followXDPFeatures()
+	if err := cmp.Or(w.followRouting(), w.Refresh()); err != nil {
 		w.Close()
 		return nil, err
 	}
@@ -49,22 +59,6 @@ func Watch() (*Watcher, error) {
 		l.changed = time.Time{}
 	}
 	return w, nil
-}
-
-// start subscribes before it reads the links, so that no change is missed in between.
-func (w *Watcher) start() error {
-	sub, err := subscribe()
-	if err != nil {
-		return err
-	}
-	w.workers.Go(func() { w.followLinks(sub) })
-
-	w.followXDPFeatures()
-	if err := w.followTCAndAddresses(); err != nil {
-		return err
-	}
-
-	return w.Refresh()
 }
 
 // Close stops following.
@@ -76,40 +70,73 @@ func (w *Watcher) Close() {
 // Changed delivers once for any number of events. Any goroutine may wait on it.
 func (w *Watcher) Changed() <-chan struct{} { return w.queue.arrived }
 
-// Wake makes Changed deliver. Any goroutine may call it.
-func (w *Watcher) Wake() { w.queue.add(func(*events) {}) }
+// Wake makes Changed deliver, and the next CatchUp report a change. Any goroutine may call it.
+func (w *Watcher) Wake() { w.queue.add(backlog{woken: true}) }
 
-// CatchUp applies the netlink events that have arrived.
-func (w *Watcher) CatchUp() error {
+// Focus limits the Watcher to the links that selects picks, and to those that are connected to them.
+func (w *Watcher) Focus(selects func(*Link) bool) { w.focus = focus{selects: selects} }
+
+// CatchUp applies the netlink events that have arrived, and reports whether any concerns a link in the focus.
+func (w *Watcher) CatchUp() (changed bool, _ error) {
 	w.now = time.Now()
 	pending := w.queue.take()
 
-	if pending.bridges {
-		w.generation++
+	inFocus := w.focus.on(w.links)
+	for i := range pending.events {
+		e := &pending.events[i]
+		isNearby := e.link.Exists() && (inFocus[e.link.Master] || inFocus[e.link.Peer] || w.focus.selects(&e.link))
+		changed = changed || inFocus[e.index] || isNearby || e.index == sharedBlock
+		w.apply(e)
 	}
-	for _, l := range pending.links {
-		w.update(l)
-	}
-	for _, index := range pending.xdpFeatures {
-		if l := w.links[index]; l != nil {
-			l.xdpFeatures = nil
-		}
-	}
-	for _, index := range pending.tc {
-		w.shaped = nil
-		if l := w.links[index]; l != nil {
-			l.touched = true
-		}
-	}
-	if !pending.lost {
-		return nil
+	if changed {
+		w.focus.forget()
 	}
 
-	w.shaped = nil
-	for _, l := range w.links {
+	if pending.lost {
+		return true, w.Refresh()
+	}
+	return changed || pending.woken, nil
+}
+
+func (w *Watcher) apply(e *event) {
+	if e.link.Exists() {
+		w.update(e.link)
+	}
+	if e.index == sharedBlock {
+		for _, l := range w.links {
+			w.revise(l)
+		}
+	}
+
+	l := w.links[e.index]
+	if l == nil {
+		return
+	}
+	w.revise(l)
+
+	switch e.kind {
+	case linkGone:
+		delete(w.links, e.index)
+	case linkFailedOver:
+		l.Failovers++
+	case addressAdded, addressRemoved:
+		l.Addresses = slices.DeleteFunc(slices.Clone(l.Addresses), func(a Address) bool { return a.IP == e.address.IP })
+		if e.kind == addressAdded {
+			l.Addresses = append(l.Addresses, e.address)
+		}
+	case xdpFeaturesChanged:
 		l.xdpFeatures = nil
 	}
-	return w.Refresh()
+
+	// The event of a new qdisc does not tell which one it has replaced.
+	if e.kind == shaperChanged || w.shaped[e.index] {
+		w.shaped = nil
+	}
+}
+
+func (w *Watcher) revise(l *watchedLink) {
+	w.revision++
+	l.Revision = w.revision
 }
 
 // Refresh reads all interfaces again, for a caller that cannot wait for their events.
@@ -119,49 +146,59 @@ func (w *Watcher) Refresh() error {
 	if err != nil {
 		return err
 	}
+	addresses, err := ListAddresses()
+	if err != nil {
+		return err
+	}
 
 	for index := range w.links {
 		if !fresh[index].Exists() {
 			delete(w.links, index)
 		}
 	}
-	for _, l := range fresh {
+	for index, l := range fresh {
 		w.update(l)
+		w.links[index].Addresses = addresses[index]
+		w.links[index].xdpFeatures = nil
 	}
+
+	w.shaped = nil
+	w.focus.forget()
 	return nil
 }
 
-// Recheck has the next Observe read a NIC's driver again, and starts a new Generation.
-// Some settings of drivers and of Linux bridges change without an event.
-func (w *Watcher) Recheck(index int) {
-	w.generation++
-	if l := w.links[index]; l != nil {
-		l.nic = nil
-	}
-}
-
-// Generation changes whenever the settings of a Linux bridge may have changed.
-func (w *Watcher) Generation() int { return w.generation }
-
-// Touched reports whether there has been an event about a link since the last call.
-func (w *Watcher) Touched(index int) bool {
+// RecheckNIC reads a NIC's driver again, and reports whether it has changed. Some of its settings do without an event.
+func (w *Watcher) RecheckNIC(index int) (changed bool) {
 	l := w.links[index]
-	if l == nil || !l.touched {
+	if l == nil || l.nic == nil {
 		return false
 	}
 
-	l.touched = false
+	before := l.nic
+	l.nic = new(readNIC(l.Link))
+	return !reflect.DeepEqual(before, l.nic)
+}
+
+// RecheckAltName reports whether a link has been given this altname. One that is down gets it without an event.
+func (w *Watcher) RecheckAltName(name string) (changed bool) {
+	record, err := netlink.LinkByName(name)
+	if err != nil {
+		return false
+	}
+
+	l := LinkOf(record)
+	known := w.links[l.Index]
+	if known == nil || slices.Equal(known.AltNames, l.AltNames) {
+		return false
+	}
+
+	known.AltNames = l.AltNames
+	w.focus.forget()
 	return true
 }
 
-// update takes in a link's new state. A link without a name is gone.
+// update takes in a link's new state.
 func (w *Watcher) update(l Link) {
-	w.generation++
-	if l.Name == "" {
-		delete(w.links, l.Index)
-		return
-	}
-
 	known := w.links[l.Index]
 	if known == nil {
 		known = &watchedLink{}
@@ -169,6 +206,8 @@ func (w *Watcher) update(l Link) {
 	}
 	old := known.Link
 
+	l.Addresses = old.Addresses
+	l.Failovers = old.Failovers
 	l.Downs = old.Downs
 	if old.Up && !l.Up {
 		l.Downs++
@@ -179,21 +218,24 @@ func (w *Watcher) update(l Link) {
 	}
 	if old.Name != l.Name || old.Master != l.Master || old.Enabled != l.Enabled {
 		known.changed = w.now
-		time.AfterFunc(settleTime, w.Wake)
+		known.awaited = false
+	}
+	if l.Kind != KindVeth && old.Enabled != l.Enabled { // it gets the default qdisc without an event
+		w.shaped = nil
+	}
+
+	// A veth is not told that its far end has come to this namespace.
+	if peer := w.links[l.Peer]; peer != nil && l.Kind == KindVeth {
+		peer.Peer = l.Index
 	}
 
 	known.Link = l
 	known.nic = nil
-	known.touched = true
+	w.revise(known)
 }
 
-// Observe returns the interfaces, with the addresses that they have at this moment.
-func (w *Watcher) Observe() (Links, error) {
-	addresses, err := ListAddresses()
-	if err != nil {
-		return nil, err
-	}
-
+// Observe returns the interfaces that are in the focus.
+func (w *Watcher) Observe() (_ Links, err error) {
 	if w.shaped == nil {
 		w.shaped, err = listShaped()
 		if err != nil {
@@ -201,13 +243,19 @@ func (w *Watcher) Observe() (Links, error) {
 		}
 	}
 
-	links := make(Links, len(w.links))
-	for index, known := range w.links {
+	inFocus := w.focus.on(w.links)
+	links := make(Links, len(inFocus))
+	for index := range inFocus {
+		known := w.links[index]
 		l := known.withDriver()
-		l.Addresses = addresses[index]
 		l.Shaped = w.shaped[index]
 		l.Settling = known.isSettling(w.now)
 		links[index] = l
+
+		if l.Settling && !known.awaited {
+			known.awaited = true
+			time.AfterFunc(time.Until(known.changed.Add(settleTime)), w.Wake)
+		}
 	}
 	return links, nil
 }

@@ -75,7 +75,7 @@ func (w *Watcher) followXDPFeatures() {
 				return
 			}
 
-			w.queue.add(func(e *events) { e.addXDPFeatures(messages, lost) })
+			w.queue.add(xdpFeatureEvents(messages, lost))
 		}
 	})
 }
@@ -90,11 +90,11 @@ func joinNetdevEvents(conn *genetlink.Conn) (ok bool) {
 	return i >= 0 && conn.JoinGroup(family.Groups[i].ID) == nil
 }
 
-func (e *events) addXDPFeatures(messages []genetlink.Message, lost bool) {
-	e.lost = e.lost || lost
-
+func xdpFeatureEvents(messages []genetlink.Message, lost bool) backlog {
+	more := backlog{lost: lost}
 	for _, m := range messages {
 		index := nlmsg.Parse(m.Data).Number(netdevAttrIfindex)
-		e.xdpFeatures = append(e.xdpFeatures, int(index))
+		more.events = append(more.events, event{kind: xdpFeaturesChanged, index: int(index)})
 	}
+	return more
 }

@@ -67,6 +67,18 @@ func Request(protocol, kind, flags int, parts ...nl.NetlinkRequestData) ([][]byt
 	})
 }
 
+// Link returns the kernel's message about one interface.
+func Link(index int) ([]byte, error) {
+	replies, err := Request(unix.NETLINK_ROUTE, unix.RTM_GETLINK, 0, NewHeader(unix.AF_UNSPEC, index, unix.SizeofIfInfomsg))
+	if err != nil {
+		return nil, err
+	}
+	if len(replies) == 0 {
+		return nil, unix.ENODEV
+	}
+	return replies[0], nil
+}
+
 // Command sends a routing request that has no reply.
 func Command(kind, flags int, parts ...nl.NetlinkRequestData) error {
 	_, err := Request(unix.NETLINK_ROUTE, kind, flags|unix.NLM_F_ACK, parts...)

@@ -200,6 +200,8 @@ func (e *endpoint) unplugQueue() {
 	}
 }
 
+func (e *endpoint) IsGone() bool { return e.sender.IsUnbound() }
+
 func (e *endpoint) CollectOverruns(stats *afpacket.Stats) {
 	if e.queue != nil {
 		stats.ControlOverruns.Add(e.d.programs.TakeMissedSightings(e.queue.Port))

@@ -1,6 +1,7 @@
 package onbridge
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"hash/maphash"
@@ -231,14 +232,17 @@ func (q *portQueue) take(batch []item) []item {
 	return batch
 }
 
-// recentSize is how many keys a recent is sure to remember.
+// recentSize is how many keys a recent is sure to remember, unless it has a size.
 const recentSize = 1024
 
 // recent is a map that forgets its oldest keys. The zero recent is empty.
-type recent[V int | *passage] struct{ newer, older map[uint64]V }
+type recent[V int | *passage] struct {
+	size         int
+	newer, older map[uint64]V
+}
 
 func (r *recent[V]) put(key uint64, value V) {
-	if r.newer == nil || len(r.newer) >= recentSize {
+	if r.newer == nil || len(r.newer) >= cmp.Or(r.size, recentSize) {
 		r.older = r.newer
 		r.newer = map[uint64]V{}
 	}

@@ -17,7 +17,7 @@ import (
 const (
 	shortestRest    = time.Second
 	longestRest     = time.Minute
-	restsForEachRun = 500
+	restsForEachRun = 1000
 )
 
 // stack is an interface by which this machine joins groups on the bridge: the bridge device, or a VLAN device on it.

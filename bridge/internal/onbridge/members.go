@@ -40,9 +40,10 @@ func (s selection) candidates() []plan.Port {
 		return ports
 	}
 
+	uppers := s.obs.Links.Uppers()
 	for _, l := range s.obs.Links {
 		if l.Master == device.Link.Index {
-			ports = append(ports, s.member(l))
+			ports = append(ports, s.member(l, uppers[l.Index]))
 		}
 	}
 	slices.SortFunc(ports[1:], func(a, b plan.Port) int { return names.Compare(a.Config.Name, b.Config.Name) })
@@ -97,11 +98,11 @@ func (s selection) device() plan.Port {
 	return p
 }
 
-func (s selection) member(l netdev.Link) plan.Port {
+func (s selection) member(l netdev.Link, uppers []netdev.Link) plan.Port {
 	p := s.port(l.Name, l)
 
-	for _, upper := range s.obs.Links {
-		if upper.VLAN != 0 && upper.Peer == l.Index {
+	for _, upper := range uppers {
+		if upper.VLAN != 0 {
 			p.Shared.Diverted = append(p.Shared.Diverted, upper.VLAN)
 		}
 	}

@@ -33,7 +33,7 @@ func (p *Planner) Plan(cfg plan.Config, obs plan.Observed, strict plan.Strictnes
 	var bridge linuxbridge.Bridge
 	if l := findBridge(cfg.Bridge, obs.Links); l.Kind == netdev.KindBridge {
 		var err error
-		bridge, err = p.cache.Observe(l.Index, p.deps.Generation())
+		bridge, err = p.cache.Observe(l.Index, revisionsOf(l, obs.Links))
 		if err != nil {
 			return nil, err
 		}
@@ -51,6 +51,20 @@ func (p *Planner) Plan(cfg plan.Config, obs plan.Observed, strict plan.Strictnes
 	p.next = datapathFor(cfg)
 	return want, nil
 }
+
+// revisionsOf returns the revisions of a bridge and of its members, by index.
+func revisionsOf(bridge netdev.Link, links netdev.Links) map[int]int {
+	revisions := map[int]int{bridge.Index: bridge.Revision}
+	for index, l := range links {
+		if l.Master == bridge.Index {
+			revisions[index] = l.Revision
+		}
+	}
+	return revisions
+}
+
+// Drifted implements reconcile.Layout.
+func (p *Planner) Drifted() bool { return p.cache.Drifted() }
 
 // datapathFor returns the datapath to plan for. XDP serves only a mode that takes the streams from the bridge.
 func datapathFor(cfg plan.Config) plan.Datapath {

@@ -11,6 +11,7 @@
 //	follow.go, assess.go      the bridge's table, held against the ledger   loop.Overrides
 //	keep.go                   snoopd's static groups, in the bridge's table
 //	seed.go, localgroups.go   memberships that are known without a report
+//	moves.go                  guests that move, by the bridge's MAC table
 //	view.go, status.go        what `why` and `status` say
 package onbridge
 
@@ -35,8 +36,6 @@ const pausedAfter = 3 * time.Second
 type Deps struct {
 	datapath.Deps
 	Events *events.Stream
-	// Generation is netdev.Watcher.Generation. It is called only from Plan.
-	Generation func() int
 	// Owner marks the tc filters that a kill may leave.
 	Owner string
 }
@@ -48,7 +47,9 @@ type Snooper struct {
 	*ledger
 	follower *follower
 	busy     busyDetector
-	changes  io.Closer // of the bridge's multicast table
+	moves    *moveFinder
+
+	subscriptions []io.Closer // to the bridge's tables
 }
 
 // current holds the layout that is in effect. Any goroutine may load it, and none changes what it points to.
@@ -82,12 +83,27 @@ func New(deps Deps) (*Snooper, *fdb.Table, error) {
 	s.follower.ledger = s.ledger
 	s.follower.listener = listener
 
-	s.changes, err = linuxbridge.FollowMulticast(s.follower.wake)
-	if err != nil {
-		s.close()
+	s.moves = newMoveFinder(inEffect, deps.Moves)
+	if err := s.subscribe(); err != nil {
+		s.Close()
 		return nil, nil, err
 	}
 	return s, table, nil
+}
+
+func (s *Snooper) subscribe() error {
+	groups, err := linuxbridge.FollowMulticast(s.follower.wake)
+	if err != nil {
+		return err
+	}
+	s.subscriptions = append(s.subscriptions, groups)
+
+	stations, err := linuxbridge.FollowStations(s.moves.learned)
+	if err != nil {
+		return err
+	}
+	s.subscriptions = append(s.subscriptions, stations)
+	return nil
 }
 
 // Heartbeat returns what the loop is to call. Before the first beat, the programs leave every frame to the bridge.
@@ -104,6 +120,7 @@ func (s *Snooper) Refresh() error { return s.follower.refresh() }
 // Follow keeps up with the bridge's multicast table and this machine's groups until quit closes. The loop must be running.
 func (s *Snooper) Follow(quit <-chan struct{}) {
 	s.follower.events.Warn(s.follower.seed())
+	s.follower.events.Warn(s.moves.readTable())
 
 	var workers sync.WaitGroup
 	workers.Go(func() { (&localGroups{follower: s.follower}).run(quit) })
@@ -113,7 +130,9 @@ func (s *Snooper) Follow(quit <-chan struct{}) {
 
 // Close lets go of the programs, once the interfaces have been released.
 func (s *Snooper) Close() {
-	_ = s.changes.Close() // it was only read
+	for _, subscription := range s.subscriptions {
+		_ = subscription.Close() // it was only read
+	}
 	s.close()
 }
 

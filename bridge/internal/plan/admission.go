@@ -129,7 +129,7 @@ func (a admission) checkAddresses(name string, l netdev.Link) error {
 	if ip := a.intendedAddress(l); ip.IsValid() {
 		return fmt.Errorf("port %s has the address %v, and %s", name, ip, consequence)
 	}
-	for _, upper := range a.obs.Links.Stacked(l) {
+	for _, upper := range a.obs.uppers.Stacked(l) {
 		if ip := a.intendedAddress(upper); ip.IsValid() {
 			return fmt.Errorf("port %s carries %s, which has the address %v, and %s", name, upper.Name, ip, consequence)
 		}

@@ -27,7 +27,7 @@ func lost(candidates []Port, obs Observed) (losses []Loss) {
 
 		var cause string
 		switch {
-		case link.Name != attached.Name:
+		case attached.Gone || link.Name != attached.Name:
 			cause = "the interface is gone"
 		case link.Master == 0 && attached.Master != 0 && link.Kind != netdev.KindBridge:
 			cause = "the interface has left the bridge"

@@ -8,7 +8,8 @@ import (
 // Observed is the state of the interfaces, and of the switch on them.
 type Observed struct {
 	Machine netdev.Machine
-	Links   netdev.Links
+	Links   netdev.Links // at least those for which Config.Concerns holds, and all that are connected to those
+	uppers  netdev.Uppers
 
 	// Ports names the ports that the switch has.
 	Ports map[string]bool
@@ -47,7 +48,8 @@ type Attachment struct {
 	Master    int
 	Addresses []netdev.Address
 
-	New bool // the interface carries no frames yet
+	New  bool // the interface carries no frames yet
+	Gone bool // it has left the namespace, whatever now has its name and index
 
 	attach.Condition
 	XDP        bool     // this process's XDP program is attached

@@ -104,6 +104,7 @@ func MakeOf(candidates []Port, cfg Config, obs Observed, strict Strictness) (*Pl
 		return nil, err
 	}
 
+	obs.uppers = obs.Links.Uppers()
 	admission := admission{cfg: cfg, obs: obs, mustHaveAll: mustHaveAll(cfg, obs, strict)}
 	p := &Plan{Lost: lost(candidates, obs)}
 	p.MakeLocal, p.LocalMAC = localNeeds(cfg, obs.Links)

@@ -67,6 +67,24 @@ func (c Config) Port(name string) (snoop.PortConfig, bool) {
 	return cfg, isSelected || name == c.Local
 }
 
+// Concerns returns a test of whether a plan may depend on a link by itself, and not only as it is connected to another.
+func (c Config) Concerns() func(*netdev.Link) bool {
+	exact := map[string]bool{c.Bridge: true, c.Local: true, netdev.InnerName(c.Local): true}
+	var patterns []string
+	for _, s := range c.Ports {
+		exact[s.Name] = true
+		if names.IsPattern(s.Name) && c.Bridge == "" {
+			patterns = append(patterns, s.Name)
+		}
+	}
+
+	return func(l *netdev.Link) bool {
+		return exact[l.Name] || l.Kind == netdev.KindIFB ||
+			slices.ContainsFunc(l.AltNames, func(name string) bool { return exact[name] }) ||
+			slices.ContainsFunc(patterns, func(pattern string) bool { return names.Matches(pattern, l.Name) })
+	}
+}
+
 func byName(links netdev.Links) map[string]netdev.Link {
 	named := make(map[string]netdev.Link, len(links))
 	for _, l := range links {

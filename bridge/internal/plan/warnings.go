@@ -36,8 +36,8 @@ func (p *Plan) warnings(cfg Config, obs Observed, refusals map[string]error) []s
 		}
 		if port.Shared == nil {
 			w.addLink(port)
-			w.addAddresses(port, cfg, obs.Links)
-			w.addPrograms(port, p.Path)
+			w.addAddresses(port, cfg, obs.uppers)
+			w.addPrograms(port, p.Path, obs.Links)
 		}
 	}
 
@@ -111,7 +111,7 @@ func (w *warnings) addLink(p Port) {
 }
 
 // addAddresses warns of addresses and stacked devices on a port, where this machine receives nothing.
-func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
+func (w *warnings) addAddresses(p Port, cfg Config, uppers netdev.Uppers) {
 	const cure = "since this machine hears nothing on a port; move it to a --local interface"
 
 	for _, a := range p.Link.Addresses {
@@ -122,7 +122,7 @@ func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
 		}
 	}
 
-	for _, upper := range links.Stacked(p.Link) {
+	for _, upper := range uppers.Stacked(p.Link) {
 		what := upper.Name
 		if len(upper.Addresses) > 0 {
 			what = fmt.Sprintf("%s, with the address %v,", upper.Name, upper.Addresses[0].IP)
@@ -132,7 +132,7 @@ func (w *warnings) addAddresses(p Port, cfg Config, links netdev.Links) {
 }
 
 // addPrograms warns of other programs' XDP programs and tc filters on a port.
-func (w *warnings) addPrograms(p Port, path Path) {
+func (w *warnings) addPrograms(p Port, path Path, links netdev.Links) {
 	if id := p.Attached.ForeignXDP; id != 0 {
 		w.about(p, fmt.Sprintf("another XDP program (id %d) is attached and was left alone; "+
 			"snoopd sees only the frames that it passes", id))
@@ -142,6 +142,12 @@ func (w *warnings) addPrograms(p Port, path Path) {
 		switch {
 		case path.Name == Packet:
 			w.about(p, fmt.Sprintf("the %s is bypassed, since the packet datapath takes frames before tc; use --datapath tc", f.Name))
+		case f.Bypassed && f.InSharedBlock:
+			w.about(p, fmt.Sprintf("the %s is bypassed, since it is in a shared block, where snoopd cannot put its own behind it; "+
+				"give the port a clsact qdisc of its own", f.Name))
+		case links[f.RedirectsTo].Kind == netdev.KindIFB:
+			w.about(p, fmt.Sprintf("the %s sends its frames through %s, and those are not switched, since they skip tc as they "+
+				"come back; police the port, or shape the other ports' egress", f.Name, links[f.RedirectsTo].Name))
 		case f.Bypassed:
 			w.about(p, fmt.Sprintf("the %s is bypassed, since it comes after snoopd's; give it a pref below 49374", f.Name))
 		case f.MayAccept:

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"slices"
 
-	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/plan"
@@ -24,6 +23,9 @@ func (p *pass) commit() error {
 	m.plan = p.want
 	m.warnings = slices.Concat(p.want.Warnings, p.warnings)
 	m.summary.Store(summarize(p.want))
+
+	p.endFormerSwitches()
+	p.settleReturned()
 
 	for port, i := range p.claimedPorts() {
 		i.stage = inService
@@ -111,6 +113,8 @@ func loopLink(port plan.Port) loop.Link {
 		MTU:     port.Link.MTU,
 		MAC:     port.Link.MAC,
 		Downs:   port.Link.Downs,
+
+		Failovers: port.Link.Failovers,
 	}
 
 	if shared := port.Shared; shared != nil {
@@ -198,17 +202,4 @@ func (m *Manager) unplug(names []string, cause string) error {
 		m.deps.Warn(endpoint.Unplug(numbers[n]))
 	}
 	return err
-}
-
-// saveUndoRecords saves the records after the first pass, and after each that changes them.
-func (m *Manager) saveUndoRecords() {
-	records := attach.UndoRecords{}
-	for _, i := range m.ifaces {
-		records[i.link.Index] = i.UndoRecord()
-	}
-
-	if m.undoRecords == nil || !maps.Equal(records, m.undoRecords) {
-		m.undoRecords = records
-		m.deps.SaveUndoRecords(records)
-	}
 }

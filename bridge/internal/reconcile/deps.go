@@ -39,6 +39,8 @@ type Layout interface {
 	Plan(plan.Config, plan.Observed, plan.Strictness) (*plan.Plan, error)
 	// Adopt is told that the last plan is about to take effect. The Setup has that plan's ports in their order, and may be amended.
 	Adopt(*plan.Plan, *loop.Setup)
+	// Drifted reports whether something that the last plan went by has changed without an event.
+	Drifted() bool
 }
 
 // OwnPorts is the Layout of a switch of its own, whose ports the config selects.
@@ -52,15 +54,19 @@ func (OwnPorts) Plan(cfg plan.Config, obs plan.Observed, strict plan.Strictness)
 // Adopt implements Layout.
 func (OwnPorts) Adopt(*plan.Plan, *loop.Setup) {}
 
+// Drifted implements Layout.
+func (OwnPorts) Drifted() bool { return false }
+
 // Links observes the interfaces. netdev.Watcher implements it, and documents the methods.
 type Links interface {
 	Changed() <-chan struct{}
 	Wake()
-	CatchUp() error
+	Focus(selects func(*netdev.Link) bool)
+	CatchUp() (changed bool, _ error)
 	Refresh() error
-	Recheck(index int)
+	RecheckNIC(index int) (changed bool)
+	RecheckAltName(name string) (changed bool)
 	Observe() (netdev.Links, error)
-	Touched(index int) bool
 }
 
 // Loop is all that the manager can do to the engine and the tables. loop.Loop implements it.
@@ -85,7 +91,8 @@ type System interface {
 	MakeLocal(name string, mac net.HardwareAddr) error
 	RemoveLocal(name string) error
 	SetMAC(index int, mac net.HardwareAddr) error
-	TransmitDrops() (map[int]uint64, error)
+	PutBackLeftovers(saved attach.UndoRecords, owners []string) error
+	TransmitDrops(indexes []int) (map[int]uint64, error)
 }
 
 // Interface is a claimed interface. Open and AttachXDP are the datapath's, and attach.Interface documents the rest.
@@ -100,13 +107,16 @@ type claim interface {
 	Open() (datapath.Endpoint, error)
 	FormerOwner() string
 	UndoRecord() string
+	IsRecalled() bool
 	PutBack() error
+	Abandon() error
 	Release() error
 }
 
 type inspector interface {
 	Inspect() (attach.Condition, error)
-	Drifted(since attach.Condition) bool
+	ProgramsDrifted(since attach.Condition) bool
+	LinkDrifted(since attach.Condition) bool
 	Warnings() []string
 }
 

@@ -141,16 +141,21 @@ func (f *fake) handleEvents() {
 
 func (f *fake) Changed() <-chan struct{} { return nil }
 func (f *fake) Wake()                    { f.woken = true }
-func (f *fake) CatchUp() error           { return f.faults["catch up"] }
 func (f *fake) Refresh() error           { return f.faults["refresh"] }
-func (f *fake) Recheck(int)              {}
-func (f *fake) Generation() int          { return 0 }
 
-func (f *fake) Observe() (netdev.Links, error) { return maps.Clone(f.links), f.faults["observe"] }
+func (f *fake) Focus(func(*netdev.Link) bool) {}
+func (f *fake) CatchUp() (bool, error)        { return true, f.faults["catch up"] }
+func (f *fake) RecheckNIC(int) bool           { return false }
+func (f *fake) RecheckAltName(string) bool    { return false }
 
-func (f *fake) Touched(index int) bool {
-	defer delete(f.touched, index)
-	return f.touched[index]
+func (f *fake) Observe() (netdev.Links, error) {
+	for index := range f.touched {
+		l := f.links[index]
+		l.Revision++
+		f.links[index] = l
+	}
+	clear(f.touched)
+	return maps.Clone(f.links), f.faults["observe"]
 }
 
 // System.
@@ -181,8 +186,10 @@ func (f *fake) RemoveLocal(name string) error {
 	return f.call("remove " + name)
 }
 
-func (f *fake) SetMAC(int, net.HardwareAddr) error     { return f.call("set MAC") }
-func (f *fake) TransmitDrops() (map[int]uint64, error) { return nil, nil }
+func (f *fake) SetMAC(int, net.HardwareAddr) error          { return f.call("set MAC") }
+func (f *fake) TransmitDrops([]int) (map[int]uint64, error) { return nil, nil }
+
+func (f *fake) PutBackLeftovers(attach.UndoRecords, []string) error { return nil }
 
 // Loop.
 
@@ -305,17 +312,21 @@ func (d *device) LeaveXDP() error {
 	return d.DetachXDP()
 }
 
-func (d *device) Release() error                    { return d.do("release", &d.Claimed, false) }
-func (d *device) Plug(datapath.Binding) error       { return d.do("plug", &d.Plugged, true) }
-func (d *device) Unplug(int) error                  { return d.do("unplug", &d.Plugged, false) }
-func (d *device) AttachXDP() error                  { return d.do("attach XDP to", &d.XDP, true) }
-func (d *device) DetachXDP() error                  { return d.do("detach XDP from", &d.XDP, false) }
-func (d *device) HasXDP() bool                      { return d.XDP }
-func (d *device) BringUp() error                    { return d.fake.call("bring up " + d.name) }
-func (d *device) AtMTU(_ int, f func() error) error { return f() }
-func (d *device) FormerOwner() string               { return d.formerOwner }
-func (d *device) UndoRecord() string                { return d.name }
-func (d *device) Drifted(attach.Condition) bool     { return false }
-func (d *device) Warnings() []string                { return nil }
+func (d *device) Release() error                        { return d.do("release", &d.Claimed, false) }
+func (d *device) Plug(datapath.Binding) error           { return d.do("plug", &d.Plugged, true) }
+func (d *device) Unplug(int) error                      { return d.do("unplug", &d.Plugged, false) }
+func (d *device) AttachXDP() error                      { return d.do("attach XDP to", &d.XDP, true) }
+func (d *device) DetachXDP() error                      { return d.do("detach XDP from", &d.XDP, false) }
+func (d *device) HasXDP() bool                          { return d.XDP }
+func (d *device) BringUp() error                        { return d.fake.call("bring up " + d.name) }
+func (d *device) AtMTU(_ int, f func() error) error     { return f() }
+func (d *device) FormerOwner() string                   { return d.formerOwner }
+func (d *device) UndoRecord() string                    { return d.name }
+func (d *device) LinkDrifted(attach.Condition) bool     { return false }
+func (d *device) ProgramsDrifted(attach.Condition) bool { return false }
+func (d *device) IsRecalled() bool                      { return false }
+func (d *device) IsGone() bool                          { return false }
+func (d *device) Abandon() error                        { return nil }
+func (d *device) Warnings() []string                    { return nil }
 
 func (d *device) CollectOverruns(*afpacket.Stats) {}

@@ -26,7 +26,7 @@ const (
 	claimed   stage = iota // no other snoopd can take the interface, and nothing on it has changed
 	opened                 // its sockets are open
 	attaching              // attaching has begun, or has failed half way
-	attached               // snoopd has its frames, and drops them or leaves them to a Linux bridge until it is plugged
+	attached               // snoopd has its frames, and switches none until it is plugged
 	inService              // a pass that took it has committed
 )
 
@@ -44,12 +44,15 @@ type iface struct {
 	inspection inspection
 	xdp        xdpState
 	repair     repairState
+	reviewed   int // the last review that read its link
 }
 
 // inspection is the result of the last Inspect.
 type inspection struct {
 	attach.Condition
-	current bool // snoopd has changed nothing since, and has noticed no silent change
+	current  bool // snoopd has changed nothing since, and has noticed no silent change
+	revision int  // of the link
+	gone     bool
 }
 
 // xdpState is what has become of this process's XDP program on an interface.
@@ -88,6 +91,7 @@ func (i *iface) forPlan() plan.Attachment {
 		Master:     i.link.Master,
 		Addresses:  i.link.Addresses,
 		New:        i.stage < inService,
+		Gone:       i.inspection.gone,
 		Condition:  i.inspection.Condition,
 		Warnings:   warnings,
 		XDP:        i.xdp.attached,
@@ -97,13 +101,20 @@ func (i *iface) forPlan() plan.Attachment {
 	}
 }
 
+func (i *iface) isGone() bool { return i.stage >= opened && i.endpoint.IsGone() }
+
 // inspect reads the interface's condition, and notices if somebody has taken the XDP program off.
-func (i *iface) inspect() error {
+func (i *iface) inspect(revision int) error {
+	if i.isGone() {
+		i.inspection.gone = true
+		return nil
+	}
+
 	condition, err := i.Inspect()
 	if err != nil {
 		return fmt.Errorf("inspect %s: %w", i.link.Name, err)
 	}
-	i.inspection = inspection{Condition: condition, current: true}
+	i.inspection = inspection{Condition: condition, current: true, revision: revision}
 
 	if i.xdp.attached && !condition.OwnXDP {
 		i.xdp.attached = false
@@ -180,9 +191,13 @@ func (i *iface) mustPutBack(leave Leave, persistent bool) bool {
 // close undoes the stages that the interface has reached.
 func (i *iface) close(leave Leave, persistent bool) error {
 	var err error
-	if i.mustPutBack(leave, persistent) {
+	switch {
+	case i.isGone():
+		err = i.Abandon()
+	case i.mustPutBack(leave, persistent):
 		err = i.PutBack()
 	}
+
 	if i.stage >= opened {
 		i.endpoint.Close()
 	}
@@ -197,6 +212,9 @@ func (m *Manager) release(names []string, leave Leave) error {
 	for n, name := range names {
 		i := m.ifaces[name]
 		delete(m.ifaces, name)
+		if i.isGone() {
+			m.noteDeparture(i)
+		}
 
 		closing.Go(func() { errs[n] = i.close(leave, m.deps.Persistent) })
 	}

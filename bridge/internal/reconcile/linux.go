@@ -2,6 +2,7 @@ package reconcile
 
 import (
 	"net"
+	"slices"
 
 	"snoopd/bridge/internal/attach"
 	"snoopd/bridge/internal/datapath"
@@ -33,7 +34,15 @@ func (Linux) RemoveLocal(name string) error { return attach.RemoveLocal(name) }
 func (Linux) SetMAC(index int, mac net.HardwareAddr) error { return attach.SetMAC(index, mac) }
 
 // TransmitDrops implements System.
-func (Linux) TransmitDrops() (map[int]uint64, error) { return netdev.TransmitDrops() }
+func (Linux) TransmitDrops(indexes []int) (map[int]uint64, error) {
+	return netdev.TransmitDrops(indexes)
+}
+
+// PutBackLeftovers implements System.
+func (Linux) PutBackLeftovers(saved attach.UndoRecords, owners []string) error {
+	_, err := attach.PutBackLeftovers(saved, func(owner string) bool { return slices.Contains(owners, owner) })
+	return err
+}
 
 type linuxInterface struct {
 	*attach.Interface

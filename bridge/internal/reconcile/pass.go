@@ -5,6 +5,7 @@ import (
 	"iter"
 	"slices"
 
+	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
 	"snoopd/snoop"
 )
@@ -32,7 +33,8 @@ type pass struct {
 	cfg      Config
 	previous PreviousRun // zero but at the start
 
-	want     *plan.Plan      // made anew before each step
+	links    netdev.Links    // observed anew before each step
+	want     *plan.Plan      // made from those
 	warnings []snoop.Warning // beyond those of the plan
 
 	// What the steps have done, beyond the stage of each interface.
@@ -47,7 +49,9 @@ func newPass(m *Manager, why trigger, cfg Config) *pass {
 }
 
 func (p *pass) run() error {
-	if err := p.prepare(); err != nil {
+	err := p.prepare()
+	p.m.unfinished = err != nil || p.gaveUpLocal
+	if err != nil {
 		return errors.Join(err, p.rollBack())
 	}
 	return p.commit()
@@ -63,9 +67,11 @@ func (p *pass) warn(key, text string) {
 // prepare takes steps until the interfaces are ready for the plan.
 // It plans anew after each, since a step may fail on a port, or show what a driver can do.
 func (p *pass) prepare() error {
-	if err := p.m.deps.Links.CatchUp(); err != nil {
+	if _, err := p.m.deps.Links.CatchUp(); err != nil {
 		return err
 	}
+	p.focus()
+
 	if p.trigger != afterEvent { // the operator may have made an interface whose event has not arrived
 		if err := p.m.deps.Links.Refresh(); err != nil {
 			return err
@@ -87,6 +93,18 @@ func (p *pass) prepare() error {
 	}
 }
 
+// focus leaves out the links that cannot concern the switch, from this pass's plans and from the events that start the next.
+func (p *pass) focus() {
+	m := p.m
+	claimed := map[int]bool{}
+	for _, i := range m.ifaces {
+		claimed[i.link.Index] = true
+	}
+
+	concerns := p.cfg.Plan.Concerns()
+	m.deps.Links.Focus(func(l *netdev.Link) bool { return claimed[l.Index] || concerns(l) || m.mayHaveReturned(l) })
+}
+
 func (p *pass) makePlan() error {
 	m := p.m
 	links, err := m.deps.Links.Observe()
@@ -94,6 +112,7 @@ func (p *pass) makePlan() error {
 		return err
 	}
 
+	p.links = links
 	obs := plan.Observed{
 		Machine:   m.machine,
 		Links:     links,
@@ -106,9 +125,8 @@ func (p *pass) makePlan() error {
 		Inherited: p.previous.Interfaces,
 	}
 	for name, i := range m.ifaces {
-		touched := m.deps.Links.Touched(i.link.Index)
-		if touched || !i.inspection.current {
-			m.deps.Warn(i.inspect())
+		if revision := links[i.link.Index].Revision; revision != i.inspection.revision || !i.inspection.current {
+			m.deps.Warn(i.inspect(revision))
 		}
 		obs.Attached[name] = i.forPlan()
 	}

@@ -31,6 +31,7 @@ type Config struct {
 // PreviousRun is what the last process of a hitless switch has left.
 type PreviousRun struct {
 	Exists      bool
+	Owner       string // names the switch
 	UndoRecords attach.UndoRecords
 	Interfaces  map[int]attach.Leftover // by index
 
@@ -55,6 +56,12 @@ type Manager struct {
 	// failures says why interfaces could not be taken. They are not tried again
 	// before the next review or reload, since trying makes netlink events of its own.
 	failures map[plan.Attempt]error
+	// unfinished says that the last pass failed, or left something undone.
+	unfinished bool
+	reviews    int
+
+	// departed has the undo records of the interfaces that have gone, or that the previous run had.
+	departed attach.UndoRecords
 
 	machine     netdev.Machine
 	undoRecords attach.UndoRecords    // as last saved
@@ -69,6 +76,7 @@ func New(deps Deps, path plan.Path) *Manager {
 		slots:       map[string]*slot{},
 		ifaces:      map[string]*iface{},
 		failures:    map[plan.Attempt]error{},
+		departed:    attach.UndoRecords{},
 		machine:     netdev.ObserveMachine(),
 		xdpFailures: new([fdb.MaxPorts]uint64),
 	}
@@ -78,6 +86,8 @@ func New(deps Deps, path plan.Path) *Manager {
 func (m *Manager) Start(cfg Config, previous PreviousRun) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+
+	maps.Copy(m.departed, previous.UndoRecords)
 
 	p := newPass(m, atStart, cfg)
 	p.previous = previous
@@ -97,7 +107,7 @@ func (m *Manager) Reload(cfg Config) error {
 	return newPass(m, inReload, cfg).run()
 }
 
-// Follow runs a pass after each netlink event, until quit closes.
+// Follow runs a pass after each netlink event that concerns the switch, until quit closes.
 func (m *Manager) Follow(quit <-chan struct{}) {
 	for {
 		select {
@@ -113,17 +123,13 @@ func (m *Manager) handleEvents() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 
-	m.deps.Warn(newPass(m, afterEvent, m.cfg).run())
-}
+	changed, err := m.deps.Links.CatchUp()
+	if changed && err == nil {
+		err = newPass(m, afterEvent, m.cfg).run()
+	}
 
-// Review looks for the changes that the kernel does not announce, and tries again whatever has failed.
-func (m *Manager) Review() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-
-	clear(m.failures)
-	m.deps.Warn(m.findSilentChanges())
-	m.deps.Warn(newPass(m, afterEvent, m.cfg).run())
+	m.unfinished = m.unfinished || err != nil
+	m.deps.Warn(err)
 }
 
 // Close releases all interfaces. The loop must have stopped.

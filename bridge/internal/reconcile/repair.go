@@ -4,12 +4,8 @@ import (
 	"errors"
 	"slices"
 
-	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/plan"
 )
-
-// lastingDropReviews is how many reviews in a row must find more XDP frames dropped for a port to be moved to tc.
-const lastingDropReviews = 2
 
 // repair makes an interface as the committed plan wants it. A failure becomes a warning of the next plan.
 func (m *Manager) repair(port plan.Port, i *iface) {
@@ -74,46 +70,4 @@ func (m *Manager) setLocalMAC(port plan.Port) error {
 		return nil
 	}
 	return describe("local_mac could not be set", m.deps.System.SetMAC(port.Link.Peer, m.plan.LocalMAC))
-}
-
-// findSilentChanges has the next pass see the changes that make no netlink event.
-func (m *Manager) findSilentChanges() error {
-	m.machine = netdev.ObserveMachine()
-
-	for _, i := range m.ifaces {
-		m.deps.Links.Recheck(i.link.Index)
-		i.repair.paused = false
-		if i.inspection.current && i.Drifted(i.inspection.Condition) {
-			i.inspection.current = false
-		}
-	}
-
-	var errs []error
-	if len(m.ifaces) < len(m.slots) { // a missing port may be an altname, which an interface that is down gets without an event
-		errs = append(errs, m.deps.Links.CatchUp(), m.deps.Links.Refresh())
-	}
-	if m.plan.Path.Name == plan.XDP {
-		errs = append(errs, m.countXDPDrops())
-	}
-	return errors.Join(errs...)
-}
-
-// countXDPDrops notes the ports on which more XDP frames were dropped since the last review.
-// A port that has reached lastingDropReviews stays there, until a reload.
-func (m *Manager) countXDPDrops() error {
-	failures, err := m.deps.Programs.XDPFailures()
-	if err != nil {
-		return err
-	}
-
-	for name, i := range m.ifaces {
-		switch number := m.slots[name].number; {
-		case failures[number] > m.xdpFailures[number]:
-			i.xdp.dropReviews++
-		case i.xdp.dropReviews < lastingDropReviews:
-			i.xdp.dropReviews = 0
-		}
-	}
-	m.xdpFailures = failures
-	return nil
 }

@@ -12,6 +12,9 @@ type slot struct {
 	stats  afpacket.Stats // counted in the process
 	base   fdb.Counters   // what the kernel's programs had counted under this number before the port got it
 	drops  dropTrends
+
+	interfaceDrops uint64 // as last read
+	txFramesThen   uint64
 }
 
 // addSlots gives each new port the lowest number that is free.

@@ -1,6 +1,7 @@
 package reconcile
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -33,7 +34,12 @@ type Counters struct {
 func (c Counters) Refused() uint64 { return c.Drops[fdb.DropTxError] + c.InterfaceDrops }
 
 // Status returns the state of the interfaces.
-func (m *Manager) Status() Status {
+func (m *Manager) Status() Status { return m.status(true) }
+
+// RoutineStatus is Status for regular calls. It does not read the interfaces that the switch has sent nothing to since the last.
+func (m *Manager) RoutineStatus() Status { return m.status(false) }
+
+func (m *Manager) status(readIdle bool) Status {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 
@@ -46,8 +52,7 @@ func (m *Manager) Status() Status {
 
 	now := time.Now()
 	inKernel := m.kernelCounters()
-	interfaceDrops, err := m.deps.System.TransmitDrops()
-	m.deps.Warn(err)
+	m.readInterfaceDrops(inKernel, readIdle)
 
 	for _, port := range m.plan.Ports {
 		name := port.Config.Name
@@ -57,13 +62,30 @@ func (m *Manager) Status() Status {
 		}
 
 		c := slot.totals(inKernel[slot.number])
-		c.InterfaceDrops = interfaceDrops[port.Link.Index]
+		c.InterfaceDrops = slot.interfaceDrops
 
 		st.Counters[name] = c
 		st.NotLearned += c.NotLearned
 		st.Warnings = append(st.Warnings, slot.drops.warnings(now, port, c)...)
 	}
 	return st
+}
+
+func (m *Manager) readInterfaceDrops(inKernel *[fdb.MaxPorts]fdb.Counters, readIdle bool) {
+	slots := map[int]*slot{} // by the interface's index
+	for name, i := range m.ifaces {
+		s := m.slots[name]
+		if sent := s.totals(inKernel[s.number]).TxFrames; readIdle || sent != s.txFramesThen {
+			s.txFramesThen = sent
+			slots[i.link.Index] = s
+		}
+	}
+
+	drops, err := m.deps.System.TransmitDrops(slices.Collect(maps.Keys(slots)))
+	m.deps.Warn(err)
+	for index, s := range slots {
+		s.interfaceDrops = drops[index]
+	}
 }
 
 // Summary is the part of the committed plan that explains where a stream does not get to.

@@ -71,7 +71,7 @@ func (p *pass) claim() (acted bool, _ error) {
 		}
 		acted = true
 
-		taken, err := p.m.deps.System.Claim(port.Link, port.Local, p.previous.UndoRecords)
+		taken, err := p.m.deps.System.Claim(port.Link, port.Local, p.m.departed)
 		switch {
 		case errors.Is(err, attach.ErrInUse):
 			p.giveUp(port, fmt.Errorf("port %s is already in use by another snoopd; stop that one first", name))

@@ -21,10 +21,24 @@ type editsFile struct {
 	edits.List
 }
 
-// KeepEdits replaces the saved edits. Any goroutine may call it, one at a time.
-func (s *Store) KeepEdits(list edits.List) error {
+// KeepEdits replaces the saved edits if apply succeeds. It does not call apply unless they can be written,
+// so that no edit is in effect which a restart would lose. Any goroutine may call it, one at a time.
+func (s *Store) KeepEdits(list edits.List, apply func() error) error {
 	text, _ := json.Marshal(editsFile{Version: editsVersion, List: list}) // it has nothing that cannot be encoded
-	return s.replace(editsName, text)
+
+	temporary := s.path(editsName + newSuffix)
+	defer func() { _ = os.Remove(temporary) }() // it is there only after a failure
+	if err := os.WriteFile(temporary, text, fileMode); err != nil {
+		return fmt.Errorf("nothing was changed, since the change cannot be saved: %w", err)
+	}
+
+	if err := apply(); err != nil {
+		return err
+	}
+	if err := os.Rename(temporary, s.path(editsName)); err != nil {
+		return fmt.Errorf("the change was made, but will not survive a restart: %w", err)
+	}
+	return nil
 }
 
 // LoadEdits returns the saved edits. It sets an unusable file aside.

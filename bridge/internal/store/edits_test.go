@@ -20,7 +20,7 @@ func TestEditsAreReadBackOrSetAside(t *testing.T) {
 		}
 		list := s.LoadEdits()
 		if usable {
-			err = s.KeepEdits(list)
+			err = s.KeepEdits(list, func() error { return nil })
 		}
 		kept, _ := os.ReadFile(s.path(editsName) + map[bool]string{false: ".unusable"}[usable])
 		if err != nil || string(kept) != text || (len(list.Added) == 1) != usable || (len(s.Warnings()) == 0) != usable {

@@ -42,12 +42,16 @@ type Store struct {
 	dir  string
 	lock *os.File
 
-	mu       sync.Mutex
-	dirty    bool            // the state has changed since the last save began
-	outdated bool            // a forwarding entry has changed since then
-	marked   bool            // the file currentName may exist
-	setAside []snoop.Warning // about unusable files
-	failure  error           // of the last save
+	mu        sync.Mutex
+	dirty     bool            // the state has changed since the last save began
+	outdated  bool            // a forwarding entry has changed since then
+	marked    bool            // the file currentName may exist
+	setAside  []snoop.Warning // about unusable files
+	failure   error           // of the last save
+	falseMark bool            // that file could not be removed when it ceased to be true
+
+	undoMu      sync.Mutex
+	unsavedUndo []byte
 }
 
 // Create is Open for a directory that may not exist yet.
@@ -106,8 +110,14 @@ func (s *Store) Outdate() {
 	s.outdated = true
 	if s.marked {
 		s.marked = false
-		_ = os.Remove(s.path(currentName)) // if the file stays, Save does not touch it, and it ages out
+		s.unmark()
 	}
+}
+
+// unmark removes the file currentName. If that fails, the next Save tries again.
+func (s *Store) unmark() {
+	err := os.Remove(s.path(currentName))
+	s.falseMark = err != nil && !errors.Is(err, os.ErrNotExist)
 }
 
 // Warnings tells of a file that could not be read or written.
@@ -137,7 +147,12 @@ func (s *Store) Read() (*State, error) {
 func (s *Store) Load(fresh time.Duration) (saved *State, complete bool) {
 	info, err := os.Stat(s.path(currentName))
 	complete = err == nil && time.Since(info.ModTime()).Abs() < fresh
-	_ = os.Remove(s.path(currentName)) // it is usually there, and harmless once old
+
+	// The last daemon cannot have removed the file from a directory that has turned read-only.
+	s.mu.Lock()
+	s.unmark()
+	complete = complete && !s.falseMark
+	s.mu.Unlock()
 
 	saved, err = s.Read()
 	if err == nil || errors.Is(err, os.ErrNotExist) {
@@ -175,6 +190,8 @@ func (s *Store) replace(name string, text []byte) error {
 
 // Save writes the state if it has changed. A failure only makes a warning.
 func (s *Store) Save(head func() Head, groups Groups) {
+	s.saveUndo()
+
 	dirty, marked := s.beginSave()
 	if marked {
 		now := time.Now()
@@ -189,6 +206,10 @@ func (s *Store) Save(head func() Head, groups Groups) {
 func (s *Store) beginSave() (dirty, marked bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+
+	if s.falseMark {
+		s.unmark()
+	}
 
 	dirty = s.dirty
 	s.dirty = false
@@ -209,6 +230,7 @@ func (s *Store) endSave(failure error) {
 
 	if !s.outdated && !s.marked {
 		s.marked = os.WriteFile(s.path(currentName), nil, fileMode) == nil
+		s.falseMark = s.falseMark && !s.marked
 	}
 }
 

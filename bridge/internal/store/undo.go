@@ -22,10 +22,25 @@ func (u Undo) RecordsIn(namespace uint64) map[int]string {
 	return u.Records
 }
 
-// KeepUndo replaces the copy. Any goroutine may call it, one at a time.
+// KeepUndo replaces the copy, or else has Save do so when it can. Any goroutine may call it.
 func (s *Store) KeepUndo(undo Undo) {
 	text, _ := json.Marshal(undo) // numbers and strings always encode
-	_ = s.replace(undoName, text) // it is only a copy, and Save warns of a directory that takes no file
+
+	s.undoMu.Lock()
+	s.unsavedUndo = text
+	s.undoMu.Unlock()
+
+	s.saveUndo()
+}
+
+// saveUndo reports no failure, since Save warns of a directory that takes no file.
+func (s *Store) saveUndo() {
+	s.undoMu.Lock()
+	defer s.undoMu.Unlock()
+
+	if s.unsavedUndo != nil && s.replace(undoName, s.unsavedUndo) == nil {
+		s.unsavedUndo = nil
+	}
 }
 
 // ReadUndo returns the copy in a state directory, if it has one. It needs no lock.
