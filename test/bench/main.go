@@ -70,7 +70,8 @@ func main() {
 	fmt.Println(b.Machine)
 	for _, part := range []func(){
 		b.forwarding, b.losslessRate, b.churn, b.tcp, b.latency, b.joinDelay, b.leaveDelay, b.recordRate,
-		b.fullTable, b.idle, b.growth, b.listing, b.massEndings, b.overload,
+		b.fullTable, b.idle, b.amongUnrelated, b.amongManyPorts, b.besideAFirewall,
+		b.growth, b.listing, b.massEndings, b.overload,
 	} {
 		part()
 	}

@@ -64,6 +64,7 @@ func TestPortIsGivenToAContainerWhileTheDaemonIsDown(t *testing.T) {
 				r.passes(h[0], broadcastFrom(h[0]), h[1], h[2])
 				r.calm(d, "another XDP")
 				d.Ctl("detach")
+				r.expect(!strings.Contains(r.Sh("ip link"), "PROMISC"), "%s", r.Sh("ip link"))
 				if !renumbered {
 					untouched()
 				}

@@ -3,6 +3,7 @@ package walk
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"syscall"
 
 	"snoopd/test/lab"
@@ -18,7 +19,7 @@ type network struct {
 	elsewhere *lab.Net
 	snoopd    *lab.Daemon
 	hitless   bool
-	// offloadsLost is set once a daemon was killed that keeps no record of the offloads which it has turned off.
+	// offloadsLost is set once a daemon that saves no state has ended with offloads that it could not turn back on.
 	offloadsLost bool
 
 	machines  [numHosts]*lab.Host
@@ -66,6 +67,8 @@ func (n *network) take(s Step) {
 	switch s.Verb {
 	case "stop":
 		n.snoopd.Stop(syscall.SIGTERM)
+		isAway := slices.ContainsFunc(n.hosts[:], func(h host) bool { return h.place == inOtherNamespace })
+		n.offloadsLost = n.offloadsLost || (isAway && !n.hitless)
 	case "kill":
 		n.snoopd.Stop(syscall.SIGKILL)
 		n.offloadsLost = n.offloadsLost || !n.hitless

@@ -93,7 +93,7 @@ func (i *Interface) Release() error { return i.lock.Close() }
 func (i *Interface) FormerOwner() string { return i.formerOwner }
 
 // UndoRecord returns the undo record, in the form that UndoRecords holds.
-func (i *Interface) UndoRecord() string { return i.hook.Note.String() }
+func (i *Interface) UndoRecord() string { return i.hook.Note.String() + identity(&i.Link) }
 
 // Warnings describes the changes that could not be made, and that the switch does without.
 func (i *Interface) Warnings() []string { return i.warnings }

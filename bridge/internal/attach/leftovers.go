@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 
@@ -16,18 +17,27 @@ import (
 // record, if another program removes that or moves the interface to another namespace.
 type UndoRecords map[int]string
 
+// identity is the last word of a copy. It names the device, whatever its index.
+func identity(l *netdev.Link) string { return " device=" + l.Kind + "/" + l.MAC.String() }
+
 // IndexOf returns the index under which a link may have a record. A link that comes back from another namespace
-// may have a new index, and is then known by its XDP program.
+// may have a new index, and is then known by its XDP program or its MAC address.
 func (saved UndoRecords) IndexOf(l *netdev.Link) (index int, ok bool) {
-	if l.XDPProgram != 0 {
-		for index, record := range saved {
-			if bpf.NoteListsXDP(record, l.XDPProgram) {
-				return index, true
-			}
-		}
+	if len(saved) == 0 {
+		return 0, false
 	}
 
-	_, ok = saved[l.Index]
+	device := identity(l)
+	record, ok := saved[l.Index]
+	if strings.HasSuffix(record, device) {
+		return l.Index, true
+	}
+
+	for index, record := range saved {
+		if strings.HasSuffix(record, device) || (l.XDPProgram != 0 && bpf.NoteListsXDP(record, l.XDPProgram)) {
+			return index, true
+		}
+	}
 	return l.Index, ok
 }
 

@@ -24,7 +24,7 @@ func (m *Manager) noteDeparture(i *iface) {
 	}
 }
 
-// mayHaveReturned reports whether a link may be one that has departed, under its old index or with its XDP program.
+// mayHaveReturned reports whether a link may be one that has departed.
 func (m *Manager) mayHaveReturned(l *netdev.Link) bool {
 	_, ok := m.departed.IndexOf(l)
 	return ok
