@@ -7,6 +7,12 @@
 #include "hear.h"
 #include "trim.h"
 
+/* is_flooded_stream reports whether a frame is of a stream that snoopd never filters, such as mDNS. */
+static __always_inline bool is_flooded_stream(const struct config *cfg, const struct verdict *v)
+{
+	return v->class == STREAM && !v->filtered && !(v->tpid && tag_is_foreign(cfg, v));
+}
+
 /* carry_out_on_bridge returns the tc action for a frame's verdict. */
 static __always_inline int carry_out_on_bridge(struct __sk_buff *skb, struct config *cfg, struct flow *flow, __u32 port)
 {
@@ -19,8 +25,11 @@ static __always_inline int carry_out_on_bridge(struct __sk_buff *skb, struct con
 
 	if (v->limited && exceeds_storm_limit(&cfg->rules[port_index(port)])) /* the port is in a loop */
 		return TC_ACT_SHOT;
-	if (v->for_kernel)
+	if (v->for_kernel) {
+		if (cfg->watching && is_flooded_stream(cfg, v))
+			watch_tc(skb, cfg, v);
 		return TC_CONTINUE;
+	}
 
 	count_rx_tc(skb, cfg, c, v);
 	takes = cfg->bridge_mode == FORWARD && !(cfg->has_via_bridge && has_port(cfg->via_bridge, port));

@@ -61,16 +61,26 @@ func (d *Datapath) Tap(ports fdb.PortSet, group netip.Addr) (*Tap, error) {
 		return nil, fmt.Errorf("give the programs a ring for captured frames: %w", err)
 	}
 
-	key := fdb.KeyOf(0, group, netip.Addr{})
-	filter := &d.config.Capture
-	filter.Ports = ports
-	filter.HasGroup = uint32(flag(group.IsValid()))
-	filter.Stream.Family = uint16(key.Family)
-	filter.Stream.Key.Group = addressWords(key.Group)
-
+	t.Select(ports, group)
 	atomic.StoreUint32(&d.config.CaptureMissed, 0)
 	d.setWatching(watchCapture, true)
 	return t, nil
+}
+
+// Select changes which frames are captured. It loses none that both the old and the new selection take.
+func (t *Tap) Select(ports fdb.PortSet, group netip.Addr) {
+	filter := &t.d.config.Capture
+	storeSet(&filter.Ports, ports)
+
+	atomic.StoreUint32(&filter.HasGroup, 0)
+	if !group.IsValid() {
+		return
+	}
+
+	key := fdb.KeyOf(0, group, netip.Addr{})
+	filter.Stream.Family = uint16(key.Family)
+	filter.Stream.Key.Group = addressWords(key.Group)
+	atomic.StoreUint32(&filter.HasGroup, 1)
 }
 
 // Next waits for a frame, and reports false once the Tap is closed.

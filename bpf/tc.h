@@ -87,11 +87,16 @@ static __always_inline struct flow *find_flow_tc(struct __sk_buff *skb, struct c
 	return find_flow_with_tag(skb, cfg, port, tpid, tci);
 }
 
+static __always_inline void watch_tc(struct __sk_buff *skb, struct config *cfg, struct verdict *v)
+{
+	watch(tc_frame(skb), cfg, v, wire_packets(skb), wire_len(tc_frame(skb)));
+}
+
 static __always_inline void count_rx_tc(struct __sk_buff *skb, struct config *cfg, struct counters *c, struct verdict *v)
 {
 	count_rx(cfg, c, v);
 	if (cfg->watching)
-		watch(tc_frame(skb), cfg, v, wire_packets(skb), wire_len(tc_frame(skb)));
+		watch_tc(skb, cfg, v);
 }
 
 /* Tagging */

@@ -76,8 +76,10 @@ static __always_inline void capture(struct frame f, struct config *cfg, const st
 	if (!ring)
 		return;
 	snapshot = BORROW(snapshots, 0, 1);
-	if (!snapshot)
+	if (!snapshot) {
+		__sync_fetch_and_add(&cfg->capture_missed, 1);
 		return;
+	}
 
 	copy_ports(snapshot->ports, v->ports);
 	snapshot->port = v->port;

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"sync"
 	"time"
 
 	"snoopd/bridge/internal/afpacket"
@@ -49,15 +48,17 @@ func (s *Switch) Capture(ctx context.Context, c Capture, use func(frames []Frame
 		return s.capturePast(c.Ports, use)
 	}
 
-	queue, stop := s.recorder.Listen()
-	defer stop()
-
-	if c.Data {
-		if err := s.openTap(ports, c.Group, queue); err != nil {
-			return err
-		}
-		defer s.tap.close()
+	if !c.Data {
+		queue, stop := s.recorder.Listen(record.Wants{})
+		defer stop()
+		return s.captureLive(ctx, queue, c.Ports, use)
 	}
+
+	queue, stop, err := s.openTap(tapUser{ports: ports, group: c.Group, withControl: true})
+	if err != nil {
+		return err
+	}
+	defer stop()
 	return s.captureLive(ctx, queue, c.Ports, use)
 }
 
@@ -138,10 +139,7 @@ func (s *Switch) captureLive(ctx context.Context, queue *record.Listener, patter
 // appendFrames appends a recorded frame as it came in and as it left each port,
 // for the ports that the patterns select. No pattern selects all.
 func (s *Switch) appendFrames(frames []Frame, f record.Frame, patterns []string) []Frame {
-	if f.Tag.TPID == 0 { // XDP leaves the tag in the frame
-		f.Data, f.Tag = fdb.Untag(f.Data)
-		f.Length -= int32(f.Tag.Len())
-	}
+	f = withTagApart(f)
 
 	ingress, ingressSelected := s.selectedPort(int(f.Port), f.Time, patterns)
 	if ingressSelected {
@@ -151,8 +149,7 @@ func (s *Switch) appendFrames(frames []Frame, f record.Frame, patterns []string)
 	}
 
 	// The record does not say how each copy was tagged, but the table does.
-	var v fdb.Verdict
-	s.table.Classify(&fdb.Frame{Port: int(f.Port), Data: f.Data, Tag: f.Tag}, &v)
+	v := s.classify(f)
 
 	for id := range f.Out.All {
 		egress, selected := s.selectedPort(id, f.Time, patterns)
@@ -194,34 +191,5 @@ func frameView(f record.Frame, port string) Frame {
 		Port:   port,
 		Length: int(f.Length) + f.Tag.Len(),
 		Data:   afpacket.WithTag(f.Data, f.Tag),
-	}
-}
-
-// tap is the capture of data frames. A datapath can have only one at a time.
-type tap struct {
-	mu   sync.Mutex
-	stop func() // nil while there is none
-}
-
-func (s *Switch) openTap(ports fdb.PortSet, group netip.Addr, to *record.Listener) error {
-	return s.life.during(func() (err error) {
-		s.tap.mu.Lock()
-		defer s.tap.mu.Unlock()
-
-		if s.tap.stop != nil {
-			return errors.New("another capture has --data, and only one can at a time")
-		}
-		s.tap.stop, err = s.datapath.Tap(ports, group, to)
-		return err
-	})
-}
-
-func (t *tap) close() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-
-	if t.stop != nil {
-		t.stop()
-		t.stop = nil
 	}
 }

@@ -115,6 +115,7 @@ func (s *Switch) assemble(path plan.Path, deps datapath.Deps) (err error) {
 		return err
 	}
 
+	s.tap.from = s.datapath
 	s.stations = newStations(s.datapath, s.table)
 	s.watchers = &watchers{from: s.datapath, table: s.table, takePassed: s.takePassed}
 	s.loop = loop.New(s.first.Snoop, loop.Deps{

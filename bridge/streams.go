@@ -7,6 +7,7 @@ import (
 
 	"snoopd/bridge/internal/explain"
 	"snoopd/bridge/internal/loop"
+	"snoopd/bridge/internal/netdev"
 	"snoopd/bridge/internal/onbridge"
 	"snoopd/bridge/internal/reconcile"
 	"snoopd/fdb"
@@ -66,6 +67,7 @@ type sample struct {
 	flows    []flow
 	counters map[string]reconcile.Counters // by port name
 	dropping map[string]bool               // by port name
+	farMTUs  map[string]int                // of the ports that are dropping
 }
 
 // sampleSettings returns a sample without the traffic.
@@ -94,9 +96,21 @@ func (s *Switch) sampleTraffic() (sample, error) {
 		now.flows = flows
 		now.counters = counters
 		now.dropping = s.watchers.dropping(counters)
+		now.farMTUs = farMTUs(now.dropping)
 		return nil
 	})
 	return now, err
+}
+
+// farMTUs reads the usual cause of a veth's drops.
+func farMTUs(dropping map[string]bool) map[string]int {
+	mtus := map[string]int{}
+	for name, isDropping := range dropping {
+		if isDropping {
+			mtus[name] = netdev.FarMTU(name)
+		}
+	}
+	return mtus
 }
 
 // interfaceOf gathers the facts about a port's interface.
@@ -105,6 +119,7 @@ func (s *sample) interfaceOf(id int, name string) explain.Interface {
 		Refusal:  s.plan.Refusals[name],
 		MTU:      s.settings.Ports[id].MTU,
 		Dropping: s.dropping[name],
+		FarMTU:   s.farMTUs[name],
 	}
 }
 
@@ -136,7 +151,7 @@ func (s *sample) streamOf(f flow, ingress string) Stream {
 			bridge = s.bridge.Decide(f.Key, ingress, p.ID)
 		}
 		if bridge.Delivers {
-			iface.Filter = s.bridge.Obstacle()
+			iface.Filter = s.bridge.Obstacle(f.Key.Family)
 		}
 
 		cause, sentence := explain.Loss(packets, iface, bridge)

@@ -116,7 +116,7 @@ func (s *Switch) release(leave reconcile.Leave) error {
 	s.events.Close()
 
 	err := s.ports.Close(leave)
-	s.tap.close()
+	s.datapath.Untap()
 	s.closeParts()
 	return err
 }

@@ -1,23 +1,19 @@
 package bridge
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 	"time"
 
 	"snoopd/bridge/internal/explain"
+	"snoopd/bridge/internal/linuxbridge"
 	"snoopd/bridge/internal/loop"
 	"snoopd/fdb"
 	"snoopd/snoop"
 )
 
-const (
-	// sampleEvery is how often Explain reads the streams' counters while it waits for one to arrive.
-	sampleEvery = 400 * time.Millisecond
-	// maxArrivals bounds the streams of one group that Explain follows to every port.
-	maxArrivals = 64
-)
+// maxArrivals bounds the streams of one group that Explain follows to every port.
+const maxArrivals = 64
 
 // Explanation is what becomes of a group's streams.
 type Explanation struct {
@@ -35,6 +31,7 @@ type Arrival struct {
 	Ingress          string     `json:"ingress"`
 	PacketsPerSecond float64    `json:"packets_per_s"`
 	BitsPerSecond    float64    `json:"bits_per_s"`
+	Payload
 
 	flow flow
 }
@@ -46,6 +43,12 @@ type Fate struct {
 	VLAN     uint16 `json:"vlan"`
 	Receives bool   `json:"receives"` // frames of one of the Streams go to the port
 	Lossy    bool   `json:"lossy"`    // some frames of that stream do not
+
+	// Cause is Reason as one of the keywords that the manual lists.
+	Cause string `json:"cause"`
+	// Membership is "joined", "other_sources", "refused" or "none", by the reports that snoopd has heard on the port.
+	Membership string     `json:"membership"`
+	Source     netip.Addr `json:"source"` // of the stream that this is about, if one arrived
 }
 
 // Why says for every port whether the table gives it a stream, and why. Without a source,
@@ -111,7 +114,8 @@ func (s *Switch) Explain(q Question, longest time.Duration) (Explanation, error)
 	}
 
 	streams := s.streamsByPort(q.Group, x.Streams, last)
-	obstacle := last.bridge.Obstacle()
+	family := linuxbridge.FamilyOf(q.Group)
+	obstacle := last.bridge.Obstacle(family)
 	for _, l := range lookups {
 		port := l.Egress.Name
 		iface := last.interfaceOf(l.ID, port)
@@ -124,104 +128,26 @@ func (s *Switch) Explain(q Question, longest time.Duration) (Explanation, error)
 			Looked:    longest > 0,
 			Streams:   streams[port],
 		})
-		x.Ports = append(x.Ports, Fate{Answer: answerOf(port, a), VLAN: a.VLAN, Receives: a.Receives, Lossy: a.Lossy})
+		x.Ports = append(x.Ports, fateOf(port, a))
 	}
 
 	routers, err := s.role.upstreams(q.Group, routerVLANs(q, lookups, x.Streams))
-	x.Routers = append(x.Routers, routers...)
+	for _, router := range routers {
+		x.Routers = append(x.Routers, explain.PastObstacle(router, last.bridge.ReportObstacle(family)))
+	}
 	return x, err
 }
 
-// look watches the traffic until a stream in question arrives, or the time is up.
-// It fills in x.Looked, x.Streams and x.Notes, and returns the last sample.
-func (s *Switch) look(q Question, longest time.Duration, x *Explanation) (sample, error) {
-	if longest <= 0 {
-		return s.sampleSettings(), nil
+func fateOf(port string, a explain.Answer) Fate {
+	return Fate{
+		Answer:     answerOf(port, a),
+		VLAN:       a.VLAN,
+		Receives:   a.Receives,
+		Lossy:      a.Lossy,
+		Cause:      a.Keyword,
+		Membership: string(a.Membership),
+		Source:     a.Source,
 	}
-
-	stop := s.Watch()
-	defer stop()
-
-	first, err := s.sampleTraffic()
-	if err != nil {
-		return sample{}, err
-	}
-
-	start := time.Now()
-	var elapsed time.Duration
-	for {
-		time.Sleep(min(sampleEvery, longest-elapsed))
-		last, err := s.sampleTraffic()
-		if err != nil {
-			return sample{}, err
-		}
-
-		elapsed = time.Since(start)
-		x.Looked = elapsed.Round(10 * time.Millisecond).Seconds()
-		x.Streams = arrivals(q, first, last, elapsed)
-		if len(x.Streams) > 0 {
-			return last, nil
-		}
-		if elapsed >= longest {
-			x.Notes = append(x.Notes, explain.Notes(silence(q.Group, first, last))...)
-			return last, nil
-		}
-	}
-}
-
-// arrivals lists the streams in question whose counters grew between two samples, the busiest first.
-func arrivals(q Question, first, last sample, elapsed time.Duration) []Arrival {
-	before := map[flowID]flow{}
-	for _, f := range first.flows {
-		before[f.id()] = f
-	}
-
-	names := namesByID(last.ports)
-	found := []Arrival{}
-	for _, f := range last.flows {
-		old := before[f.id()]
-		if f.Packets < old.Packets { // the counters were reset
-			old = flow{}
-		}
-		if f.Packets == old.Packets || !q.covers(f.Key, names[f.Port]) {
-			continue
-		}
-
-		_, source := f.Key.Addrs()
-		found = append(found, Arrival{
-			VLAN:             f.Key.VLAN,
-			Source:           source,
-			Ingress:          names[f.Port],
-			PacketsPerSecond: float64(f.Packets-old.Packets) / elapsed.Seconds(),
-			BitsPerSecond:    8 * float64(f.Bytes-old.Bytes) / elapsed.Seconds(),
-			flow:             f,
-		})
-	}
-
-	slices.SortFunc(found, func(a, b Arrival) int {
-		return cmp.Or(cmp.Compare(b.PacketsPerSecond, a.PacketsPerSecond), a.Source.Compare(b.Source))
-	})
-	return found
-}
-
-// covers reports whether a stream is one in question. A field that the question leaves out matches any.
-func (q Question) covers(key fdb.GroupKey, ingress string) bool {
-	group, source := key.Addrs()
-	return group == q.Group &&
-		(!q.Source.IsValid() || source == q.Source) &&
-		(q.VLAN == 0 || key.VLAN == q.VLAN) &&
-		(q.From == "" || ingress == q.From)
-}
-
-// silence gathers the facts about a look, between two samples, that saw no stream of the group.
-func silence(group netip.Addr, first, last sample) explain.Silence {
-	facts := explain.Silence{Blindness: last.bridge.Blindness(fdb.KeyOf(0, group, netip.Addr{}))}
-	for _, p := range last.ports {
-		name := p.Config.Name
-		frames := last.counters[name].Drops[fdb.DropVLAN] - first.counters[name].Drops[fdb.DropVLAN]
-		facts.VLANDrops = append(facts.VLANDrops, explain.VLANDrops{Port: name, Frames: frames})
-	}
-	return facts
 }
 
 // streamsByPort looks up the busiest of the streams that arrived, and returns the facts by the egress port's name.
@@ -234,7 +160,7 @@ func (s *Switch) streamsByPort(group netip.Addr, arrived []Arrival, now sample) 
 		}
 
 		for _, l := range lookups {
-			stream := explain.Stream{VLAN: a.VLAN, Lookup: l.Lookup, Packets: a.flow.packetsFor(l.ID)}
+			stream := explain.Stream{Source: a.Source, VLAN: a.VLAN, Lookup: l.Lookup, Packets: a.flow.packetsFor(l.ID)}
 			streams[l.Egress.Name] = append(streams[l.Egress.Name], stream)
 		}
 	}

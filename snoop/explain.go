@@ -20,6 +20,10 @@ type Explanation struct {
 	Always string
 	// Sources are the only sources that the port wants, if it has such a list.
 	Sources []netip.Addr
+	// Joined says that the port has a membership of the group, whatever its sources.
+	Joined bool
+	// Refused says that it has none because a setting or a limit turns the join down.
+	Refused bool
 }
 
 // Explain puts the state of a group on a port in words. source is optional.
@@ -35,7 +39,7 @@ func (e *Engine) Explain(now time.Time, id Port, vlan uint16, group, source neti
 	if m := e.table.find(p, key); m != nil {
 		x = explainMembership(m, source)
 	} else {
-		x.Member = explainAbsence(e.now, p, key)
+		x.Member, x.Refused = explainAbsence(e.now, p, key)
 	}
 
 	domainKey := domainKey{vlan, FamilyOf(group)}
@@ -49,7 +53,7 @@ func (e *Engine) Explain(now time.Time, id Port, vlan uint16, group, source neti
 
 // explainMembership fills in all of an Explanation but Always.
 func explainMembership(m *membership, source netip.Addr) Explanation {
-	x := Explanation{Wanted: !source.IsValid() || m.applied.Wants(source)}
+	x := Explanation{Joined: true, Wanted: !source.IsValid() || m.applied.Wants(source)}
 	if !m.applied.Exclude {
 		x.Sources = m.applied.Sources
 	}
@@ -112,26 +116,26 @@ func explainRecord(m *membership, source netip.Addr) string {
 	return text + "; expires in " + span(expires-l.now)
 }
 
-// explainAbsence says why a port has no membership of a group.
-func explainAbsence(now instant, p *port, key groupKey) string {
+// explainAbsence says why a port has no membership of a group, and whether that is a refusal.
+func explainAbsence(now instant, p *port, key groupKey) (text string, refused bool) {
 	last, found := p.history.latest(key)
 
 	switch why := p.policy(key.group); {
 	case found && last.refusal != Accepted:
-		return fmt.Sprintf("the join of %v was refused %s ago: %s", last.host, span(now-last.at), last.refusal.text())
+		return fmt.Sprintf("the join of %v was refused %s ago: %s", last.host, span(now-last.at), last.refusal.text()), true
 	case why != Accepted:
-		return "joins are refused: " + why.text()
+		return "joins are refused: " + why.text(), true
 	case found && !last.host.IsValid():
-		return fmt.Sprintf(endingText[last.ending].sentence, "an unknown host", span(now-last.at))
+		return fmt.Sprintf(endingText[last.ending].sentence, "an unknown host", span(now-last.at)), false
 	case found:
-		return fmt.Sprintf(endingText[last.ending].sentence, last.host, span(now-last.at))
+		return fmt.Sprintf(endingText[last.ending].sentence, last.host, span(now-last.at)), false
 	}
 
-	text := "nobody has joined"
+	text = "nobody has joined"
 	if f := p.faults[faultRouterGuard]; f.recent(now) {
 		text += fmt.Sprintf("; router %v was refused here, since %s", f.host, RefusedRouterGuard.text())
 	}
-	return text
+	return text, false
 }
 
 // explainAlways says why one port gets every stream of a VLAN that is filtered. It is empty if the port does not.

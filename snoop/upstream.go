@@ -13,6 +13,8 @@ type Upstream struct {
 	Address netip.Addr `json:"address"` // not valid where the port was set by hand
 	Told    bool       `json:"told"`
 	Reason  string     `json:"reason"`
+	// Unsure says that the reports were sent on their way, past something that may have dropped them. Told is then false.
+	Unsure bool `json:"unsure"`
 }
 
 // Upstreams reports, for each router port of the VLAN, whether the group's reports were forwarded there.

@@ -31,6 +31,7 @@ type captureRun struct {
 	capture  bridge.Capture
 	path     string // of the pcapng file; "" to print the frames
 	count    int    // 0 for no limit
+	missed   uint64 // frames
 }
 
 func captureCommand() *cobra.Command {
@@ -68,6 +69,7 @@ func (r *captureRun) run(args []string) error {
 		return errors.New("-w - writes a binary file; pipe it, as in `snoopd capture -w - | wireshark -k -i -`")
 	}
 
+	r.selected.resolve()
 	r.capture.Ports = r.selected.ports
 	if len(args) == 1 {
 		group, err := config.ParseAddr(args[0])
@@ -98,6 +100,7 @@ func (r *captureRun) receive(ctx context.Context, handle func([]bridge.Frame) er
 
 	err := control.Call(ctx, r.socket, req, func(reply control.Reply) error {
 		if reply.Missed > 0 {
+			r.missed += reply.Missed
 			r.PrintErrf("snoopd: warning: %d frames were missed, because they came faster than they were read\n", reply.Missed)
 		}
 		if r.count <= 0 {
@@ -193,7 +196,7 @@ func (r *captureRun) writeFile(ctx context.Context) error {
 	if file.writer == nil { // the capture never began
 		return err
 	}
-	if err := errors.Join(err, file.close()); err != nil {
+	if err := errors.Join(err, file.close(r.missed)); err != nil {
 		return err
 	}
 
@@ -242,6 +245,6 @@ func (f *captureFile) write(frames []bridge.Frame) error {
 	return f.writer.Flush()
 }
 
-func (f *captureFile) close() error {
-	return errors.Join(f.writer.End(time.Now()), f.out.Close())
+func (f *captureFile) close(missed uint64) error {
+	return errors.Join(f.writer.End(time.Now(), missed), f.out.Close())
 }

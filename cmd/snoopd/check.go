@@ -13,17 +13,21 @@ import (
 
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "check --config FILE [PORT...]",
+		Use:     "check FILE [PORT...]",
 		Short:   "Check a config file, without root and without touching anything",
-		Example: "  snoopd check --config /etc/snoopd.toml",
+		Example: "  snoopd check /etc/snoopd.toml\n  snoopd check /etc/snoopd.toml --json | jq .settings.igmp",
 	}
-	configFile := cmd.Flags().String("config", "", "the TOML `FILE`")
+	configFile := cmd.Flags().String("config", "", "another way to name the TOML `FILE`")
 	addJSONFlag(cmd)
 
 	cmd.RunE = func(cmd *cobra.Command, ports []string) error {
-		if *configFile == "" {
-			return errors.New("name the file with --config")
+		if *configFile == "" && len(ports) > 0 {
+			*configFile, ports = ports[0], ports[1:]
 		}
+		if *configFile == "" {
+			return errors.New("name the file, as in `snoopd check /etc/snoopd.toml`")
+		}
+
 		settings, err := config.Load(*configFile, config.Flags{Ports: ports})
 		if err != nil {
 			return err

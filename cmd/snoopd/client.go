@@ -24,9 +24,14 @@ type client struct {
 	*cobra.Command
 	socket     string
 	switchName string // "" for the unnamed switch
+	bridgeName string // as --bridge gives it
+
+	// several has the names of the running switches, if the user has picked none of them and the command takes all.
+	several      []string
+	takesSeveral bool
 }
 
-// newClient gives cmd the flags --socket, --name and --json. Unless cmd says otherwise, it takes no arguments.
+// newClient gives cmd the flags --socket, --name, --bridge and --json. Unless cmd says otherwise, it takes no arguments.
 func newClient(cmd *cobra.Command) *client {
 	c := &client{Command: cmd}
 	if cmd.Args == nil {
@@ -38,7 +43,8 @@ func newClient(cmd *cobra.Command) *client {
 	cmd.Flags().StringVar(&c.socket, "socket", socket, "`PATH` of the daemon's socket; also $SNOOPD_SOCKET")
 	cmd.Flags().StringVar(&c.switchName, "name", "",
 		"the `NAME` of the switch; without it, the unnamed one or the only one that runs")
-	completeFlags(cmd, completeSwitches, "name")
+	cmd.Flags().StringVar(&c.bridgeName, "bridge", "", "the switch on this Linux `BRIDGE` or Docker network")
+	completeFlags(cmd, completeSwitches, "name", "bridge")
 	addJSONFlag(cmd)
 	return c
 }
@@ -63,16 +69,29 @@ func (c *client) runs(run func(args []string) error) *cobra.Command {
 
 // chooseSwitch decides which socket the command talks to.
 func (c *client) chooseSwitch() error {
-	if !c.Flags().Changed("name") {
-		if c.hasUnnamedSwitch() {
-			return nil
-		}
+	c.several = nil
 
-		names := runningSwitchNames()
-		if len(names) == 0 {
+	switch {
+	case c.Flags().Changed("name") && c.Flags().Changed("bridge"):
+		return errors.New("give --name or --bridge, and not both")
+	case c.Flags().Changed("name"):
+	case c.Flags().Changed("bridge"):
+		c.switchName = switchOnBridge(c.Context(), c.bridgeName)
+		if c.switchName == "" && c.bridgeName != "" {
 			return nil
 		}
-		if len(names) > 1 {
+	case c.hasUnnamedSwitch():
+		return nil
+
+	default:
+		names := runningSwitchNames()
+		switch {
+		case len(names) == 0:
+			return nil
+		case len(names) > 1 && c.takesSeveral:
+			c.several = names
+			return nil
+		case len(names) > 1:
 			return fmt.Errorf("several switches are running; pick one with --name: %s", strings.Join(names, ", "))
 		}
 		c.switchName = names[0]
@@ -86,6 +105,41 @@ func (c *client) chooseSwitch() error {
 		c.socket = socket
 	}
 	return nil
+}
+
+// switchOnBridge returns the name of the switch on a Linux bridge or a Docker network.
+// If none runs there, it returns the name that one would have.
+func switchOnBridge(ctx context.Context, name string) string {
+	if socket, _, err := config.Home(name); err != nil || control.Listens(socket) {
+		return name
+	}
+
+	running := runningSwitches(ctx)
+	if len(running) == 0 {
+		return name
+	}
+
+	linuxBridge := linuxBridgeOf(ctx, name)
+	for _, s := range running {
+		if s.Bridge != nil && s.Bridge.Name == linuxBridge {
+			return s.Name
+		}
+	}
+	return name
+}
+
+// each returns a client of each switch that the command is about.
+func (c *client) each() []*client {
+	if len(c.several) == 0 {
+		return []*client{c}
+	}
+
+	var clients []*client
+	for _, name := range c.several {
+		socket, _, _ := config.Home(name) // runningSwitchNames has checked the name
+		clients = append(clients, &client{Command: c.Command, socket: socket, switchName: name})
+	}
+	return clients
 }
 
 // hasUnnamedSwitch reports whether the user has picked a switch by a path, or the default switch exists.

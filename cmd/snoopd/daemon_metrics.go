@@ -25,8 +25,12 @@ func listenForMetrics(address string) (net.Listener, error) {
 // serveMetrics starts to serve on a listener from listenForMetrics.
 func (d *daemon) serveMetrics(listener net.Listener) {
 	if listener != nil {
-		d.metrics = metrics.Serve(listener, metrics.Deps{Status: d.sw.Status, VLANConfigured: d.vlanConfigured})
+		d.metrics = metrics.Serve(listener, func() map[string]metrics.Deps { return map[string]metrics.Deps{"": d.metricsDeps()} })
 	}
+}
+
+func (d *daemon) metricsDeps() metrics.Deps {
+	return metrics.Deps{Status: d.sw.Status, VLANConfigured: d.vlanConfigured}
 }
 
 func (d *daemon) stopMetrics() {

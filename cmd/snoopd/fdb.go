@@ -26,6 +26,6 @@ func fdbCommand() *cobra.Command {
 		}
 
 		macs := keep(reply.MACs, func(mac bridge.MAC) bool { return selected.has(mac.Port, mac.VLAN) })
-		return printRows(c.Command, "fdb", macs, (*render.Printer).MACs)
+		return printRows(c.Command, "fdb", c.guests().MACs(macs), (*render.Printer).MACs)
 	})
 }

@@ -30,7 +30,15 @@ The hosts are asked again and flooded meanwhile, so no stream is cut.`,
 		if err != nil {
 			return err
 		}
-		req.Scope.Port = *port
+		if *port != "" {
+			ports, _, err := c.resolvePorts([]string{*port})
+			if err != nil {
+				return err
+			}
+			if req.Scope.Port, err = onePort("--port", *port, ports); err != nil {
+				return err
+			}
+		}
 		if c.Flags().Changed("vlan") {
 			req.Scope.VLAN = vlan
 		}

@@ -52,7 +52,7 @@ func groupsCommand() *cobra.Command {
 		groups = keep(groups, func(m snoop.Membership) bool {
 			return selected.has(m.Port, m.VLAN) && inPrefixes(m.Group, prefixes)
 		})
-		return printRows(c.Command, "groups", groups, (*render.Printer).Groups)
+		return printRows(c.Command, "groups", c.guests().Memberships(groups), (*render.Printer).Groups)
 	})
 }
 
@@ -121,7 +121,8 @@ func staticGroupCommand(command control.Command, short, pastTense string) *cobra
 			return err
 		}
 
-		static := bridge.StaticGroup{VLAN: *vlan, Group: group, Ports: slices.Concat(*ports, args[1:])}
+		static := bridge.StaticGroup{VLAN: *vlan, Group: group}
+		static.Ports, _, _ = c.resolvePorts(slices.Concat(*ports, args[1:])) // the request below reports any error
 		for _, text := range *sources {
 			source, err := config.ParseAddr(text)
 			if err != nil {

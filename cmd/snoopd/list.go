@@ -25,16 +25,19 @@ func listCommand() *cobra.Command {
 }
 
 func listSwitches(cmd *cobra.Command, _ []string) error {
+	return printRows(cmd, "switches", runningSwitches(cmd.Context()), (*render.Printer).Switches)
+}
+
+func runningSwitches(ctx context.Context) []render.Switch {
 	switches := []render.Switch{}
 	if control.Listens(config.DefaultSocket) {
-		switches = append(switches, describeSwitch(cmd.Context(), "", config.DefaultSocket))
+		switches = append(switches, describeSwitch(ctx, "", config.DefaultSocket))
 	}
 	for _, name := range runningSwitchNames() {
 		socket, _, _ := config.Home(name) // runningSwitchNames has checked the name
-		switches = append(switches, describeSwitch(cmd.Context(), name, socket))
+		switches = append(switches, describeSwitch(ctx, name, socket))
 	}
-
-	return printRows(cmd, "switches", switches, (*render.Printer).Switches)
+	return switches
 }
 
 // runningSwitchNames lists the named switches whose daemons are running, in order.
@@ -64,5 +67,6 @@ func describeSwitch(ctx context.Context, name, socket string) render.Switch {
 		Bridge:   reply.Status.Bridge,
 		Ports:    len(reply.Status.Ports),
 		Warnings: len(reply.Status.Warnings),
+		Texts:    reply.Status.Warnings,
 	}
 }

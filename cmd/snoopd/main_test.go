@@ -55,7 +55,7 @@ func TestErrorsSayWhatToDo(t *testing.T) {
 		"cannot be a source":              "why 239.1.1.1 --source fd00::1",
 		"name a group and its ports":      "groups add 239.1.1.1",
 		"say groups or macs":              "flush eth1",
-		"name the file with --config":     "check",
+		"name the file":                   "check",
 		"see `snoopd top --help`":         "top --bogus",
 		"it is text":                      "replay main.go",
 	} {

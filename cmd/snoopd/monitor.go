@@ -18,6 +18,7 @@ const eventMissed snoop.EventKind = "missed"
 // eventJSON is a line of `monitor --json`. Missed is set in an event of kind eventMissed.
 type eventJSON struct {
 	snoop.Event
+	Guest  string `json:"guest"`
 	Missed uint64 `json:"missed"`
 }
 
@@ -38,9 +39,12 @@ func monitor(c *client, selected *selection) error {
 	defer stop()
 	asJSON := wantsJSON(c.Command)
 	p := render.NewPrinter(c.OutOrStdout())
+	selected.resolve()
+	guests := liveGuests{client: c}
 
 	return control.Call(ctx, c.socket, control.Request{Command: control.Monitor}, func(reply control.Reply) error {
 		event := reply.Event
+		names := guests.current() // the first reply has no event, and comes at once
 		if reply.Missed > 0 {
 			event = missedEvent(reply.Missed)
 		} else if event == nil || !selected.hasEvent(event) {
@@ -48,8 +52,11 @@ func monitor(c *client, selected *selection) error {
 		}
 
 		if asJSON {
-			return render.JSON(c.OutOrStdout(), eventJSON{Event: normalizeEvent(*event), Missed: reply.Missed})
+			line := eventJSON{Event: normalizeEvent(*event), Guest: names[event.Port], Missed: reply.Missed}
+			return render.JSON(c.OutOrStdout(), line)
 		}
+
+		event.Port = names.Label(event.Port)
 		p.Event(event.Time.Local().Format(timeOfDay), event)
 		return p.Flush()
 	})

@@ -33,10 +33,11 @@ func portsCommand() *cobra.Command {
 			return err
 		}
 
+		guests := c.guestsOf(status)
 		ports := keep(status.Ports, func(port bridge.Port) bool {
 			return selected.hasPort(port.Name) && selected.hasVLANOf(port)
 		})
-		return printRows(c.Command, "ports", ports, (*render.Printer).Ports)
+		return printRows(c.Command, "ports", guests.Ports(ports), (*render.Printer).Ports)
 	})
 }
 

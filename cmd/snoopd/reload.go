@@ -10,7 +10,7 @@ func reloadCommand() *cobra.Command {
 	c := newClient(&cobra.Command{
 		Use:     "reload",
 		Short:   "Apply the changes in the config file, as SIGHUP does",
-		Example: "  snoopd check --config /etc/snoopd.toml && snoopd reload",
+		Example: "  snoopd check /etc/snoopd.toml && snoopd reload",
 	})
 
 	return c.runs(func([]string) error {

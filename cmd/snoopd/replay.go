@@ -103,9 +103,18 @@ func printReplayResult(p *render.Printer, result *replay.Result) error {
 	p.Queriers(result.Queriers)
 
 	p.Line(render.Plain, "")
-	p.Groups(result.Groups)
+	p.Groups(render.Guests{}.Memberships(result.Groups))
+	printReplayedStreams(p, result.Streams)
 	p.Warnings("finding", result.Findings)
 	return p.Flush()
+}
+
+func printReplayedStreams(p *render.Printer, streams []replay.Stream) {
+	var lines []string
+	for _, s := range streams {
+		lines = append(lines, render.CapturedStream(s.Group, s.Source, s.VLAN, s.Payload))
+	}
+	p.Streams(lines)
 }
 
 // replayJSON writes one JSON object in pieces: the events under "timeline", then the fields of the result.

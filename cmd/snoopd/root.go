@@ -12,10 +12,10 @@ func rootCommand() *cobra.Command {
 	root.Use = "snoopd"
 	root.Short = "A switch that snoops IGMP and MLD, and says why a stream does or does not arrive"
 	root.Long = root.Short + ".\nWithout a command it shows the status."
-	root.Example = `  snoopd run eth1 eth2 eth3     switch between three ports
-  snoopd run --bridge docker0   snoop on a Linux bridge that is there already
-  snoopd                        show the datapath, the querier, the ports and any warnings
-  snoopd why 239.1.1.1          say which ports get that group, and why`
+	root.Example = `  snoopd why 239.1.1.1 --bridge docker0   say who gets that group, and why; this needs no daemon
+  snoopd run --bridge docker0             snoop on a Linux bridge that is there already
+  snoopd run eth1 eth2 eth3               switch between three ports
+  snoopd                                  show the datapath, the querier, the ports and any warnings`
 	root.Version = version
 
 	// main prints each error, on one line.
@@ -27,6 +27,7 @@ func rootCommand() *cobra.Command {
 
 	root.AddCommand(
 		runCommand(),
+		stopCommand(),
 		statusCommand(),
 		groupsCommand(),
 		portsCommand(),

@@ -9,14 +9,14 @@ import (
 
 func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "run [flags] (PORT... | --bridge BRIDGE)",
+		Use:   "run [flags] (PORT... | --bridge BRIDGE...)",
 		Short: "Run the switch in the foreground",
 		Long: `Run the switch in the foreground, logging to standard error.
 A PORT is an interface, or a quoted pattern that is matched as interfaces come and go.
 Flags override the config file.`,
 		Example: `  snoopd run eth1 eth2 eth3
   snoopd run --uplink eth1 eth1 'lab-*'
-  snoopd run --bridge docker0
+  snoopd run --bridge docker0 --bridge 'br-*'
   snoopd run --config /etc/snoopd.toml --hitless`,
 		ValidArgsFunction: completeInterfaces,
 	}
@@ -24,6 +24,8 @@ Flags override the config file.`,
 	flags := config.Flags{Values: map[string]string{}}
 	cmd.Flags().SortFlags = false
 	configFile := cmd.Flags().String("config", "", "read the TOML `FILE`")
+	bridges := cmd.Flags().StringArray("bridge", nil,
+		"snoop on this Linux `BRIDGE` or Docker network, or on each bridge of a quoted pattern (repeatable)")
 	addSettingFlags(cmd.Flags(), &flags)
 
 	completeFlags(cmd, completeWords("auto", "xdp", "tc", "packet"), "datapath")
@@ -33,7 +35,8 @@ Flags override the config file.`,
 	cmd.RunE = func(cmd *cobra.Command, ports []string) error {
 		flags.Ports = ports
 		cmd.Flags().Visit(func(given *pflag.Flag) { flags.Values[given.Name] = given.Value.String() })
-		return runDaemon(*configFile, flags)
+		delete(flags.Values, "bridge")
+		return runProcess(*configFile, flags, *bridges)
 	}
 	return cmd
 }
@@ -41,7 +44,6 @@ Flags override the config file.`,
 // addSettingFlags defines the flags that override the config file.
 // Package config parses their values, as it does the file's. The defaults here are only for --help.
 func addSettingFlags(f *pflag.FlagSet, flags *config.Flags) {
-	f.String("bridge", "", "snoop on this Linux `BRIDGE`, whose members are then the ports")
 	f.String("bridge-mode", "auto",
 		"`auto|prune|forward|watch`: trim what the bridge sends (auto), bypass the bridge, or only explain it")
 

@@ -9,6 +9,8 @@ import (
 // memoryLimit keeps the daemon under 400 MiB while it lists a full table.
 const memoryLimit = 340 << 20
 
+var defaultThreads = runtime.GOMAXPROCS(0)
+
 // tuneRuntime leaves alone what the environment sets.
 func tuneRuntime() {
 	if os.Getenv("GOMEMLIMIT") == "" {
@@ -18,7 +20,7 @@ func tuneRuntime() {
 	// With spare threads the kernel shares out the cores.
 	// Otherwise a join could wait 10 ms for Go to preempt a busy port.
 	if os.Getenv("GOMAXPROCS") == "" {
-		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2)
+		runtime.GOMAXPROCS(defaultThreads + 2)
 	}
 
 	debug.FreeOSMemory() // loading the BPF programs leaves megabytes of garbage

@@ -4,8 +4,6 @@ import (
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
-
-	"snoopd/bridge"
 )
 
 const pingsPerWatchdogTimeout = 3
@@ -15,14 +13,18 @@ func notifySystemd(state string) {
 	_, _ = systemd.SdNotify(false, state) // a manager that misses the message acts on its own timeout
 }
 
-// pingWatchdog pings systemd's watchdog only while the engine answers, so that systemd restarts a daemon that hangs.
-func pingWatchdog(sw *bridge.Switch) {
+// pingWatchdog pings systemd's watchdog only while every engine answers, so that systemd restarts a daemon that hangs.
+func pingWatchdog(running func() []*daemon) {
 	timeout, err := systemd.SdWatchdogEnabled(false)
 	if err != nil || timeout <= 0 {
 		return
 	}
 
-	for sw.Alive() == nil {
+	for {
+		for _, d := range running() {
+			_ = d.sw.Alive() // it fails only for a switch that has stopped, and never returns for one that hangs
+		}
+
 		notifySystemd(systemd.SdNotifyWatchdog)
 		time.Sleep(timeout / pingsPerWatchdogTimeout)
 	}

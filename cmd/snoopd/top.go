@@ -82,6 +82,7 @@ func (r *topRun) run([]string) error {
 // receive turns the daemon's samples into pictures, until ctx ends.
 func (r *topRun) receive(ctx context.Context, pictures chan<- top.Picture) error {
 	var meter top.Meter
+	guests := liveGuests{client: r.client}
 	req := control.Request{Command: control.Streams, Interval: r.interval}
 
 	return control.Call(ctx, r.socket, req, func(reply control.Reply) error {
@@ -97,7 +98,7 @@ func (r *topRun) receive(ctx context.Context, pictures chan<- top.Picture) error
 			return nil
 		}
 		select {
-		case pictures <- picture:
+		case pictures <- picture.WithGuests(guests.current()):
 		case <-ctx.Done():
 		}
 		return nil

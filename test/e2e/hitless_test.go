@@ -175,7 +175,7 @@ func TestFullDisk(t *testing.T) {
 		r.Check(os.Mkdir(d.StateDir, 0o700))
 		// The mount is private to the daemon, and ends with it.
 		d.Wrapper = []string{"unshare", "--mount", "sh", "-c",
-			`mount -t tmpfs -o size=4k full "$0" && head -c 4096 /dev/zero >"$0/filler" && exec "$@"`, d.StateDir}
+			`mount -t tmpfs -o size=16k full "$0" && head -c 16384 /dev/zero >"$0/filler" && exec "$@"`, d.StateDir}
 		r.warns(d.Launch().Settle(), "no space left")
 		h[1].Join(group)
 		r.reaches(h[0], group, h[1])

@@ -42,7 +42,7 @@ func TestSeveralSwitches(t *testing.T) {
 		r.contains(snoopd("why 239.1.1.1"), "p0 ", "br0 ")
 
 		named := start("--name lab --hitless a", "lab ")
-		r.contains(snoopd("status"), "pick one with --name: br0, lab")
+		r.contains(snoopd("ports"), "pick one with --name: br0, lab")
 		r.contains(snoopd("ports --name lab"), "\na ")
 		r.contains(snoopd("list --json"), `"name":"br0"`, `"bridge":{"name":"br0","mode":"prune"`, `"name":"lab"`)
 

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -82,7 +83,10 @@ func TestRemovedProgramsAreRepaired(t *testing.T) {
 		h := r.add(3)
 		untouched := r.pristine()
 		d := r.start(quick, "--hitless").Settle()
-		before := r.sh("tc filter show dev p1 ingress")
+		filters := func() string { // an XDP program that is attached again has a new ID
+			return regexp.MustCompile(`xdp=\d+`).ReplaceAllString(r.sh("tc filter show dev p1 ingress"), "xdp")
+		}
+		before := filters()
 		for _, harm := range []string{
 			"tc qdisc del dev p1 clsact", "tc filter del dev p1 ingress", "ip link set p1 xdp off", "ip link set p1 promisc off",
 		} {
@@ -93,8 +97,7 @@ func TestRemovedProgramsAreRepaired(t *testing.T) {
 			r.reaches(h[0], group)
 			r.until(harm+" is undone", func() bool {
 				attrs := r.Link("p1").Attrs()
-				return attrs.RawFlags&unix.IFF_PROMISC != 0 && attrs.Xdp.Attached == (r.Datapath == "xdp") &&
-					r.sh("tc filter show dev p1 ingress") == before
+				return attrs.RawFlags&unix.IFF_PROMISC != 0 && attrs.Xdp.Attached == (r.Datapath == "xdp") && filters() == before
 			})
 		}
 

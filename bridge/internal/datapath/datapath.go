@@ -50,9 +50,10 @@ type Readout interface {
 	Watch(on bool)
 	// SweepTraffic is SweepStations for the counted streams.
 	SweepTraffic(remove func(fdb.Traffic) bool) error
-	// Tap offers a listener the data frames of some ports, and of one group if that is valid, until
-	// stop is called. There is one tap at a time, and it must be stopped before the datapath is closed.
-	Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), err error)
+	// Tap gives the Recorder the data frames of some ports, and of one group if that is valid. A later call changes which.
+	Tap(ports fdb.PortSet, group netip.Addr) error
+	// Untap ends that. It must come before the datapath is closed. Neither is for two goroutines at a time.
+	Untap()
 }
 
 // Programs is what only the datapaths in the kernel can do.

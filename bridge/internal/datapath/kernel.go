@@ -34,6 +34,9 @@ type Kernel struct {
 
 	moves   *bpf.Moves
 	workers sync.WaitGroup
+
+	tap       *bpf.Tap // nil while there is none
+	tapReader sync.WaitGroup
 }
 
 // NewKernel loads the programs, and returns the table that they mirror. With an
@@ -161,22 +164,31 @@ func (k *Kernel) SweepTraffic(remove func(fdb.Traffic) bool) error {
 }
 
 // Tap implements Readout.
-func (k *Kernel) Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), _ error) {
-	tap, err := k.programs.Tap(ports, group)
-	if err != nil {
-		return nil, err
+func (k *Kernel) Tap(ports fdb.PortSet, group netip.Addr) error {
+	if k.tap != nil {
+		k.tap.Select(ports, group)
+		return nil
 	}
 
-	var reader sync.WaitGroup
-	reader.Go(func() { readTap(tap, to) })
-
-	return func() {
-		tap.Close()
-		reader.Wait()
-	}, nil
+	tap, err := k.programs.Tap(ports, group)
+	if err != nil {
+		return err
+	}
+	k.tap = tap
+	k.tapReader.Go(func() { readTap(tap, k.control.Recorder) })
+	return nil
 }
 
-func readTap(tap *bpf.Tap, to *record.Listener) {
+// Untap implements Readout.
+func (k *Kernel) Untap() {
+	if k.tap != nil {
+		k.tap.Close()
+		k.tapReader.Wait()
+		k.tap = nil
+	}
+}
+
+func readTap(tap *bpf.Tap, to *record.Recorder) {
 	for {
 		sample, ok := tap.Next()
 		if !ok {
@@ -186,8 +198,8 @@ func readTap(tap *bpf.Tap, to *record.Listener) {
 		f := RecordOf(&sample.Frame, sample.Out, time.Now())
 		f.Length = int32(sample.Length)
 		f.Own = sample.Outgoing
-		to.Offer(f)
-		to.Missed.Add(tap.Missed())
+		to.MissedData(tap.Missed()) // first, so that no frame from after a gap comes before the word of it
+		to.Data(f)
 	}
 }
 

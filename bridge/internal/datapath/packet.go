@@ -213,16 +213,19 @@ func (p *Packet) SweepTraffic(remove func(fdb.Traffic) bool) error {
 }
 
 // Tap implements Readout.
-func (p *Packet) Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), _ error) {
-	p.tap.Store(&packetTap{ports: ports, group: group, to: to})
-	return func() { p.tap.Store(nil) }, nil
+func (p *Packet) Tap(ports fdb.PortSet, group netip.Addr) error {
+	p.tap.Store(&packetTap{ports: ports, group: group, to: p.Recorder})
+	return nil
 }
+
+// Untap implements Readout.
+func (p *Packet) Untap() { p.tap.Store(nil) }
 
 // packetTap selects data frames for a capture, as bpf.Tap does in the kernel.
 type packetTap struct {
 	ports fdb.PortSet
 	group netip.Addr // not valid for all frames
-	to    *record.Listener
+	to    *record.Recorder
 }
 
 func (t *packetTap) offer(f *fdb.Frame, v *fdb.Verdict) {
@@ -232,7 +235,7 @@ func (t *packetTap) offer(f *fdb.Frame, v *fdb.Verdict) {
 
 	r := RecordOf(f, v.Ports, time.Now())
 	r.Data = r.Data[:min(len(r.Data), tapSnapLength)]
-	t.to.Offer(r)
+	t.to.Data(r)
 }
 
 func (t *packetTap) selects(f *fdb.Frame, v *fdb.Verdict) bool {

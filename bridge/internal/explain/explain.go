@@ -7,6 +7,7 @@ package explain
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 )
@@ -20,10 +21,21 @@ type Answer struct {
 	Forwarded bool // the tables send the stream there, and no Linux bridge stops it
 	Receives  bool // frames of a stream that was seen go there
 	Lossy     bool // some of those frames do not
+
+	// Only Why fills in these.
+	Keyword    string
+	Membership Membership
+	Source     netip.Addr // of the stream that the answer is about, if one was seen
 }
 
 // Why answers for the stream that fares best at the port, or from the tables if none arrived.
 func Why(f Facts) Answer {
+	a := answer(f)
+	a.Keyword = a.keyword(f)
+	return a
+}
+
+func answer(f Facts) Answer {
 	if slices.ContainsFunc(f.Streams, func(s Stream) bool { return s.Packets.Passed }) {
 		f.Asked.Bridge = f.Asked.Bridge.seenToDeliver()
 	}
@@ -31,6 +43,7 @@ func Why(f Facts) Answer {
 	asked := FromTables(f.Asked, f.Interface)
 	if len(f.Streams) == 0 {
 		asked.Sentence += hint(f, asked.Forwarded)
+		asked.Membership = membershipOf(f.Asked)
 		return asked
 	}
 
@@ -42,11 +55,14 @@ func Why(f Facts) Answer {
 		Forwarded: asked.Forwarded && !best.droppedByBridge(),
 		Receives:  best.outcome >= partlyLost,
 		Lossy:     best.outcome == partlyLost,
+
+		Membership: membershipOf(best.stream.Lookup),
+		Source:     best.stream.Source,
 	}
 
 	switch best.outcome {
 	case allLost, partlyLost, received:
-		a.VLAN = best.vlan
+		a.VLAN = best.stream.VLAN
 	case comesIn, inOtherVLAN:
 		if asked.Forwarded { // say why the port would get another stream of the group
 			a.Sentence += "; " + asked.Sentence
@@ -92,7 +108,7 @@ type fate struct {
 	outcome  outcome
 	cause    Cause
 	sentence string
-	vlan     uint16
+	stream   Stream
 }
 
 func (f fate) droppedByBridge() bool { return f.outcome == allLost && f.cause.inLinuxBridge() }
@@ -114,7 +130,7 @@ func fateOf(s Stream, iface Interface) fate {
 	}
 
 	tables := FromTables(s.Lookup, iface)
-	f := fate{cause: tables.Cause, sentence: tables.Sentence, vlan: s.VLAN}
+	f := fate{cause: tables.Cause, sentence: tables.Sentence, stream: s}
 
 	switch {
 	case tables.Forwarded:

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"snoopd/igmp"
 )
@@ -274,10 +275,47 @@ var rows = []struct {
 func TestWhy(t *testing.T) {
 	for _, row := range rows {
 		t.Run(row.name, func(t *testing.T) {
-			if diff := cmp.Diff(row.want, Why(row.facts)); diff != "" {
+			testedBelow := cmpopts.IgnoreFields(Answer{}, "Keyword", "Membership", "Source")
+			if diff := cmp.Diff(row.want, Why(row.facts), testedBelow); diff != "" {
 				t.Errorf("(-want +got):\n%s", diff)
 			}
 		})
+	}
+}
+
+func TestKeywords(t *testing.T) {
+	otherSources := func(f *Facts) { f.Asked.Engine.Joined = true }
+	joinRefused := func(f *Facts) { f.Asked.Engine.Refused = true }
+	smallFarEnd := func(f *Facts) { f.Interface.FarMTU = 90 }
+
+	for _, row := range []struct {
+		want  string
+		facts Facts
+	}{
+		{"delivered", factsOf(joined, stream(small))},
+		{"delivered", factsOf(joined, notLooked)},
+		{"no_stream", factsOf(joined)},
+		{"not_joined", factsOf(stream(small))},
+		{"not_joined", factsOf(withheld, watched, stream(small))},
+		{"source_filter", factsOf(joined, stream(small, otherSources, unrouted, func(f *Facts) { f.Asked.Engine.Wanted = false }))},
+		{"join_refused", factsOf(joinRefused)},
+		{"bridge_table", factsOf(joined, withheld, stream(small))},
+		{"firewall", factsOf(joined, firewalled, stream(stopped))},
+		{"too_big", factsOf(joined, dropping, smallFarEnd, stream(small))},
+		{"tx_drops", factsOf(joined, dropping, stream(small))},
+		{"vlan", factsOf(joined, stream(small, inVLAN(20), unrouted))},
+		{"ingress", factsOf(stream(small, from("p1")))},
+		{"link_down", factsOf(down)},
+	} {
+		if got := Why(row.facts); got.Keyword != row.want {
+			t.Errorf("got %+v, want %s", got, row.want)
+		}
+	}
+
+	for _, row := range rows {
+		if got := Why(row.facts); (got.Keyword == "delivered") != (got.Receives && !got.Lossy) && row.facts.Looked {
+			t.Errorf("%s: %+v", row.name, got)
+		}
 	}
 }
 

@@ -1,6 +1,8 @@
 package explain
 
 import (
+	"net/netip"
+
 	"snoopd/igmp"
 	"snoopd/snoop"
 )
@@ -49,6 +51,7 @@ type Interface struct {
 	Refusal  string // why the port has no interface, if it has none
 	MTU      int
 	Dropping bool // it has just dropped frames on their way out
+	FarMTU   int  // of the other end of a veth that is Dropping; otherwise 0
 
 	// Filter names what may drop a stream that a Linux bridge carries, such as the firewall.
 	Filter string
@@ -78,6 +81,7 @@ type Bridge struct {
 
 // Stream is a stream that arrived.
 type Stream struct {
+	Source  netip.Addr
 	VLAN    uint16
 	Lookup  Lookup // for the stream's own source, VLAN and ingress port
 	Packets Packets

@@ -3,6 +3,9 @@ package explain
 import (
 	"cmp"
 	"fmt"
+
+	"snoopd/fdb"
+	"snoopd/snoop"
 )
 
 // Loss returns what keeps packets from a port that the forwarding table sends them to, or NoCause.
@@ -18,10 +21,21 @@ func Loss(p Packets, iface Interface, bridge Bridge) (Cause, string) {
 		return BridgeFilter, cmp.Or(iface.Filter, "the bridge or the port's qdisc") + " drops its frames on the way"
 	case p.Largest > iface.MTU:
 		return SomeTooBig, fmt.Sprintf("its packets of up to %d bytes are too big for the port's MTU of %d", p.Largest, iface.MTU)
+	case iface.isTooBigForFarEnd(p.Smallest):
+		return TooBig, fmt.Sprintf("its packets of %d bytes are too big for the MTU of %d at the veth's far end",
+			p.Smallest, iface.FarMTU)
+	case iface.isTooBigForFarEnd(p.Largest):
+		return SomeTooBig, fmt.Sprintf("its packets of up to %d bytes are too big for the MTU of %d at the veth's far end",
+			p.Largest, iface.FarMTU)
 	case iface.Dropping:
 		return TxDrops, "the interface drops frames on their way out (tx_error)"
 	}
 	return NoCause, ""
+}
+
+// isTooBigForFarEnd allows for a VLAN tag, as the kernel does whether or not the frame has one.
+func (iface Interface) isTooBigForFarEnd(size int) bool {
+	return iface.FarMTU != 0 && size > iface.FarMTU+fdb.TagLen
 }
 
 // Silence is what is known of a look at the traffic that saw no stream of the group.
@@ -49,4 +63,14 @@ func Notes(s Silence) []string {
 		notes = append(notes, s.Blindness)
 	}
 	return notes
+}
+
+// PastObstacle corrects what is said of a router whose reports must pass something that may drop them. obstacle may be "".
+func PastObstacle(router snoop.Upstream, obstacle string) snoop.Upstream {
+	if router.Told && obstacle != "" {
+		router.Told = false
+		router.Unsure = true
+		router.Reason += ", unless " + obstacle + " drops them"
+	}
+	return router
 }

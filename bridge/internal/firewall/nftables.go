@@ -1,7 +1,6 @@
 package firewall
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 
@@ -42,23 +41,21 @@ func dumpNftables(kind int, family byte, attrs ...nl.NetlinkRequestData) ([][]by
 }
 
 // readNftables looks at every base chain. Rules that cannot be read count as seeing every frame.
-func readNftables() Rules {
-	rules := Rules{Devices: map[string]string{}}
-
-	chains, err := dumpNftables(unix.NFT_MSG_GETCHAIN, unix.NFPROTO_UNSPEC)
+func readNftables() (chains Chains) {
+	messages, err := dumpNftables(unix.NFT_MSG_GETCHAIN, unix.NFPROTO_UNSPEC)
 	absent := errors.Is(err, unix.EPROTONOSUPPORT) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EOPNOTSUPP)
 	if err != nil && !absent {
-		rules.Bridge = fmt.Sprintf("nftables, whose rules cannot be read (%v)", err)
+		return Chains{{Name: fmt.Sprintf("nftables, whose rules cannot be read (%v)", err), families: bothFamilies}}
 	}
 
-	for _, message := range chains {
+	for _, message := range messages {
 		family := message[0]
-		chain := nlmsg.Parse(message[nftHeaderSize:])
-		if chain.Has(unix.NFTA_CHAIN_HOOK) && nftFamilies[family] != "" && hasEffect(family, chain) {
-			rules.addChain(family, chain)
+		attributes := nlmsg.Parse(message[nftHeaderSize:])
+		if attributes.Has(unix.NFTA_CHAIN_HOOK) && nftFamilies[family] != "" && hasEffect(family, attributes) {
+			chains = append(chains, chainOf(family, attributes))
 		}
 	}
-	return rules
+	return chains
 }
 
 // hasEffect reports whether a chain drops by default, or may have a rule.
@@ -73,34 +70,44 @@ func hasEffect(family byte, chain nlmsg.Attributes) bool {
 	return err != nil || len(rules) > 0
 }
 
-// addChain files a base chain under the frames that its hook sees.
-func (r *Rules) addChain(family byte, chain nlmsg.Attributes) {
-	table := nftFamilies[family] + " " + chain.Text(unix.NFTA_CHAIN_TABLE)
-	name := fmt.Sprintf("the nftables chain `%s %s`", table, chain.Text(unix.NFTA_CHAIN_NAME))
-	hook := chain.Nested(unix.NFTA_CHAIN_HOOK)
+// chainOf describes a base chain by the frames that its hook sees.
+func chainOf(family byte, attributes nlmsg.Attributes) Chain {
+	table := nftFamilies[family] + " " + attributes.Text(unix.NFTA_CHAIN_TABLE)
+	hook := attributes.Nested(unix.NFTA_CHAIN_HOOK)
+	number := hook.BigEndian(unix.NFTA_HOOK_HOOKNUM)
 
-	switch number := hook.BigEndian(unix.NFTA_HOOK_HOOKNUM); {
+	c := Chain{
+		Name:     fmt.Sprintf("the nftables chain `%s %s`", table, attributes.Text(unix.NFTA_CHAIN_NAME)),
+		families: [2]bool{family != unix.NFPROTO_IPV6, family != unix.NFPROTO_IPV4},
+		isNAT:    attributes.Text(unix.NFTA_CHAIN_TYPE) == "nat",
+		forwards: number == unix.NF_INET_FORWARD,
+	}
+
+	switch {
 	case family == unix.NFPROTO_BRIDGE:
-		r.Bridge = cmp.Or(r.Bridge, name)
 
 	case family == unix.NFPROTO_NETDEV, number == hookIngress: // a frame that tc redirects skips the egress hook too
-		devices := hook.Nested(nftHookDevices)
-		for _, device := range append(devices[nftDeviceName], hook[unix.NFTA_HOOK_DEV]...) {
-			r.Devices[unix.ByteSliceToString(device)] = name
-		}
-		for _, prefix := range devices[nftDevicePrefix] {
-			r.Devices[unix.ByteSliceToString(prefix)+"*"] = name
+		c.devices = devicesOf(hook)
+		if len(c.devices) == 0 {
+			return Chain{}
 		}
 
 	case number == unix.NF_INET_LOCAL_IN, number == unix.NF_INET_LOCAL_OUT:
-		// No way of switching bypasses these hooks.
+		return Chain{} // no way of switching bypasses these hooks
 
 	default:
-		if family != unix.NFPROTO_IPV6 {
-			r.IP[ipv4] = cmp.Or(r.IP[ipv4], name)
-		}
-		if family != unix.NFPROTO_IPV4 {
-			r.IP[ipv6] = cmp.Or(r.IP[ipv6], name)
-		}
+		c.isIP = true
 	}
+	return c
+}
+
+func devicesOf(hook nlmsg.Attributes) (patterns []string) {
+	devices := hook.Nested(nftHookDevices)
+	for _, device := range append(devices[nftDeviceName], hook[unix.NFTA_HOOK_DEV]...) {
+		patterns = append(patterns, unix.ByteSliceToString(device))
+	}
+	for _, prefix := range devices[nftDevicePrefix] {
+		patterns = append(patterns, unix.ByteSliceToString(prefix)+"*")
+	}
+	return patterns
 }

@@ -17,7 +17,6 @@ import (
 	"snoopd/bridge/internal/datapath"
 	"snoopd/bridge/internal/loop"
 	"snoopd/bridge/internal/netdev"
-	"snoopd/bridge/internal/record"
 	"snoopd/fdb"
 )
 
@@ -31,6 +30,8 @@ type Datapath struct {
 
 	lookMu sync.Mutex
 	look   io.Closer // nil while no stream is counted
+
+	capture io.Closer // feeds the tap in watch mode
 }
 
 // Open implements datapath.Datapath.
@@ -83,25 +84,24 @@ func (d *Datapath) Watch(on bool) {
 func (d *Datapath) TakePassed() (map[fdb.GroupKey]fdb.PortSet, error) { return d.programs.TakePassed() }
 
 // Tap implements datapath.Readout.
-func (d *Datapath) Tap(ports fdb.PortSet, group netip.Addr, to *record.Listener) (stop func(), _ error) {
-	if d.inEffect.Load().mode != Watch {
-		return d.Kernel.Tap(ports, group, to)
+func (d *Datapath) Tap(ports fdb.PortSet, group netip.Addr) error {
+	if d.capture == nil && d.inEffect.Load().mode == Watch {
+		socket, err := d.programs.Capture()
+		if err != nil {
+			return err
+		}
+		d.capture = socket
 	}
+	return d.Kernel.Tap(ports, group)
+}
 
-	stopTap, err := d.Kernel.Tap(ports, group, to)
-	if err != nil {
-		return nil, err
+// Untap implements datapath.Readout.
+func (d *Datapath) Untap() {
+	if d.capture != nil {
+		d.deps.Events.Warn(d.capture.Close())
+		d.capture = nil
 	}
-	socket, err := d.programs.Capture()
-	if err != nil {
-		stopTap()
-		return nil, err
-	}
-
-	return func() {
-		d.deps.Events.Warn(socket.Close())
-		stopTap()
-	}, nil
+	d.Kernel.Untap()
 }
 
 func (d *Datapath) close() {

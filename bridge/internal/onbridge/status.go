@@ -22,8 +22,9 @@ func (v *View) Bypassed() (warnings []string) {
 		return nil
 	}
 
-	if rules := v.firewall(); rules != "" {
-		warnings = append(warnings, "in forward mode IP multicast bypasses the firewall: "+rules+"; --bridge-mode prune heeds it")
+	if chains := v.firewall(); len(chains) > 0 {
+		warnings = append(warnings,
+			"in forward mode IP multicast bypasses the firewall: "+chains[0].Name+"; --bridge-mode prune heeds it")
 	}
 
 	var settings []string

@@ -16,7 +16,7 @@ import (
 type View struct {
 	*reading
 	settings *fdb.Settings
-	firewall func() string // names the rules that see the bridge's frames, and reads them at the first call
+	firewall func() firewall.Chains // returns those that see the bridge's frames, and reads them at the first call
 }
 
 // View returns the bridge as it was last read.
@@ -25,9 +25,9 @@ func (s *Snooper) View() *View {
 	return &View{reading: r, settings: s.listener.table.Settings(), firewall: sync.OnceValue(r.layout.firewallRules)}
 }
 
-func (l *layout) firewallRules() string {
+func (l *layout) firewallRules() firewall.Chains {
 	interfaces := l.portsWith(func(*port) bool { return true })
-	return firewall.Read().Seeing(interfaces, l.bridge.CallsIP)
+	return firewall.Seeing(interfaces, l.bridge.CallsIP)
 }
 
 // Decide gives the facts about a stream on an egress port. The key may lack a source, and ingress may be empty.
@@ -115,15 +115,19 @@ func (v *View) Observed() (ports fdb.PortSet) {
 	return ports
 }
 
-// Obstacle names what may drop a stream that the bridge carries, if anything is known to. It reads the firewall.
-func (v *View) Obstacle() string {
+// Obstacle names what may drop a frame that the bridge carries, if anything is known to. It reads the firewall.
+func (v *View) Obstacle(family fdb.Family) string {
 	if v == nil {
 		return ""
 	}
 
 	var candidates []string
-	if rules := v.firewall(); rules != "" {
-		candidates = append(candidates, "the firewall ("+rules+")")
+	switch chains := v.firewall().Filtering(int(family)); len(chains) {
+	case 0:
+	case 1:
+		candidates = append(candidates, "the firewall ("+chains[0]+")")
+	default:
+		candidates = append(candidates, "the firewall (the candidates are "+strings.Join(chains, "; ")+")")
 	}
 	if len(v.layout.portsWith(func(p *port) bool { return p.member.Locked })) > 0 {
 		candidates = append(candidates, "the lock on the sender's port")
@@ -134,17 +138,23 @@ func (v *View) Obstacle() string {
 	return strings.Join(candidates, " or ")
 }
 
+// ReportObstacle names what may drop a report on its way to a router, if anything is known to.
+// In forward mode the daemon carries the reports past all that.
+func (v *View) ReportObstacle(family fdb.Family) string {
+	if v == nil || v.layout.mode == Forward {
+		return ""
+	}
+	return v.Obstacle(family)
+}
+
 // Blindness says why a stream may not be seen though it flows, if there is a reason.
-func (v *View) Blindness(key fdb.GroupKey) string {
+func (v *View) Blindness() string {
 	if v == nil {
 		return ""
 	}
 
 	if inHardware := v.layout.portsWith(func(p *port) bool { return p.member.InHardware }); len(inHardware) > 0 {
 		return "a switch chip forwards for " + names.Some(inHardware) + ", so snoopd does not see the streams between those"
-	}
-	if v.layout.mode != Watch && v.settings.AlwaysFloods(key) {
-		return "the bridge floods link-local groups by itself, so snoopd does not see them"
 	}
 	return ""
 }

@@ -86,7 +86,33 @@ func (r *Recorder) Control(f Frame) {
 	defer r.mu.RUnlock()
 
 	for _, l := range r.listeners {
-		l.Offer(f)
+		if !l.wants.NoControl {
+			l.offer(f)
+		}
+	}
+}
+
+// Data offers a data frame to the captures that want it. It copies f.Data.
+func (r *Recorder) Data(f Frame) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+
+	for _, l := range r.listeners {
+		if l.wants.Data != nil && l.wants.Data(f) {
+			l.offer(f)
+		}
+	}
+}
+
+// MissedData tells the captures of data frames that the datapath has missed n of those.
+func (r *Recorder) MissedData(n uint64) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+
+	for _, l := range r.listeners {
+		if l.wants.Data != nil {
+			l.Missed.Add(n)
+		}
 	}
 }
 
@@ -104,15 +130,22 @@ func (r *Recorder) Past() []Frame {
 	return frames
 }
 
-// Listener is the queue of a running capture. It gets every control frame, and any data frame that it is offered.
+// Wants says which frames a capture takes. The zero Wants takes the control frames.
+type Wants struct {
+	NoControl bool
+	Data      func(Frame) bool // selects among the data frames; nil for none
+}
+
+// Listener is the queue of a running capture.
 type Listener struct {
 	C      chan Frame
-	Missed atomic.Uint64 // frames that did not fit in C
+	Missed atomic.Uint64 // frames that did not fit in C, or in the datapath's own queue
+	wants  Wants
 }
 
 // Listen returns the queue for a new capture, and the function that ends it.
-func (r *Recorder) Listen() (l *Listener, stop func()) {
-	l = &Listener{C: make(chan Frame, listenerBuffer)}
+func (r *Recorder) Listen(wants Wants) (l *Listener, stop func()) {
+	l = &Listener{C: make(chan Frame, listenerBuffer), wants: wants}
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -128,8 +161,8 @@ func (r *Recorder) remove(l *Listener) {
 	r.listeners = slices.DeleteFunc(r.listeners, func(other *Listener) bool { return other == l })
 }
 
-// Offer copies a frame to C, or counts it as missed.
-func (l *Listener) Offer(f Frame) {
+// offer copies a frame to C, or counts it as missed.
+func (l *Listener) offer(f Frame) {
 	if len(l.C) == cap(l.C) { // spare the copy
 		l.Missed.Add(1)
 		return

@@ -57,7 +57,7 @@ func TestRefusedSettingsSayWhatToUse(t *testing.T) {
 		{"local_mac = '02:00:00:00:00:01'", "bridge=br0", "`ip link set br0 address"},
 		{"", "bridge=br0 datapath=packet", "mcast_snooping 1"},
 		{"", "bridge=br0 eth1", "`ip link set eth1 master br0`"},
-		{"", "bridge=br*", "is a pattern"},
+		{"", "bridge=br[", "pattern"},
 		{"", "bridge-mode=prune eth1", "name one with --bridge"},
 		{"bridge_mode = 'flood'", "", "auto, forward, prune"},
 		{"", "name=../x", "cannot be the name of a switch"},

@@ -37,7 +37,7 @@ func (b *builder) flagSetters() map[string]setter {
 		"wait":            toggle(&sw.Wait),
 		"local-mac":       b.setLocalMAC,
 		"local":           setInterface(&sw.Local, longestName),
-		"bridge":          setInterface(&sw.Bridge, longestAltName),
+		"bridge":          b.setBridge,
 		"bridge-mode":     b.setBridgeMode,
 		"name":            func(string) error { return nil }, // applyName needs the others first
 		"hitless":         toggle(&sw.Hitless),

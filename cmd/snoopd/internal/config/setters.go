@@ -44,6 +44,17 @@ func (b *builder) setSocketGroup(s string) error {
 	return nil
 }
 
+// setBridge also takes a pattern, which the daemon turns into a switch for each bridge.
+func (b *builder) setBridge(s string) error {
+	if !bridge.IsPattern(s) {
+		return setInterface(&b.Switch.Bridge, longestAltName)(s)
+	}
+
+	b.Switch.Bridge = s
+	_, err := ParsePortName(s)
+	return err
+}
+
 // setInterface takes one interface's name, or none.
 func setInterface(to *string, longest int) setter {
 	return func(s string) error {

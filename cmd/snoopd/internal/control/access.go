@@ -77,17 +77,19 @@ func (r Request) isReadOnly() bool {
 
 // isOwner reports whether the client is root or the daemon's own user.
 func isOwner(conn net.Conn) bool {
+	peer, err := peerOf(conn)
+	return err == nil && (peer.Uid == 0 || int(peer.Uid) == os.Geteuid())
+}
+
+// peerOf returns who is at the other end of a connection.
+func peerOf(conn net.Conn) (peer *unix.Ucred, err error) {
 	raw, err := conn.(*net.UnixConn).SyscallConn()
 	if err != nil {
-		return false
+		return nil, err
 	}
 
-	var peer *unix.Ucred
 	controlErr := raw.Control(func(fd uintptr) {
 		peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
 	})
-	if controlErr != nil || err != nil {
-		return false
-	}
-	return peer.Uid == 0 || int(peer.Uid) == os.Geteuid()
+	return peer, errors.Join(controlErr, err)
 }

@@ -136,3 +136,18 @@ func probe(socket string) error {
 	_ = conn.Close() // nothing was written
 	return nil
 }
+
+// DaemonPID returns the ID of the process that listens on the socket, or 0 if that cannot be had.
+func DaemonPID(socket string) int {
+	conn, err := net.Dial("unix", socket)
+	if err != nil {
+		return 0
+	}
+	defer conn.Close()
+
+	peer, err := peerOf(conn)
+	if err != nil {
+		return 0
+	}
+	return int(peer.Pid)
+}

@@ -8,11 +8,14 @@ import (
 	"net/http"
 	"time"
 
+	dto "github.com/prometheus/client_model/go"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"snoopd/bridge"
+	"snoopd/cmd/snoopd/internal/render"
 )
 
 const (
@@ -32,12 +35,24 @@ type Deps struct {
 }
 
 // Serve serves /metrics on the listener until the returned server is closed.
-func Serve(listener net.Listener, deps Deps) *http.Server {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{deps}, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+// switches returns those that run, by their label "switch". The only switch of a process has none, and the key "".
+func Serve(listener net.Listener, switches func() map[string]Deps) *http.Server {
+	gather := prometheus.GathererFunc(func() ([]*dto.MetricFamily, error) {
+		registry := prometheus.NewRegistry()
+		registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+
+		for name, deps := range switches() {
+			labels := prometheus.Labels{}
+			if name != "" {
+				labels["switch"] = render.Safe(name)
+			}
+			prometheus.WrapRegistererWith(labels, registry).MustRegister(collector{deps})
+		}
+		return registry.Gather()
+	})
 
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxConcurrentScrapes}))
+	mux.Handle("GET /metrics", promhttp.HandlerFor(gather, promhttp.HandlerOpts{MaxRequestsInFlight: maxConcurrentScrapes}))
 
 	server := &http.Server{
 		Handler:      mux,

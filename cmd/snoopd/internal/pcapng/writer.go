@@ -154,11 +154,12 @@ func (w *Writer) Flush() error {
 }
 
 // End records when the capture ended, so that a replay runs its timers up to then.
-func (w *Writer) End(at time.Time) error {
+// It also records how many frames the capture missed, so that a replay takes those for no loss.
+func (w *Writer) End(at time.Time, missed uint64) error {
 	stats := pcapgo.NgInterfaceStatistics{
 		LastUpdate:      at,
 		PacketsReceived: pcapgo.NgNoValue64,
-		PacketsDropped:  pcapgo.NgNoValue64,
+		PacketsDropped:  missed,
 	}
 	if err := w.encoder.WriteInterfaceStats(0, stats); err != nil {
 		return err

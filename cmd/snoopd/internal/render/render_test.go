@@ -25,10 +25,10 @@ func TestEmptyColumnsAreLeftOut(t *testing.T) {
 	var out strings.Builder
 	p := NewPrinter(&out)
 	group, source := netip.MustParseAddr("239.1.1.1"), netip.MustParseAddr("10.0.0.9")
-	p.Groups([]snoop.Membership{
+	p.Groups(Guests{}.Memberships([]snoop.Membership{
 		{Group: group, Port: "eth1", Mode: "exclude", Version: 2, Reporter: source, Expires: 268.4},
 		{Group: group, Port: "eth10", Mode: "include", Sources: []netip.Addr{source}, Version: 3, Static: true},
-	})
+	}))
 	const want = `GROUP      PORT   SOURCES        VER  HOST      EXPIRES
 239.1.1.1  eth1   any source     v2   10.0.0.9  4m28s
 239.1.1.1  eth10  only 10.0.0.9  v3   -         static

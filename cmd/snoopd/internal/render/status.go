@@ -12,7 +12,7 @@ import (
 )
 
 // Status prints the switch as a whole. What is the same in many VLANs takes one line.
-func (p *Printer) Status(status *bridge.Status) {
+func (p *Printer) Status(status Status) {
 	p.field(Bold, "datapath", fmt.Sprintf("%s (%s)", status.Datapath, status.DatapathReason))
 	if b := status.Bridge; b != nil {
 		p.field(Bold, "bridge", fmt.Sprintf("%s, mode %s (%s)", b.Name, b.Mode, b.Reason))
@@ -28,10 +28,10 @@ func (p *Printer) Status(status *bridge.Status) {
 	}
 
 	p.Queriers(slices.Concat(status.Queriers, status.MLDQueriers))
-	p.fields(Bold, "router", routerLines(status))
+	p.fields(Bold, "router", routerLines(status.Status))
 	p.fields(Bold, "uplink", uplinkLines(status.Uplinks))
 	p.fields(Yellow, "flooding", floodLines(status.Flooding))
-	p.field(Bold, "tables", tableUsage(status))
+	p.field(Bold, "tables", tableUsage(status.Status))
 
 	p.portOverview(status.Ports)
 	p.Warnings("warning", mergeWarnings(status.Warnings))
@@ -172,7 +172,7 @@ func tableUsage(status *bridge.Status) string {
 }
 
 // portOverview prints a blank line and the status's table of ports, if there are any ports.
-func (p *Printer) portOverview(ports []bridge.Port) {
+func (p *Printer) portOverview(ports []Port) {
 	if len(ports) == 0 {
 		return
 	}
@@ -185,8 +185,9 @@ func (p *Printer) portOverview(ports []bridge.Port) {
 		}
 		rows = append(rows, []string{
 			port.Name,
+			port.Guest,
 			port.State,
-			portVLANs(port),
+			portVLANs(port.Port),
 			fmt.Sprint(port.Groups),
 			router,
 			strings.Join(port.Features, ", "),
@@ -194,7 +195,7 @@ func (p *Printer) portOverview(ports []bridge.Port) {
 	}
 
 	p.Line(Plain, "")
-	p.table([]string{"PORT", "LINK", "VLANS", "GROUPS", "ROUTER", "SETTINGS"}, rows)
+	p.table([]string{"PORT", "GUEST", "LINK", "VLANS", "GROUPS", "ROUTER", "SETTINGS"}, rows)
 }
 
 // Warnings prints a blank line and then each warning after the label, if there are any warnings.

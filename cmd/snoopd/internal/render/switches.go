@@ -15,6 +15,7 @@ type Switch struct {
 	Bridge   *bridge.LinuxBridge `json:"bridge"`
 	Ports    int                 `json:"ports"`
 	Warnings int                 `json:"warnings"`
+	Texts    []string            `json:"-"`               // of the warnings
 	Error    string              `json:"error,omitempty"` // why the switch's status could not be read
 }
 

@@ -6,13 +6,10 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-
-	"snoopd/bridge"
-	"snoopd/snoop"
 )
 
 // Ports prints each port's counters.
-func (p *Printer) Ports(ports []bridge.Port) {
+func (p *Printer) Ports(ports []Port) {
 	if len(ports) == 0 {
 		p.Line(Plain, "no ports")
 		return
@@ -22,9 +19,10 @@ func (p *Printer) Ports(ports []bridge.Port) {
 	for _, port := range ports {
 		rows = append(rows, []string{
 			port.Name,
+			port.Guest,
 			port.State,
 			formatNonzero(port.MTU),
-			portVLANs(port),
+			portVLANs(port.Port),
 			fmt.Sprint(port.RxFrames),
 			Scaled(float64(port.RxBytes)),
 			fmt.Sprint(port.TxFrames),
@@ -34,7 +32,7 @@ func (p *Printer) Ports(ports []bridge.Port) {
 		})
 	}
 
-	p.table([]string{"PORT", "LINK", "MTU", "VLANS", "RX", "RX-BYTES", "TX", "TX-BYTES", "DROPS", "REFUSED"}, rows)
+	p.table([]string{"PORT", "GUEST", "LINK", "MTU", "VLANS", "RX", "RX-BYTES", "TX", "TX-BYTES", "DROPS", "REFUSED"}, rows)
 }
 
 // formatReasons lists the counts that are not zero, as in "runt=1 vlan=3".
@@ -49,7 +47,7 @@ func formatReasons(counts map[string]uint64) string {
 }
 
 // Groups prints a line for each membership or, where a membership lists its hosts, for each host.
-func (p *Printer) Groups(groups []snoop.Membership) {
+func (p *Printer) Groups(groups []Membership) {
 	if len(groups) == 0 {
 		p.Line(Plain, "no groups")
 		return
@@ -60,17 +58,18 @@ func (p *Printer) Groups(groups []snoop.Membership) {
 		rows = append(rows, membershipRows(membership)...)
 	}
 
-	p.table([]string{"VLAN", "GROUP", "PORT", "SOURCES", "VER", "HOST", "MAC", "EXPIRES"}, rows)
+	p.table([]string{"VLAN", "GROUP", "PORT", "GUEST", "SOURCES", "VER", "HOST", "MAC", "EXPIRES"}, rows)
 }
 
 // membershipRows returns the rows of one membership. A static one has a row of its own beside those of its hosts.
-func membershipRows(m snoop.Membership) [][]string {
+func membershipRows(m Membership) [][]string {
 	var rows [][]string
 	add := func(filter string, version int, host netip.Addr, mac, expires string) {
 		rows = append(rows, []string{
 			formatNonzero(m.VLAN),
 			m.Group.String(),
 			m.Port,
+			m.Guest,
 			filter,
 			fmt.Sprint("v", version),
 			formatAddr(host),
@@ -96,7 +95,7 @@ func membershipRows(m snoop.Membership) [][]string {
 }
 
 // MACs prints the MAC table.
-func (p *Printer) MACs(macs []bridge.MAC) {
+func (p *Printer) MACs(macs []MAC) {
 	if len(macs) == 0 {
 		p.Line(Plain, "no MAC addresses")
 		return
@@ -104,8 +103,8 @@ func (p *Printer) MACs(macs []bridge.MAC) {
 
 	var rows [][]string
 	for _, m := range macs {
-		rows = append(rows, []string{formatNonzero(m.VLAN), m.MAC, m.Port, fmt.Sprint(m.Age, "s")})
+		rows = append(rows, []string{formatNonzero(m.VLAN), m.MAC.MAC, m.Port, m.Guest, fmt.Sprint(m.Age, "s")})
 	}
 
-	p.table([]string{"VLAN", "MAC", "PORT", "AGE"}, rows)
+	p.table([]string{"VLAN", "MAC", "PORT", "GUEST", "AGE"}, rows)
 }

@@ -66,8 +66,9 @@ type capture struct {
 	interfaces []captureInterface
 	buf        []byte
 
-	bySnoopd bool      // `snoopd capture` wrote the file
-	end      time.Time // when the capture ended, once the file has said so
+	bySnoopd     bool      // `snoopd capture` wrote the file
+	missedFrames bool      // the file says that its capture dropped some
+	end          time.Time // when the capture ended, once the file has said so
 }
 
 // openCapture finds a file's format. Its errors follow the file's name in a message, so they call the file "it".

@@ -24,8 +24,10 @@ const (
 	ipv4DestinationAt = 16
 	ipv4MinHeaderLen  = 20
 
-	ipv6PayloadLenAt = 4
-	ipv6HeaderLen    = 40
+	ipv6PayloadLenAt  = 4
+	ipv6SourceAt      = 8
+	ipv6DestinationAt = 24
+	ipv6HeaderLen     = 40
 )
 
 // arrival is when and where a frame came in.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"time"
 
+	"snoopd/bridge"
 	"snoopd/fdb"
 	"snoopd/igmp"
 	"snoopd/igmp/mld"
@@ -26,6 +27,7 @@ func (m *message) isGeneralQuery() bool { return m.Kind == igmp.Query && !m.Grou
 type messageReader struct {
 	capture *capture
 	copies  copyDetector
+	streams streamMeters
 
 	frames      int
 	first, last time.Time           // the time of the first frame, and the latest time so far
@@ -35,7 +37,8 @@ type messageReader struct {
 }
 
 func newMessageReader(c *capture) *messageReader {
-	return &messageReader{capture: c, copies: newCopyDetector()}
+	streams := streamMeters{meters: map[sighting]*bridge.PayloadMeter{}}
+	return &messageReader{capture: c, copies: newCopyDetector(), streams: streams}
 }
 
 // next returns the next message, or the error that ends the file.
@@ -79,7 +82,7 @@ func (r *messageReader) take(n int) ([]message, error) {
 	return messages, nil
 }
 
-// parse returns the control message in a record, if it holds a valid one.
+// parse returns the control message in a record, if it holds a valid one. It meters the streams.
 func (r *messageReader) parse(rec record) (message, bool) {
 	f, ok := rec.decode()
 	if !ok {
@@ -98,7 +101,9 @@ func (r *messageReader) parse(rec record) (message, bool) {
 	}
 
 	if reason, failed := errors.AsType[igmp.Error](err); failed {
-		if reason != igmp.ErrNotControl {
+		if reason == igmp.ErrNotControl {
+			r.streams.add(f)
+		} else {
 			r.invalid[reason]++
 		}
 		return message{}, false

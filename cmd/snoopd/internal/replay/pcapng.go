@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -56,6 +57,8 @@ const (
 	optionInterfaceResolution = 9
 	optionInterfaceOffset     = 14
 	optionPacketFlags         = 2
+	optionInterfaceDrops      = 5
+	optionSystemDrops         = 7
 
 	flagsLen           = 4
 	flagsDirectionMask = 0b11
@@ -185,7 +188,7 @@ func ticksPerSecond(resolution []byte) uint64 {
 	return uint64(math.Pow10(int(min(exponent, maxExponentOf10))))
 }
 
-// noteStatistics takes the time of an interface's statistics as the end of the capture.
+// noteStatistics takes the time of an interface's statistics as the end of the capture, and notes any drops.
 func (c *capture) noteStatistics(body []byte) {
 	if len(body) < statisticsFieldsLen {
 		return
@@ -194,6 +197,10 @@ func (c *capture) noteStatistics(body []byte) {
 	if index := c.order.Uint32(body); index < uint32(len(c.interfaces)) {
 		c.end = c.timestamp(c.interfaces[index], body)
 	}
+
+	options := c.parseOptions(body[statisticsFieldsLen:])
+	counts := slices.Concat(options[optionInterfaceDrops], options[optionSystemDrops])
+	c.missedFrames = c.missedFrames || slices.ContainsFunc(counts, func(b byte) bool { return b != 0 })
 }
 
 // parsePacket reads an enhanced packet block, or the obsolete form, whose interface number is shorter.

@@ -35,6 +35,7 @@ type Result struct {
 	Groups   []snoop.Membership `json:"groups"`
 	Queriers []snoop.Querier    `json:"queriers"`
 	Routers  []snoop.Router     `json:"routers"`
+	Streams  []Stream           `json:"streams"`
 	Findings []string           `json:"findings"`
 	// Incomplete says why the file could not be read to its end, if it could not.
 	Incomplete string `json:"incomplete"`
@@ -77,6 +78,7 @@ func Run(file io.Reader, cfg *bridge.Config, timeline func(time.Duration, *snoop
 // readErr is the error that ended the file.
 func (r *Result) addFileFacts(reader *messageReader, zeroChecksums int, readErr error) {
 	r.Frames = reader.frames
+	r.Streams = reader.streams.list(reader.capture.missedFrames)
 
 	for reason, n := range reader.invalid {
 		if n > 0 {

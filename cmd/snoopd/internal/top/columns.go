@@ -3,6 +3,7 @@ package top
 import (
 	"fmt"
 	"slices"
+	"unicode/utf8"
 
 	"snoopd/cmd/snoopd/internal/render"
 )
@@ -19,6 +20,7 @@ type column struct {
 	title string
 	cell  func(Row) string
 	width int
+	whole bool // it is never narrowed
 }
 
 // streamColumns is the left part of the picture. The two columns of rates follow those that it lists.
@@ -30,9 +32,9 @@ func newStreamColumns(rows []Row) streamColumns {
 	add := func(title string, cell func(Row) string) {
 		width := len(title)
 		for _, row := range rows {
-			width = max(width, len(cell(row)))
+			width = max(width, utf8.RuneCountInString(cell(row)))
 		}
-		columns = append(columns, column{title: title, cell: cell, width: width})
+		columns = append(columns, column{title: title, cell: cell, width: width, whole: title == "GROUP"})
 	}
 
 	if slices.ContainsFunc(rows, func(r Row) bool { return r.VLAN != 0 }) {
@@ -56,9 +58,9 @@ func (columns streamColumns) width() int {
 // narrowTo takes one character at a time from the widest column, until the columns fit or can be no narrower.
 func (columns streamColumns) narrowTo(room int) {
 	for columns.width() > room {
-		widest := &columns[0]
+		widest := &column{}
 		for i := range columns {
-			if columns[i].width > widest.width {
+			if !columns[i].whole && columns[i].width > widest.width {
 				widest = &columns[i]
 			}
 		}

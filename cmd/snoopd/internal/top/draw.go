@@ -17,6 +17,7 @@ type Line struct {
 
 // Draw returns the lines of a picture. It also brings the cursor and the scroll positions back into range.
 func (v *View) Draw(picture Picture) []Line {
+	picture = picture.labelled()
 	rows := v.Arrange(picture.Streams)
 
 	columns := newStreamColumns(rows)

@@ -5,11 +5,14 @@
 package top
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 	"time"
 
 	"snoopd/bridge"
 	"snoopd/cmd/snoopd/internal/control"
+	"snoopd/cmd/snoopd/internal/render"
 )
 
 const (
@@ -22,14 +25,56 @@ const (
 // Row is a stream with its rates.
 type Row struct {
 	bridge.Stream
+	Guest            string  `json:"guest"` // of the ingress port
 	PacketsPerSecond float64 `json:"packets_per_s"`
 	BitsPerSecond    float64 `json:"bits_per_s"`
 }
 
 // Picture is the streams at one time.
 type Picture struct {
-	Ports   []string `json:"ports"`
-	Streams []Row    `json:"streams"`
+	Ports   []string      `json:"ports"`
+	Guests  render.Guests `json:"guests"`
+	Streams []Row         `json:"streams"`
+}
+
+// WithGuests gives a picture its ports' guests.
+func (p Picture) WithGuests(guests render.Guests) Picture {
+	p.Guests = guests
+	for i := range p.Streams {
+		p.Streams[i].Guest = guests[p.Streams[i].Ingress]
+	}
+	return p
+}
+
+// labelled returns a copy of the picture that calls each port by its guest.
+func (p Picture) labelled() Picture {
+	if len(p.Guests) == 0 {
+		return p
+	}
+
+	labels := map[string]string{}
+	for port := range p.Guests {
+		labels[port] = p.Guests.Label(port)
+	}
+	label := func(port string) string { return cmp.Or(labels[port], port) }
+	labelAll := func(ports []string) (all []string) {
+		for _, port := range ports {
+			all = append(all, label(port))
+		}
+		return all
+	}
+
+	labelled := Picture{Ports: labelAll(p.Ports)}
+	for _, row := range p.Streams {
+		row.Ingress = label(row.Ingress)
+		row.Ports = labelAll(row.Ports)
+		row.Losses = slices.Clone(row.Losses)
+		for i := range row.Losses {
+			row.Losses[i].Port = label(row.Losses[i].Port)
+		}
+		labelled.Streams = append(labelled.Streams, row)
+	}
+	return labelled
 }
 
 // streamID identifies a stream from one sample to the next.

@@ -35,8 +35,8 @@ func TestPictureFitsTheTerminal(t *testing.T) {
 			p.Ports = append(p.Ports, fmt.Sprint("veth", i))
 		}
 		for range 50 {
-			p.Streams = append(p.Streams, Row{bridge.Stream{VLAN: 10, Group: long, Source: long, Ingress: "veth0",
-				Ports: []string{"veth2"}}, 1e6, 1e10})
+			p.Streams = append(p.Streams, Row{Stream: bridge.Stream{VLAN: 10, Group: long, Source: long, Ingress: "veth0",
+				Ports: []string{"veth2"}}, PacketsPerSecond: 1e6, BitsPerSecond: 1e10})
 		}
 		for _, width := range []int{10, 80, 200} {
 			v := View{Width: width, Height: 24, cursor: 1000}
@@ -46,6 +46,21 @@ func TestPictureFitsTheTerminal(t *testing.T) {
 				width >= 80 && ports > 0 && !strings.HasPrefix(marks, "1.0M10.0G<.#") {
 				t.Errorf("%d ports at %d columns:\n%v", ports, width, lines)
 			}
+		}
+	}
+}
+
+func TestTheGroupIsAlwaysWhole(t *testing.T) {
+	for _, text := range []string{"239.255.255.250", "ff3e:1234:1234:1234:1234:1234:1234:1234"} {
+		address := netip.MustParseAddr(text)
+		p := Picture{Streams: []Row{{Stream: bridge.Stream{Group: address, Source: address, Ingress: "vethed36667"}}}}
+		for i := range 40 {
+			p.Ports = append(p.Ports, fmt.Sprint("vethed366", i))
+		}
+
+		lines := (&View{Width: 80, Height: 24}).Draw(p)
+		if !slices.ContainsFunc(lines, func(l Line) bool { return l.Selected && strings.HasPrefix(l.Text, text+" ") }) {
+			t.Errorf("%s is cut:\n%v", text, lines)
 		}
 	}
 }
