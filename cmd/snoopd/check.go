@@ -9,6 +9,7 @@ import (
 
 	"snoopd/bridge"
 	"snoopd/cmd/snoopd/internal/config"
+	"snoopd/cmd/snoopd/internal/render"
 )
 
 func checkCommand() *cobra.Command {
@@ -34,7 +35,14 @@ func checkCommand() *cobra.Command {
 		}
 
 		cfg := settings.Switch
-		return printSuccess(cmd, fmt.Sprintf("valid; datapath: %s; ports: %s", cfg.Datapath, describePorts(cfg)))
+		result := struct {
+			success
+			Settings config.Effective `json:"settings"`
+		}{
+			success{OK: true, Message: fmt.Sprintf("valid; datapath: %s; ports: %s", cfg.Datapath, describePorts(cfg))},
+			settings.Effective(),
+		}
+		return printResult(cmd, result, func(p *render.Printer) { p.Line(render.Plain, result.Message) })
 	}
 	return cmd
 }

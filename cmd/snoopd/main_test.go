@@ -5,6 +5,8 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -22,27 +24,57 @@ func execute(args ...string) (string, error) {
 	return out.String(), err
 }
 
-func TestHelpAndManPageCoverEveryCommand(t *testing.T) {
+// manEntries returns the man page's text on each command, by the command's path. That on all commands has the key "".
+func manEntries(t *testing.T) map[string]string {
 	page, err := os.ReadFile("../../packaging/snoopd.8")
 	if err != nil {
 		t.Fatal(err)
 	}
-	man := strings.ReplaceAll(string(page), `\-`, "-")
-	var visit func(*cobra.Command)
-	visit = func(cmd *cobra.Command) {
-		if cmd.Example == "" || !strings.Contains(man, cmd.Name()) {
-			t.Errorf("%s lacks an example, or its place in the man page", cmd.CommandPath())
+	_, commands, _ := strings.Cut(strings.ReplaceAll(string(page), `\-`, "-"), ".SH COMMANDS")
+	commands, _, _ = strings.Cut(commands, "\n.SH ")
+
+	parts := strings.Split(commands, "\n.SS ")
+	entries := map[string]string{"": parts[0]}
+	for _, part := range parts[1:] {
+		heading, text, _ := strings.Cut(part, "\n")
+		for _, name := range strings.Split(strings.Trim(heading, `"`), ", ") {
+			entries["snoopd "+name] = text
 		}
-		cmd.Flags().VisitAll(func(f *pflag.Flag) {
-			if !strings.Contains(man, "--"+f.Name) {
-				t.Errorf("the man page lacks --%s", f.Name)
+	}
+	return entries
+}
+
+func TestTheManPageAgreesWithTheHelp(t *testing.T) {
+	entries := manEntries(t)
+	flagsIn := func(text string) []string { return regexp.MustCompile(`--[a-z][a-z-]*`).FindAllString(text, -1) }
+
+	known := map[string][]string{} // the flags of the commands that share an entry
+	var visit func(*cobra.Command)
+	visit = func(parent *cobra.Command) {
+		for _, cmd := range parent.Commands() {
+			entry := entries[cmd.CommandPath()]
+			if cmd.Example == "" || entry == "" {
+				t.Errorf("%s lacks an example, or its place in the man page", cmd.CommandPath())
 			}
-		})
-		for _, sub := range cmd.Commands() {
-			visit(sub)
+
+			cmd.Flags().VisitAll(func(f *pflag.Flag) {
+				known[entry] = append(known[entry], "--"+f.Name)
+				if !slices.Contains(flagsIn(entry+entries[""]), "--"+f.Name) {
+					t.Errorf("the man page lacks %s --%s", cmd.CommandPath(), f.Name)
+				}
+			})
+			visit(cmd)
 		}
 	}
 	visit(rootCommand())
+
+	for entry, flags := range known {
+		for _, flag := range flagsIn(entry) {
+			if !slices.Contains(flags, flag) {
+				t.Errorf("the help lacks %s, which the man page has in: %.40q", flag, entry)
+			}
+		}
+	}
 }
 
 func TestErrorsSayWhatToDo(t *testing.T) {

@@ -38,12 +38,13 @@ func printRows[Row any](cmd *cobra.Command, key string, rows []Row, printTable f
 	return printResult(cmd, map[string][]Row{key: rows}, func(p *render.Printer) { printTable(p, rows) })
 }
 
+type success struct {
+	OK      bool   `json:"ok"`
+	Message string `json:"message"`
+}
+
 // printSuccess confirms a command that returns no data.
 func printSuccess(cmd *cobra.Command, message string) error {
-	type success struct {
-		OK      bool   `json:"ok"`
-		Message string `json:"message"`
-	}
 	return printResult(cmd, success{OK: true, Message: message}, func(p *render.Printer) { p.Line(render.Plain, message) })
 }
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
 	"runtime/debug"
@@ -10,13 +11,17 @@ import (
 	"snoopd/cmd/snoopd/internal/render"
 )
 
-// version is set by scripts/package.
-var version = "0.1.0"
+// scripts/package sets these. Any other build from git has its commit and date from the go command.
+var (
+	version = "0.1.0"
+	commit  string
+	date    string
+)
 
 func versionCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "version",
-		Short:   "Show the version",
+		Short:   "Show the version, and the commit that it was built from",
 		Example: "  snoopd version --json",
 		Args:    noArgs,
 		RunE:    showVersion,
@@ -29,24 +34,34 @@ func showVersion(cmd *cobra.Command, _ []string) error {
 	type buildJSON struct {
 		Version string `json:"version"`
 		Commit  string `json:"commit"`
+		Date    string `json:"date"` // of the commit
 		Go      string `json:"go"`
 	}
-	build := buildJSON{Version: version, Commit: buildCommit(), Go: runtime.Version()}
+	build := buildJSON{
+		Version: version,
+		Commit:  cmp.Or(commit, buildSetting("vcs.revision")),
+		Date:    cmp.Or(date, buildSetting("vcs.time")),
+		Go:      runtime.Version(),
+	}
 
+	details := build.Go + ", " + runtime.GOARCH
+	if build.Commit != "" {
+		details = fmt.Sprintf("commit %.12s of %.10s, %s", build.Commit, build.Date, details)
+	}
 	return printResult(cmd, build, func(p *render.Printer) {
-		p.Line(render.Plain, fmt.Sprintf("snoopd %s (%s, %s)", build.Version, build.Go, runtime.GOARCH))
+		p.Line(render.Plain, fmt.Sprintf("snoopd %s (%s)", build.Version, details))
 	})
 }
 
-// buildCommit returns the commit that the program was built from, or "" if the build did not record it.
-func buildCommit() string {
+// buildSetting returns what the go command has recorded under a key, or "".
+func buildSetting(key string) string {
 	info, ok := debug.ReadBuildInfo()
 	if !ok {
 		return ""
 	}
 
 	for _, setting := range info.Settings {
-		if setting.Key == "vcs.revision" {
+		if setting.Key == key {
 			return setting.Value
 		}
 	}

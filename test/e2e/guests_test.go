@@ -69,9 +69,9 @@ func (r *rig) prints(line string, parts ...string) (out string) {
 	return out
 }
 
-// inBackground starts a command with the rig's own /run. Its output goes to the file "out".
+// inBackground starts a command with the rig's own /run. Its output goes to a file with the command's name.
 func (r *rig) inBackground(line string) *exec.Cmd {
-	out, err := os.Create(r.Dir + "/out")
+	out, err := os.Create(r.Dir + "/" + strings.Fields(line)[0] + ".out")
 	r.Check(err)
 	defer out.Close()
 
@@ -120,9 +120,11 @@ func TestPortsGoByTheirGuests(t *testing.T) {
 		r.prints("ports --port nobody", "is not a port")
 
 		r.inBackground("monitor --port tv")
+		next := group2
 		r.until("monitor names the guest", func() bool {
-			h[1].Join(group2).Leave()
-			return strings.Contains(r.ReadFile("out"), "tv 239.1.1.2")
+			next = next.Next()
+			h[1].Join(next)
+			return strings.Contains(r.ReadFile("monitor.out"), "join     tv 239.1.1.")
 		})
 
 		docker.answer("/containers/json", "")

@@ -45,6 +45,7 @@ func testBridges(selected *regexp.Regexp) (failed []string) {
 	run("no-mirred", "tc", func(l *lab.Lab) { testWithout(l, "act_mirred") })
 	run("no-u32", "tc", func(l *lab.Lab) { testWithout(l, "cls_u32") })
 	run("docker", "", testDocker)
+	run("docker/guide", "", testTheGuideOnDocker)
 	run("libvirt", "", testLibvirt)
 	return failed
 }

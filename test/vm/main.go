@@ -38,6 +38,8 @@ func main() {
 			}
 		case "bridges":
 			failed = append(failed, testBridges(selected)...)
+		case "basics":
+			failed = append(failed, testBasics()...)
 		case "routers":
 			failed = append(failed, testRouters(selected)...)
 		default:

@@ -51,25 +51,23 @@ func snoopsOnGuests(d *lab.Daemon, start func(n int) *lab.Host) {
 	say("%s: %s", st.Bridge.Name, st.Bridge.Reason)
 }
 
+// prints waits until a command of snoopd's has all the parts in its output, and shows that.
+func prints(n *lab.Net, line string, parts ...string) {
+	n.Eventually(6*lab.Patience, func() error {
+		out, _ := n.Try(strings.Fields(n.Binary + " " + line)...) // an error is in the text
+		if slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(out, part) }) {
+			return fmt.Errorf("snoopd %s lacks some of %q:\n%s", line, parts, out)
+		}
+
+		say("$ snoopd %s\n%s", line, out)
+		return nil
+	})
+}
+
 func pidOf(l *lab.Lab, text string) int {
 	pid, err := strconv.Atoi(strings.TrimSpace(text))
 	l.Check(err)
 	return pid
-}
-
-func testDocker(l *lab.Lab) {
-	box := l.NewNet()
-	d := box.Run("--bridge", "docker0")
-	docker := "docker -H unix://" + l.Dir + "/docker.sock "
-	serve(box, fmt.Sprintf("dockerd -H unix://%s/docker.sock --data-root %[1]s/docker --storage-driver vfs", l.Dir), docker+"info")
-	box.Sh("tar -cf " + l.Dir + "/image.tar -C /usr/bin busybox")
-	box.Sh(docker + "import " + l.Dir + "/image.tar sleeper")
-	snoopsOnGuests(d, func(n int) *lab.Host {
-		box.Sh(fmt.Sprintf(docker+"run -d --name c%d sleeper /busybox sleep 600", n))
-		guest := l.NetOf(pidOf(l, box.Sh(fmt.Sprint(docker+"inspect -f {{.State.Pid}} c", n))))
-		return guest.Guest(box.PortOf(guest))
-	})
-	box.Sh(docker + "rm -f c0 c1 c2")
 }
 
 // testLibvirt has libvirt plug containers into a NAT network, as it does the taps of virtual machines.
@@ -95,6 +93,8 @@ func testLibvirt(l *lab.Lab) {
 		h.Configure()
 		return h
 	})
+	prints(box, "why "+group.String()+" --port c1 --socket "+d.Socket, "from c0 (", "c1  yes")
+
 	for n := range 3 {
 		box.Sh(fmt.Sprint(virsh+"destroy c", n))
 	}

@@ -84,6 +84,10 @@ func (w *warnings) addVethPairs(ports []Port) {
 }
 
 func (w *warnings) addIdlePatterns(cfg Config, links netdev.Links) {
+	if len(cfg.Ports) == 0 && cfg.Bridge == "" {
+		w.add("no ports", "the switch has no ports; add some with `snoopd ports add`, or with [[port]] tables and `snoopd reload`")
+	}
+
 	for _, s := range cfg.Ports {
 		if names.IsPattern(s.Name) && !matchesAny(s.Name, links) {
 			w.add("pattern/"+s.Name, fmt.Sprintf("the pattern '%s' matches no interface yet; `ip link` lists them", s.Name))

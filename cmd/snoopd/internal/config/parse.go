@@ -49,9 +49,12 @@ func parseVersion(s string, highest int) (int, error) {
 	return parseNumber(s, 1, highest)
 }
 
+// routerModes has the word for each snoop.RouterMode.
+var routerModes = []string{"auto", "always", "never"}
+
 // ParseRouter reads a port's router mode.
 func ParseRouter(s string) (snoop.RouterMode, error) {
-	mode, err := choose(s, "auto", "always", "never")
+	mode, err := choose(s, routerModes...)
 	return snoop.RouterMode(mode), err
 }
 
