@@ -7,7 +7,7 @@ import (
 )
 
 // recovery finds the cases in which the protocols leave no way to be sure
-// that every stream flows. docs/recovery.md lists them.
+// that every stream flows. docs/internals/recovery.md lists them.
 type recovery struct{ *lan }
 
 // warnings returns the recovery warnings of one protocol on one VLAN. Their keys and texts do not name the VLAN.

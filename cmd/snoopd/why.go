@@ -185,17 +185,21 @@ func (r *whyRun) print(answers []render.Why) error {
 	}
 
 	// A switch that knows nothing of the stream takes a part of one line.
+	var concerned []render.Why
 	var others []string
 	for _, answer := range answers {
 		isTouched := func(f bridge.Fate) bool { return f.Membership != "none" || strings.HasPrefix(f.Cause, "join") }
 		isConcerned := len(answer.Streams)+len(answer.Notes) > 0 || slices.ContainsFunc(answer.Ports, isTouched)
 		if answer.Switch != "" && answer.Folds && !isConcerned {
 			others = append(others, answer.Switch)
-			continue
+		} else {
+			concerned = append(concerned, answer)
 		}
+	}
 
+	for i, answer := range concerned {
 		p.Explanation(answer)
-		if answer.Switch != "" {
+		if i < len(concerned)-1 || len(others) > 0 {
 			p.Line(render.Plain, "")
 		}
 	}

@@ -1,4 +1,4 @@
-// Command bench measures snoopd beside the Linux bridge, Open vSwitch or another snoopd. See docs/performance.md.
+// Command bench measures snoopd beside the Linux bridge, Open vSwitch or another snoopd. See docs/internals/performance.md.
 package main
 
 import (

@@ -51,6 +51,11 @@ func (m *mockDocker) answer(path, reply string) {
 	m.replies[path] = reply
 }
 
+// listedContainer is an element of Docker's list of containers. Another container has a link to it.
+func listedContainer(name string, h *lab.Host) string {
+	return fmt.Sprintf(`{"Names":["/other/link","/%s"],"NetworkSettings":{"Networks":{"n":{"MacAddress":%q}}}}`, name, h.MAC)
+}
+
 // snoopd runs a command with the rig's own /run. An error is in the text.
 func (r *rig) snoopd(line string) string {
 	out, _ := r.Try(r.withOwnRun(line)...)
@@ -86,8 +91,7 @@ func TestPortsGoByTheirGuests(t *testing.T) {
 	inPrune(t, func(r *rig) {
 		h := r.bridged(10, "")
 		docker := r.mockDocker()
-		docker.answer("/containers/json", fmt.Sprintf(`[{"Names":["/tv/link","/cam"],"NetworkSettings":{"Networks":{"n":{"MacAddress":%q}}}},
-			{"Names":["/p9"],"NetworkSettings":{"Networks":{"n":{"MacAddress":%q}}}}]`, h[0].MAC, h[4].MAC))
+		docker.answer("/containers/json", "["+listedContainer("cam", h[0])+","+listedContainer("p9", h[4])+"]")
 
 		// A name in /run/netns may be a link to the namespace, as `ip netns attach` would mount it.
 		r.Check(os.Mkdir(r.Dir+"/run/netns", 0o755))

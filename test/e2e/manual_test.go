@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -26,8 +27,8 @@ type step struct {
 	last    bool   // of its block
 }
 
-// installs matches the blocks that build or install, which the tests of the packages and the VM test stand for.
-var installs = regexp.MustCompile(`(?m)^(go|scripts/\S+|systemctl) `)
+// installs matches the blocks that build, install or route, which the tests of the packages and the VM test stand for.
+var installs = regexp.MustCompile(`(?m)^(go|scripts/\S+|systemctl|igmpproxy) `)
 
 func examplesOf(page string) (examples []example) {
 	heading := ""
@@ -62,7 +63,7 @@ func stepsOf(language, block string) (steps []step) {
 }
 
 // varying matches the words that differ from run to run: counts, rates, times and made-up addresses.
-var varying = regexp.MustCompile(`^(\d+(\.\d+)?[kM]?|(\d+m)?[\d.]+s|fe80::[0-9a-f:]+)[,;]?$`)
+var varying = regexp.MustCompile(`^(\d+(\.\d+)?[kM]?|(\d+m)?[\d.]+s|fe80::[0-9a-f:]+)[,;)]?$`)
 
 func steady(output string) []string {
 	words := strings.Fields(output)
@@ -93,28 +94,49 @@ func newStage(r *rig, heading string) stage {
 		s.machines["B"], s.machines["sender"], s.machines["receiver"] = b, sender.Net, receiver.Net
 		return s
 	}
-	viewer, third, fourth := r.Host("eth2"), r.Host("eth3"), r.Host("eth4")
+	viewer, third := r.Host("eth2"), r.Host("eth3")
+	r.Host("eth4")
 	viewer.Join(group)
+	r.Sh("ip link add cap0 up type veth")
+
 	switch heading {
 	case "Carry IPTV from a router":
 		r.every(2*time.Second, sender, sender.Query(routerAddress, 125*time.Second))
-	case "snoopd", "Find a missing stream":
-		r.SetMTU("eth3", 1280)
-		third.Join(group)
-		fourth.Join(group, viewer)
 	case "Make a box with several NICs a switch":
 		third.Join(ssm, sender)
+	case "Snoop for a hypervisor on a LAN":
+		r.Sh("ip link add vmbr0 up type bridge")
+		r.Sh("ip link add eno1 up master vmbr0 type vxlan id 1 dstport 4789")
+		r.Sh("ip link set eth2 master vmbr0")
+	default:
+		s.likeDocker()
 	}
-	r.Sh("ip link add cap0 up type veth")
-	r.Sh("ip link add docker0 up type bridge")
-	var guests []*lab.Host
-	for _, port := range []string{"veth-cam", "veth-tv", "veth-db"} {
-		guests = append(guests, r.Host(port))
-		r.Sh("ip link set " + port + " master docker0")
-	}
-	guests[0].StreamOf(group, 1316, 3*time.Minute)
-	guests[1].Join(group)
 	return s
+}
+
+// likeDocker sets up what the VM test has under real Docker.
+func (s stage) likeDocker() {
+	s.Sh("ip link add docker0 up type bridge")
+	s.Sh("ip link add br-d820d3efb840 up type bridge")
+	s.Sh("ip link add veth9 up master br-d820d3efb840 type veth")
+	s.Sh("ip link add veth8 up master br-d820d3efb840 type veth")
+
+	var listed []string
+	for i, c := range []struct{ name, port, program string }{
+		{"cam", "veth7346f34", "iperf -c 239.1.1.1 -p 5000 -u -b 200k -t 170"},
+		{"tv", "veth59fb85f", "iperf -s -u -B 239.1.1.1 -p 5000"},
+		{"recorder", "veth31365e0", "iperf -s -u -B 239.1.1.1 -p 5004"},
+	} {
+		h := s.NewHost(c.port)
+		h.IP = netip.AddrFrom4([4]byte{172, 17, 0, byte(2 + i)})
+		h.Plug(s.Net)
+		s.Sh("ip link set " + c.port + " master docker0")
+
+		words := strings.Fields(c.program)
+		h.Start(exec.Command(words[0], words[1:]...))
+		listed = append(listed, listedContainer(c.name, h))
+	}
+	s.mockDocker().answer("/containers/json", "["+strings.Join(listed, ",")+"]")
 }
 
 // shell returns the machine of a command, and what runs it there with a /run of its own.
@@ -178,18 +200,14 @@ func (s stage) play(st step) {
 
 func TestTheManualsExamples(t *testing.T) {
 	t.Parallel()
-	pages, _ := filepath.Glob("../../docs/*.md") // the pattern is valid
 	count := 0
-	for _, page := range append(pages, "../../README.md") {
-		text, err := os.ReadFile(page)
-		if err != nil {
-			t.Fatal(err)
-		}
-		for _, e := range examplesOf(string(text)) {
+	for page, text := range readManual(t) {
+		for _, e := range examplesOf(text) {
 			count++
 			t.Run(filepath.Base(page)+"/"+e.heading, func(t *testing.T) {
 				s := newStage(newRig(t, ""), e.heading)
-				if !slices.ContainsFunc(e.steps, func(st step) bool { return strings.HasPrefix(st.command, "snoopd run") }) {
+				needsNoDaemon := regexp.MustCompile(`^snoopd (run|why.*--bridge)`)
+				if !slices.ContainsFunc(e.steps, func(st step) bool { return needsNoDaemon.MatchString(st.command) }) {
 					s.play(step{command: "snoopd run eth1 eth2 eth3 eth4", last: true})
 				}
 				for _, st := range e.steps {

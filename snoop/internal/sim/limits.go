@@ -6,7 +6,7 @@ import (
 	"snoopd/snoop"
 )
 
-// limit names the case of docs/recovery.md that a gap falls under, if any. In
+// limit names the case of docs/internals/recovery.md that a gap falls under, if any. In
 // these snoopd can neither help nor know, so no warning is expected.
 func (t trial) limit(g *Gap) string {
 	router, byRouter := g.blocker.Node.device.(*Router)
