@@ -50,7 +50,7 @@ func (s *Switch) look(q Question, longest time.Duration, x *Explanation) (sample
 		x.Looked = elapsed.Round(10 * time.Millisecond).Seconds()
 		x.Streams = arrivals(q, first, last, elapsed)
 		for i := range x.Streams {
-			x.Streams[i].Payload = payloadOf(x.Streams[i], payloads, first, last)
+			x.Streams[i].Payload = new(payloadOf(x.Streams[i], payloads, first, last))
 		}
 
 		switch {

@@ -31,7 +31,7 @@ type Arrival struct {
 	Ingress          string     `json:"ingress"`
 	PacketsPerSecond float64    `json:"packets_per_s"`
 	BitsPerSecond    float64    `json:"bits_per_s"`
-	Payload
+	*Payload                    // Explain always sets it
 
 	flow flow
 }

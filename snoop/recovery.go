@@ -53,8 +53,9 @@ func (r recovery) warnings() (out []Warning) {
 		if r.cfg.Querier {
 			cure = "set a querier_address above the querier's"
 		}
-		warn("recovery/unqueried", fmt.Sprintf("snoopd may not ask the %s hosts behind %s, so routers and other switches may not know of "+
-			"their groups until the querier's next query is answered; to end such waits, %s", protocol, someOf(unqueried), cure))
+		warn("recovery/unqueried", fmt.Sprintf("snoopd may not ask the %s hosts behind %s, so routers and other switches "+
+			"may not know of their groups until the querier's next query is answered; to end such waits, %s",
+			protocol, someOf(unqueried), cure))
 	}
 
 	if r.proxies() && searching && !r.routerBeside(nil) {

@@ -42,13 +42,16 @@ type bridgeSelection struct {
 
 // selectBridges checks the settings with each name. It returns those with the last.
 func selectBridges(configFile string, flags config.Flags, names []string) (bridgeSelection, config.Settings, error) {
-	s := bridgeSelection{names: slices.Compact(slices.Sorted(slices.Values(names))), fromFlags: len(names) > 0}
+	s := bridgeSelection{names: names, fromFlags: len(names) > 0}
 	if !s.fromFlags {
 		settings, err := config.Load(configFile, flags)
-		if s.names = []string{settings.Switch.Bridge}; err != nil || !s.isSeveral() {
+		s.names = settings.Bridges
+		if err != nil || !s.isSeveral() {
+			s.names = []string{settings.Switch.Bridge}
 			return s, settings, err
 		}
 	}
+	s.names = slices.Compact(slices.Sorted(slices.Values(s.names)))
 
 	var settings config.Settings
 	for _, name := range s.names {
@@ -207,7 +210,7 @@ func watchBridges(changed chan<- struct{}) {
 		for update := range updates { // until the socket overflows
 			a := update.Attrs()
 			switch {
-			case update.Link.Type() != "bridge":
+			case update.Type() != "bridge":
 			case update.Header.Type == unix.RTM_DELLINK:
 				delete(names, a.Index)
 				signal()

@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"snoopd/bridge"
 	"snoopd/cmd/snoopd/internal/config"
 	"snoopd/cmd/snoopd/internal/render"
 )
@@ -39,7 +38,7 @@ func checkCommand() *cobra.Command {
 			success
 			Settings config.Effective `json:"settings"`
 		}{
-			success{OK: true, Message: fmt.Sprintf("valid; datapath: %s; ports: %s", cfg.Datapath, describePorts(cfg))},
+			success{OK: true, Message: fmt.Sprintf("valid; datapath: %s; ports: %s", cfg.Datapath, describePorts(settings))},
 			settings.Effective(),
 		}
 		return printResult(cmd, result, func(p *render.Printer) { p.Line(render.Plain, result.Message) })
@@ -47,9 +46,10 @@ func checkCommand() *cobra.Command {
 	return cmd
 }
 
-func describePorts(cfg bridge.Config) string {
+func describePorts(settings config.Settings) string {
+	cfg := settings.Switch
 	if cfg.Bridge != "" {
-		return "the members of " + cfg.Bridge
+		return "the members of " + strings.Join(settings.Bridges, ", ")
 	}
 	if len(cfg.Ports) == 0 {
 		return "none, so give them to `snoopd run`"

@@ -92,7 +92,7 @@ func (c *client) chooseSwitch() error {
 			c.several = names
 			return nil
 		case len(names) > 1:
-			return fmt.Errorf("several switches are running; pick one with --name: %s", strings.Join(names, ", "))
+			return errSeveral(names)
 		}
 		c.switchName = names[0]
 	}
@@ -105,6 +105,10 @@ func (c *client) chooseSwitch() error {
 		c.socket = socket
 	}
 	return nil
+}
+
+func errSeveral(names []string) error {
+	return fmt.Errorf("several switches are running; pick one with --name: %s", strings.Join(names, ", "))
 }
 
 // switchOnBridge returns the name of the switch on a Linux bridge or a Docker network.

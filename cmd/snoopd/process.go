@@ -168,7 +168,7 @@ func (p *process) start(targets []target) (failures map[target]error) {
 
 func (p *process) newDaemon(t target) *daemon {
 	d := &daemon{target: t, configFile: p.configFile, flags: p.flags, log: p.log, detached: p.detached}
-	if t.isOneOfSeveral || p.selection.fromFlags {
+	if p.selection.fromFlags || t.isOneOfSeveral {
 		d.flags = withBridge(p.flags, t.name)
 	}
 	if t.isOneOfSeveral {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -229,8 +230,11 @@ func (r *whyRun) parseQuestion(text string) (receiver.Question, error) {
 
 // explanationIn returns the reply's explanation. An older daemon sends only Answers, from which it makes one.
 func explanationIn(reply control.Reply) *bridge.Explanation {
-	if reply.Explanation != nil {
-		return reply.Explanation
+	if x := reply.Explanation; x != nil {
+		for i, s := range x.Streams { // an older daemon reads no payload
+			x.Streams[i].Payload = cmp.Or(s.Payload, &bridge.Payload{UDPPorts: []uint16{}})
+		}
+		return x
 	}
 
 	explanation := &bridge.Explanation{}

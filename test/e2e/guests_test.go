@@ -158,7 +158,7 @@ func TestOneProcessServesSeveralBridges(t *testing.T) {
 
 		r.prints("run --bridge br0 --bridge lab1 --socket /run/one", "cannot share")
 		config := r.WriteFile("snoopd.toml", "[metrics]\nlisten = '127.0.0.1:9100'")
-		daemon := r.inBackground("run --bridge br0 --bridge lab* --bridge app_default --config " + config + " " + strings.Join(quick, " "))
+		daemon := r.inBackground("run --bridge br0 --bridge lab* --bridge app_default --config " + config)
 		r.prints("status", "\nbr0 ", "\nlab1 ", "app_default: ")
 		r.reaches(first[0], group)
 		second[1].Join(group).Follow(second[0].Stream(group))
@@ -191,6 +191,24 @@ func TestOneProcessServesSeveralBridges(t *testing.T) {
 		r.Check(daemon.Process.Signal(syscall.SIGTERM))
 		r.Check(daemon.Wait())
 		r.reaches(later[0], group2, later[1], later[2])
+	})
+}
+
+func TestTheServiceTakesSeveralBridgesFromItsFile(t *testing.T) {
+	inPrune(t, func(r *rig) {
+		r.bridged(1, "")
+		r.Sh("ip link add br-1 up type bridge")
+		shipped, err := os.ReadFile("../../packaging/snoopd.toml")
+		r.Check(err)
+		config := strings.Replace(string(shipped), `bridge = ""`, `bridge = ["br0", "br-*"]`, 1)
+
+		r.inBackground("run --hitless --up --wait --config " + r.WriteFile("snoopd.toml", config))
+		r.prints("status --wait", "\nbr0 ", "\nbr-1 ")
+
+		r.WriteFile("snoopd.toml", strings.Replace(config, "ssm_strict = false", "ssm_strict = true", 1))
+		r.Exec(r.withOwnRun("reload")...)
+		r.prints("status --bridge br0", "ssm_strict")
+		r.prints("status --bridge br-1", "ssm_strict")
 	})
 }
 

@@ -222,7 +222,8 @@ func TestASenderWhoseRouteLeadsElsewhere(t *testing.T) {
 		r.expect(!strings.Contains(text, "sender,"), "nobody sends:\n%s", text)
 
 		r.sendNumbered(r.joinedSocket(h[0], "0.0.0.0:0", ""), rtpPacket)
-		r.contains(d.Ctl("why", group.String()), "p0 is probably the sender", "leads out of other0", "`ip route add 239.1.1.1 dev eth0`")
+		r.contains(d.Ctl("why", group.String()),
+			"p0 is probably the sender", "leads out of other0", "`ip route add 239.1.1.1 dev eth0`")
 		r.expect(reads.Load() == 0, "the stream arrives")
 
 		h[0].Sh("ip route add 239.1.1.1 dev eth0")
@@ -260,7 +261,7 @@ func TestLossBeforeTheSwitch(t *testing.T) {
 		d := r.start(quick)
 		h[1].Join(group)
 		h[0].Stream(group2)
-		isATenth := func(p bridge.Payload) bool { return p.Loss != nil && *p.Loss > 0.08 && *p.Loss < 0.12 }
+		isATenth := func(p *bridge.Payload) bool { return p.Loss != nil && *p.Loss > 0.08 && *p.Loss < 0.12 }
 
 		// A capture of data frames runs all the while, and neither disturbs the other.
 		capture := d.Command("capture", "--data", group2.String(), "-w", r.Dir+"/other")

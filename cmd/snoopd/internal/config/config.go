@@ -14,6 +14,7 @@ import (
 // Settings is all that the daemon is told.
 type Settings struct {
 	Switch      bridge.Config
+	Bridges     []string // the names and patterns that the config file has; Switch.Bridge is the last
 	Socket      string
 	SocketGroup *string // nil if it is not set, and empty for none
 	Metrics     string  // the address to listen on; empty for none

@@ -13,7 +13,7 @@ import (
 // Effective is the settings with their defaults filled in, under the keys of the config file. A key that is unset is null.
 type Effective struct {
 	Datapath         bridge.Datapath   `json:"datapath"`
-	Bridge           string            `json:"bridge"`
+	Bridges          []string          `json:"bridge"`
 	BridgeMode       bridge.BridgeMode `json:"bridge_mode"`
 	Socket           string            `json:"socket"`
 	SocketGroup      *string           `json:"socket_group"`
@@ -96,7 +96,7 @@ func (s Settings) Effective() Effective {
 	sw := s.Switch
 	e := Effective{
 		Datapath:         sw.Datapath,
-		Bridge:           sw.Bridge,
+		Bridges:          append([]string{}, s.Bridges...),
 		BridgeMode:       sw.BridgeMode,
 		Socket:           s.Socket,
 		SocketGroup:      s.SocketGroup,

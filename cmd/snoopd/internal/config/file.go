@@ -49,7 +49,7 @@ func (b *builder) topKeys() keys {
 	sw := &b.Switch
 	return keys{
 		"datapath":           b.withOrigin(text(b.setDatapath)),
-		"bridge":             b.withOrigin(text(b.setBridge)),
+		"bridge":             b.withOrigin(each(text(b.addBridge))),
 		"bridge_mode":        b.withOrigin(text(b.setBridgeMode)),
 		"socket":             b.withOrigin(text(setPath(&b.Socket))),
 		"socket_group":       text(b.setSocketGroup),

@@ -44,6 +44,15 @@ func (b *builder) setSocketGroup(s string) error {
 	return nil
 }
 
+func (b *builder) addBridge(s string) error {
+	if s == "" {
+		return nil
+	}
+
+	b.Bridges = append(b.Bridges, s)
+	return b.setBridge(s)
+}
+
 // setBridge also takes a pattern, which the daemon turns into a switch for each bridge.
 func (b *builder) setBridge(s string) error {
 	if !bridge.IsPattern(s) {

@@ -33,7 +33,7 @@ const (
 type facts struct {
 	question Question
 	fate     bridge.Fate
-	stream   bridge.Arrival // zero unless one goes to the port
+	stream   bridge.Arrival // blank unless one goes to the port
 
 	index         int    // of the interface that the port leads to
 	tag           uint16 // the VLAN tag with which the stream arrives there, or 0

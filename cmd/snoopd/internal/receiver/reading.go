@@ -145,8 +145,11 @@ func refusesSource(namespace *farend.Namespace, index int, source, group netip.A
 
 	_ = namespace.Do(func() error { // after an error nothing is known against the source
 		l, err := netlink.LinkByIndex(index)
-		if err != nil || !(filtersPaths("all") || filtersPaths(l.Attrs().Name)) || routeTo(source) == index {
+		if err != nil {
 			return err
+		}
+		if isOn := filtersPaths("all") || filtersPaths(l.Attrs().Name); !isOn || routeTo(source) == index {
+			return nil
 		}
 
 		// The kernel routes this as it would the stream's packet, with its policy rules.

@@ -96,6 +96,7 @@ func (s *Survey) verdictOn(fate bridge.Fate, streams []bridge.Arrival) verdict {
 func (s *Survey) factsOf(end farend.End) facts {
 	return facts{
 		question: s.question,
+		stream:   bridge.Arrival{Payload: &bridge.Payload{}},
 		index:    end.Index,
 		before:   s.before[end.Namespace],
 		after:    s.after[end.Namespace],
