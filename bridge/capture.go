@@ -139,8 +139,6 @@ func (s *Switch) captureLive(ctx context.Context, queue *record.Listener, patter
 // appendFrames appends a recorded frame as it came in and as it left each port,
 // for the ports that the patterns select. No pattern selects all.
 func (s *Switch) appendFrames(frames []Frame, f record.Frame, patterns []string) []Frame {
-	f = withTagApart(f)
-
 	ingress, ingressSelected := s.selectedPort(int(f.Port), f.Time, patterns)
 	if ingressSelected {
 		frame := frameView(f, ingress)

@@ -65,7 +65,7 @@ func (l *payloadLook) run(closeTap func()) {
 				frames = nil
 				closeTap()
 			} else if !f.Own {
-				l.add(withTagApart(f))
+				l.add(f)
 			}
 		}
 	}

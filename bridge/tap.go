@@ -27,7 +27,7 @@ type tapUser struct {
 // openTap returns a queue of a user's frames, and the function that ends it.
 func (s *Switch) openTap(user tapUser) (queue *record.Listener, stop func(), _ error) {
 	isWanted := func(f record.Frame) bool {
-		v := s.classify(withTagApart(f))
+		v := s.classify(f)
 		group, _ := v.Stream.Addrs()
 		return !user.group.IsValid() || (v.Class == fdb.Stream && group == user.group)
 	}
@@ -76,15 +76,6 @@ func (t *tap) apply() error {
 		}
 	}
 	return t.from.Tap(ports, group)
-}
-
-// withTagApart takes the VLAN tag out of a frame's data, where XDP leaves it.
-func withTagApart(f record.Frame) record.Frame {
-	if f.Tag.TPID == 0 {
-		f.Data, f.Tag = fdb.Untag(f.Data)
-		f.Length -= int32(f.Tag.Len())
-	}
-	return f
 }
 
 func (s *Switch) classify(f record.Frame) (v fdb.Verdict) {

@@ -198,6 +198,11 @@ func readTap(tap *bpf.Tap, to *record.Recorder) {
 		f := RecordOf(&sample.Frame, sample.Out, time.Now())
 		f.Length = int32(sample.Length)
 		f.Own = sample.Outgoing
+		if f.Tag.TPID == 0 { // XDP leaves the tag in the frame
+			f.Data, f.Tag = fdb.Untag(f.Data)
+			f.Length -= int32(f.Tag.Len())
+		}
+
 		to.MissedData(tap.Missed()) // first, so that no frame from after a gap comes before the word of it
 		to.Data(f)
 	}
