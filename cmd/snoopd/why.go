@@ -76,6 +76,9 @@ func (r *whyRun) run(args []string) error {
 	}
 
 	answers, err := r.explainAll(question)
+	if errors.Is(err, control.ErrNoDaemon) {
+		return fmt.Errorf("%w; with --bridge BRIDGE, this command needs no daemon", err)
+	}
 	if err != nil {
 		return err
 	}

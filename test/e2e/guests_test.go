@@ -218,7 +218,7 @@ func (r *rig) scrape() string {
 
 func TestWhyWithoutADaemon(t *testing.T) {
 	inPrune(t, func(r *rig) {
-		h := r.bridged(4, "")
+		h := r.bridged(7, "")
 		r.awaitLinkLocal(r.Net, "br0")
 		timers := regexp.MustCompile(`_timer +\S+`)
 		interfaces := func() string { return timers.ReplaceAllString(r.interfaces(), "") }
@@ -228,6 +228,9 @@ func TestWhyWithoutADaemon(t *testing.T) {
 		r.joinedSocket(h[2], "0.0.0.0:5000", "eth0")
 		r.joinedSocket(h[3], anyAddress, "")
 		r.prints("why 239.1.1.1 --bridge br0", "port 5004 from 10.0.0.11", "reads it", "no socket there", "but has not joined")
+		h[1].Join(group2)
+		r.prints("why 239.1.1.2 --bridge br0", "none arrives", "yes  it has joined", "7 others  yes")
+		r.prints("why 239.1.1.1", "with --bridge BRIDGE, this command needs no daemon")
 		r.prints("why 239.1.1.1 --bridge br1", "there is no bridge")
 
 		left, err := os.ReadDir(r.Dir + "/run")

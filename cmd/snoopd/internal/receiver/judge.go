@@ -101,6 +101,8 @@ func judge(f facts) verdict {
 	case f.fate.Cause == notJoined:
 		return verdict{cause: joinUnheard, reason: fmt.Sprintf("it has joined on %s, but its reports do not get here; "+
 			"a firewall may drop them, or the queries; %s", f.after.links[index].name, f.fate.Reason)}
+	case f.fate.Cause == noStream && f.fate.Membership == "none":
+		return verdict{reason: "it has joined; " + f.fate.Reason}
 	case !f.stream.Source.IsValid():
 		return verdict{}
 	case !f.after.joins[index].Wants(f.stream.Source):
@@ -151,6 +153,8 @@ func (f facts) withoutJoin(index int) verdict {
 		return verdict{cause: joinedElsewhere, loses: all, reason: fmt.Sprintf(
 			"it has joined on %s, but this port leads to %s; name that interface in the program, or route the group to it",
 			strings.Join(others, " and "), name)}
+	case f.fate.Cause == noStream:
+		return verdict{reason: f.fate.Reason + "; nothing there has joined"}
 	case !f.fate.Receives:
 		return verdict{}
 	case len(listeners) > 0:

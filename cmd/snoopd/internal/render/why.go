@@ -63,7 +63,8 @@ type answerLine struct {
 func (w Why) answerLines() []answerLine {
 	alike := map[answerLine]int{} // how many of the ports that have not joined have an answer
 	for _, port := range w.Ports {
-		if w.Folds && port.Cause == "not_joined" {
+		isOnlyFlooded := port.Cause == "no_stream" && port.Membership == "none"
+		if w.Folds && (port.Cause == "not_joined" || isOnlyFlooded) {
 			alike[w.answerTo(port)]++
 		}
 	}
