@@ -5,27 +5,18 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/safchain/ethtool"
+	"snoopd/bridge/internal/ethtool"
 )
 
+// readOffloads has true for the offloads that are on.
 func readOffloads(name string) (map[string]bool, error) {
-	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return nil, err
+	features, err := ethtool.Features(name)
+
+	isOn := map[string]bool{}
+	for offload, state := range features {
+		isOn[offload] = state.On
 	}
-	defer tool.Close()
-
-	return tool.Features(name)
-}
-
-func changeOffloads(name string, change map[string]bool) error {
-	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return err
-	}
-	defer tool.Close()
-
-	return tool.Change(name, change)
+	return isOn, err
 }
 
 // TurnOffOffloads turns off those of the offloads that are on. They have ethtool's names.
@@ -54,7 +45,7 @@ func (i *Interface) TurnOffOffloads(offloads []string) error {
 		return nil
 	}
 
-	if err := errors.Join(i.hook.SaveNote(), changeOffloads(i.Link.KernelName(), change)); err != nil {
+	if err := errors.Join(i.hook.SaveNote(), ethtool.Change(i.Link.KernelName(), change)); err != nil {
 		return err
 	}
 
@@ -81,5 +72,5 @@ func (i *Interface) restoreOffloads(name string) error {
 	if len(change) == 0 {
 		return nil
 	}
-	return changeOffloads(name, change)
+	return ethtool.Change(name, change)
 }

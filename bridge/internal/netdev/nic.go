@@ -5,8 +5,9 @@ import (
 
 	"github.com/mdlayher/genetlink"
 	"github.com/mdlayher/netlink"
-	"github.com/safchain/ethtool"
 	"golang.org/x/sys/unix"
+
+	"snoopd/bridge/internal/ethtool"
 
 	"snoopd/bridge/internal/nlmsg"
 )
@@ -24,23 +25,13 @@ type NIC struct {
 var wiFiClientModes = []uint32{unix.NL80211_IFTYPE_STATION, unix.NL80211_IFTYPE_ADHOC, unix.NL80211_IFTYPE_P2P_CLIENT}
 
 func readNIC(l Link) NIC {
-	nic := NIC{WiFiStation: isWiFiStation(l.Index)}
+	name := l.KernelName()
+	nic := NIC{Driver: ethtool.Driver(name), Channels: ethtool.Channels(name), WiFiStation: isWiFiStation(l.Index)}
 
-	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return nic
-	}
-	defer tool.Close()
-
-	nic.Driver, _ = tool.DriverName(l.KernelName())
-
-	channels, _ := tool.GetChannels(l.KernelName())
-	nic.Channels = int(channels.CombinedCount)
-
-	offloads, _ := tool.FeaturesWithState(l.KernelName())
-	for name, state := range offloads {
-		if state.Active && !state.Available {
-			nic.FixedOn = append(nic.FixedOn, name)
+	offloads, _ := ethtool.Features(name)
+	for offload, state := range offloads {
+		if state.On && state.Fixed {
+			nic.FixedOn = append(nic.FixedOn, offload)
 		}
 	}
 	slices.Sort(nic.FixedOn)
