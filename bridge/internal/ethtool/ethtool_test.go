@@ -6,6 +6,8 @@ import (
 )
 
 // atDepth calls f with more of the stack in use, so that at some depth the stack must grow inside f.
+//
+//go:noinline
 func atDepth(depth int, f func()) {
 	if depth == 0 {
 		f()
@@ -15,7 +17,7 @@ func atDepth(depth int, f func()) {
 }
 
 func TestAReplySurvivesAStackThatMoves(t *testing.T) {
-	for depth := range 600 {
+	for depth := range 1500 {
 		var fresh sync.WaitGroup
 		fresh.Go(func() {
 			atDepth(depth, func() {
